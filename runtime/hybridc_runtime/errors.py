@@ -1,0 +1,29 @@
+"""The errors and warnings that hybridc raises."""
+
+
+class HybridcError(Exception):
+    """Base of every error that hybridc raises on purpose."""
+
+
+class FormError(HybridcError):
+    """The form file does not describe a valid problem."""
+
+
+class CompileError(HybridcError):
+    """The generated C could not be built, written or loaded."""
+
+
+class MeshError(HybridcError):
+    """A mesh is unreadable or invalid."""
+
+
+class DataError(HybridcError):
+    """Run-time data is missing, misnamed or of the wrong kind."""
+
+
+class SolveError(HybridcError):
+    """A local or global system is singular, or an iteration failed."""
+
+
+class HybridcWarning(UserWarning):
+    """The work went on, but the input was changed or the result may be less accurate than expected."""

@@ -1,0 +1,39 @@
+"""What the assembler tells a linear solver about the unknowns of a matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from hybridc_runtime.mesh import Mesh
+
+
+@dataclass(frozen=True)
+class Unknowns:
+    """One entry per row. A node is a run of rows on one mesh entity; they share their sparsity."""
+
+    mesh: Mesh
+    node_starts: np.ndarray  # (nodes + 1,) first row of each node
+    node_entity_dim: np.ndarray  # (nodes,) mesh.dim for a cell, mesh.dim - 1 for a facet, ...; -1 for a global number
+    node_entity: np.ndarray  # (nodes,) index of that entity in the mesh
+    field: np.ndarray  # index of the row's field
+    component: np.ndarray  # index of the scalar component within the field
+    degree: np.ndarray  # degree of the row's basis function; bases are hierarchical, and the first function is 1
+    field_names: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Structure:
+    """Everything but `symmetric` costs time, so it is computed only when a solver asks."""
+
+    dim: int
+    symmetric: bool  # True when the compiler proved it; the matrix may be symmetric even so
+    unknowns: Callable[[], Unknowns]
+    # (rows, 1 + dim): each row's coefficient when its own component is 1, x - c[0], y - c[1], ...; c = mean point
+    linear_functions: Callable[[], np.ndarray]
+    # (rows, modes): the constants of each component, then the linear fields that cost no energy on a cell
+    near_null_space: Callable[[], np.ndarray]
