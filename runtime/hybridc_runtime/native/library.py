@@ -1,0 +1,79 @@
+"""Loading a built library through cffi's ABI mode, whose calls release the GIL."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..errors import CompileError
+from . import cache
+from .build import build_library
+
+
+@dataclass(frozen=True, eq=False)
+class Library:
+    ffi: Any
+    lib: Any
+    path: Path
+
+
+# Never emptied: callers hold bare function pointers, so a library must stay mapped.
+_opened: dict[tuple[Path, str], Library] = {}
+_loaded: dict[str, Library] = {}
+_SETTINGS = ("CC", "PATH", "HYBRIDC_CFLAGS", "HYBRIDC_CACHE_DIR", "XDG_CACHE_HOME", "HOME")
+
+
+def _parse(declarations: str) -> Any:
+    import cffi
+
+    ffi = cffi.FFI()
+    try:
+        ffi.cdef(declarations)
+    except (cffi.CDefError, cffi.FFIError) as error:
+        raise CompileError(f"The library's declarations are not valid C: {error}") from None
+    return ffi
+
+
+def _bindings(declarations: str) -> Any:
+    """An FFI object from cached tables, since importing and running the C parser takes longer than all else."""
+    import _cffi_backend
+
+    def tabulate() -> bytes:
+        from cffi.recompiler import make_py_source
+
+        with cache.scratch_folder(folder) as scratch:
+            make_py_source(_parse(declarations), "bindings", str(scratch / "bindings.py"))
+            return (scratch / "bindings.py").read_bytes()
+
+    try:
+        folder = cache.entry_folder("bindings", cache.digest(declarations, _cffi_backend.__version__))
+        tables = cache.obtain(folder, "bindings", ".py", tabulate).read_bytes()
+    except (CompileError, OSError):  # a generated package loads without a cache
+        return _parse(declarations)
+    namespace: dict[str, Any] = {}
+    exec(tables, namespace)
+    return namespace["ffi"]
+
+
+def open_library(path: Path, declarations: str) -> Library:
+    """Load a library whose checksum the caller has verified."""
+    if (path, declarations) not in _opened:
+        ffi = _bindings(declarations)
+        try:
+            lib = ffi.dlopen(str(path), os.RTLD_NOW | os.RTLD_LOCAL)
+        except OSError as error:
+            raise CompileError(
+                f"The built library does not load: {error}\nCheck CC and HYBRIDC_CFLAGS. If the folder is mounted "
+                "noexec, set HYBRIDC_CACHE_DIR to one that is not."
+            ) from None
+        _opened.setdefault((path, declarations), Library(ffi, lib, path))
+    return _opened[path, declarations]
+
+
+def load_library(sources: Mapping[str, str], declarations: str) -> Library:
+    """Build `sources` (file name to text) unless that is cached, and load what `declarations` (C) describes."""
+    key = cache.digest(dict(sources), declarations, [os.environ.get(name) for name in _SETTINGS])
+    if key not in _loaded:
+        _loaded[key] = open_library(build_library(sources), declarations)
+    return _loaded[key]
