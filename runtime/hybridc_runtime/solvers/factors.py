@@ -1,0 +1,149 @@
+"""Sparse factorisations from SciPy and, if it is installed, cvxopt, behind one interface."""
+
+from __future__ import annotations
+
+import threading
+import weakref
+from collections.abc import Callable
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+INTERRUPTIBLE_ENTRIES = 200_000  # smaller matrices factor before anyone reaches for Ctrl-C
+
+
+class ZeroPivot(Exception):
+    """The factorisation broke down."""
+
+
+@dataclass(frozen=True)
+class Factors:
+    library: str
+    solve: Callable[[np.ndarray], np.ndarray]
+
+
+def load_cvxopt() -> ModuleType | None:
+    try:
+        import cvxopt
+        import cvxopt.cholmod
+        import cvxopt.umfpack
+    except ImportError:
+        return None
+    return cvxopt
+
+
+def is_symmetric(matrix: sp.csr_matrix) -> bool:
+    """Whether a scaled matrix is symmetric up to round-off, by one random product."""
+    probe = np.random.default_rng(0).uniform(-1, 1, matrix.shape[0])
+    product = matrix @ probe
+    return bool(np.abs(product - matrix.T @ probe).max(initial=0) <= 1e-11 * np.abs(product).max(initial=0))
+
+
+def factor_on_diagonal(matrix: sp.csr_matrix) -> Factors:
+    """Factor with diagonal pivots, which keeps the fill of a symmetric ordering."""
+    cvxopt = load_cvxopt()
+    if cvxopt is None:
+        return _superlu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+    if is_symmetric(matrix):
+        try:
+            return _cholmod(cvxopt, matrix)
+        except ZeroPivot:
+            pass  # not definite
+    return _umfpack(cvxopt, matrix)
+
+
+def factor_with_pivoting(matrix: sp.csr_matrix) -> Factors:
+    """Factor with partial pivoting: slower, but stable for any matrix."""
+    return _superlu(matrix, permc_spec="COLAMD")
+
+
+def _superlu(matrix: sp.csr_matrix, **options: Any) -> Factors:
+    from scipy.sparse.linalg import splu
+
+    if matrix.nnz >= 2**31:
+        raise MemoryError("SuperLU has 32-bit indices")
+    # The CSR arrays are the transpose in CSC, so nothing is converted.
+    transpose = sp.csc_matrix(
+        (matrix.data, matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)), shape=matrix.shape
+    )
+    held: list[Any] = []
+
+    def solve(rhs: np.ndarray) -> np.ndarray:
+        return held[0].solve(rhs, "T")
+
+    try:
+        if matrix.nnz < INTERRUPTIBLE_ENTRIES:
+            held.append(splu(transpose, **options))
+        else:
+            _hold_in_thread(lambda: splu(transpose, **options), held, solve)
+    except RuntimeError as error:
+        if "singular" in str(error):
+            raise ZeroPivot from error
+        raise MemoryError(str(error)) from error
+    return Factors("SuperLU", solve)
+
+
+def _hold_in_thread(make: Callable[[], Any], held: list[Any], owner: object) -> None:
+    """Append make() to `held` from another thread, so that this one hears Ctrl-C.
+
+    SciPy frees SuperLU's memory only in the thread that allocated it, so that thread lives as long as `owner`.
+    """
+    made, released = threading.Event(), threading.Event()
+    failures: list[Exception] = []
+    jobs = [make]
+
+    def work() -> None:
+        try:
+            held.append(jobs.pop()())
+        except Exception as error:
+            failures.append(error)
+        made.set()
+        released.wait()
+        held.clear()
+
+    weakref.finalize(owner, released.set).atexit = False
+    threading.Thread(target=work, daemon=True, name="hybridc factors").start()
+    while not made.wait(0.2):
+        pass
+    if failures:
+        raise failures.pop()
+
+
+def _to_cvxopt(cvxopt: ModuleType, entries: sp.coo_matrix) -> Any:
+    """The transpose: cvxopt stores columns, and inserts fastest when they come in order."""
+    rows, columns = (cvxopt.matrix(index.astype(np.int64)) for index in (entries.col, entries.row))
+    return cvxopt.spmatrix(cvxopt.matrix(entries.data), rows, columns, entries.shape)
+
+
+def _cholmod(cvxopt: ModuleType, matrix: sp.csr_matrix) -> Factors:
+    lower = _to_cvxopt(cvxopt, sp.triu(matrix, format="coo"))
+    factors = cvxopt.cholmod.symbolic(lower)
+    try:
+        cvxopt.cholmod.numeric(lower, factors)
+    except ArithmeticError as error:
+        raise ZeroPivot from error
+
+    def solve(rhs: np.ndarray) -> np.ndarray:
+        x = cvxopt.matrix(np.ascontiguousarray(rhs))
+        cvxopt.cholmod.solve(factors, x)
+        return np.array(x).reshape(rhs.shape)
+
+    return Factors("CHOLMOD", solve)
+
+
+def _umfpack(cvxopt: ModuleType, matrix: sp.csr_matrix) -> Factors:
+    transpose = _to_cvxopt(cvxopt, matrix.tocoo())
+    try:
+        factors = cvxopt.umfpack.numeric(transpose, cvxopt.umfpack.symbolic(transpose))
+    except ArithmeticError as error:
+        raise ZeroPivot from error
+
+    def solve(rhs: np.ndarray) -> np.ndarray:
+        x = cvxopt.matrix(np.ascontiguousarray(rhs))
+        cvxopt.umfpack.solve(transpose, factors, x, trans="T")
+        return np.array(x).reshape(rhs.shape)
+
+    return Factors("UMFPACK", solve)
