@@ -1,0 +1,69 @@
+"""Named sets of cells and of facets."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..errors import DataError
+from .arrays import frozen, sorted_unique
+
+Tag = str | int
+BOUNDARY = "boundary"
+
+
+def as_tag(tag: Any) -> Tag:
+    if isinstance(tag, str):
+        return str(tag)
+    if isinstance(tag, int | np.integer) and not isinstance(tag, bool):
+        return int(tag)
+    raise DataError(f"a tag is a string or a whole number, not {tag!r}")
+
+
+def as_selection(chosen: Any, count: int, what: str) -> np.ndarray:
+    """A mask or a list of indices as sorted distinct indices. `what` is "cell" or "facet"."""
+    array = np.asarray(list(chosen) if isinstance(chosen, set | frozenset) else chosen)
+    if array.dtype == bool:
+        if array.shape not in ((), (count,)):
+            raise DataError(f"a mask needs one entry for each of the {count} {what}s, not the shape {array.shape}")
+        return frozen(np.flatnonzero(np.broadcast_to(array, count)), np.int32)
+    if array.size and (array.dtype.kind not in "iu" or array.ndim > 1):
+        raise DataError(f"expected {what} numbers or a mask, not {array.dtype} values of shape {array.shape}")
+    outside = array[(array < 0) | (array >= count)] if array.size else ()
+    if len(outside):
+        raise DataError(f"there is no {what} {outside[0]}: the mesh has {count} {what}s")
+    return frozen(sorted_unique(array), np.int32)
+
+
+def select_by_centroid(predicate: Any, centroids: np.ndarray, what: str) -> np.ndarray:
+    mask = np.asarray(predicate(centroids.T.copy()))
+    if mask.dtype != bool:
+        raise DataError(f"the predicate must return True or False for each {what}, not {mask.dtype} values")
+    return as_selection(mask, len(centroids), what)
+
+
+def look_up(tags: Mapping[Tag, np.ndarray], tag: Any, what: str) -> np.ndarray:
+    """The members of a tag, or of any of several."""
+    if isinstance(tag, tuple | list | set | frozenset):
+        members = [look_up(tags, one, what) for one in tag]
+        return frozen(sorted_unique(np.concatenate([np.zeros(0, np.int32), *members])), np.int32)
+    tag = as_tag(tag)
+    if tag in tags:
+        return tags[tag]
+    from difflib import get_close_matches
+
+    names = {str(name): name for name in tags}
+    near = get_close_matches(str(tag), names, 1)
+    known = f"its {what} tags are {', '.join(map(repr, tags))}" if tags else f"it has no {what} tags"
+    hint = f". Did you mean {names[near[0]]!r}?" if near else ""
+    raise DataError(f"the mesh has no {what} tag {tag!r}; {known}{hint}")
+
+
+def inherited(tags: Mapping[Tag, np.ndarray], parents: np.ndarray, num_parents: int) -> dict[Tag, np.ndarray]:
+    """The tags of entities that each come from one parent, or from none (-1)."""
+    result = {}
+    for tag, members in tags.items():
+        mask = np.zeros(num_parents + 1, bool)
+        mask[members] = True
+        result[tag] = np.flatnonzero(mask[parents])
+    return result
