@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from ..errors import CompileError
@@ -15,10 +15,10 @@ _INCLUDE = re.compile(r'^[ \t]*#[ \t]*include[ \t]*(?:["<]([^">\n]+)[">])?', re.
 _FILE_NAME = re.compile(r"\w[\w.-]*")
 
 
-def check_file_names(sources: Mapping[str, str]) -> None:
-    for name in sources:
+def check_file_names(names: Iterable[str]) -> None:
+    for name in names:
         if not _FILE_NAME.fullmatch(name):
-            raise CompileError(f"{name!r} is not a plain file name for a C source.")
+            raise CompileError(f"{name!r} is not a plain file name.")
 
 
 def write_sources(folder: Path, sources: Mapping[str, str]) -> None:

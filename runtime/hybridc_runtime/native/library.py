@@ -21,7 +21,11 @@ class Library:
 # Never emptied: callers hold bare function pointers, so a library must stay mapped.
 _opened: dict[tuple[Path, str], Library] = {}
 _loaded: dict[str, Library] = {}
-_SETTINGS = ("CC", "PATH", "HYBRIDC_CFLAGS", "HYBRIDC_CACHE_DIR", "XDG_CACHE_HOME", "HOME")
+
+
+def build_settings() -> tuple[str | None, ...]:
+    """The part of the environment that decides which library is loaded; what is kept in memory is keyed by it."""
+    return tuple(map(os.environ.get, ("CC", "PATH", "HYBRIDC_CFLAGS", "HYBRIDC_CACHE_DIR", "XDG_CACHE_HOME", "HOME")))
 
 
 def _parse(declarations: str) -> Any:
@@ -73,7 +77,7 @@ def open_library(path: Path, declarations: str) -> Library:
 
 def load_library(sources: Mapping[str, str], declarations: str) -> Library:
     """Build `sources` (file name to text) unless that is cached, and load what `declarations` (C) describes."""
-    key = cache.digest(dict(sources), declarations, [os.environ.get(name) for name in _SETTINGS])
+    key = cache.digest(dict(sources), declarations, build_settings())
     if key not in _loaded:
         _loaded[key] = open_library(build_library(sources), declarations)
     return _loaded[key]

@@ -1,0 +1,46 @@
+"""Generated C, kept on disk so that a warm compile neither imports nor runs the compiler's later stages."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass
+from functools import cache as once
+from pathlib import Path
+from typing import Any
+
+import hybridc_templates
+
+import hybridc_runtime
+from hybridc.language import Problem
+from hybridc_runtime.native import cache
+
+TEMPLATES = Path(hybridc_templates.__file__).parent
+_CODE_SUFFIXES = (".py", ".c", ".h", ".in", ".json")
+
+
+@dataclass(frozen=True)
+class CachedSources:
+    sources: dict[str, str]
+    declarations: str
+    manifest: dict[str, Any]
+    folder: Path
+
+
+@once
+def _compiler_fingerprint() -> str:
+    """Changes with any file that could change the generated code, so an upgrade or an edit is never served old C."""
+    roots = (Path(__file__).parents[1], Path(hybridc_runtime.__file__).parent, TEMPLATES)
+    files = (path for root in roots for path in sorted(root.rglob("*")) if path.suffix in _CODE_SUFFIXES)
+    return cache.digest([(path.name, cache.checksum(path.read_bytes())) for path in files if path.is_file()])
+
+
+def generated_sources(problem: Problem) -> CachedSources:
+    def generate() -> bytes:
+        from hybridc import codegen
+
+        generated = codegen.generate(problem)
+        return json.dumps([generated.sources, generated.declarations, generated.manifest]).encode()
+
+    folder = cache.entry_folder("forms", cache.digest(problem.signature, _compiler_fingerprint()))
+    sources, declarations, manifest = json.loads(cache.obtain(folder, "generated", ".json", generate).read_bytes())
+    return CachedSources(sources, declarations, manifest, folder)
