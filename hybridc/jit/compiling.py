@@ -24,9 +24,9 @@ def compile_problem(problem: Problem) -> tuple[type, Path]:
     key = (problem.signature, *build_settings())
     if key not in _compiled:
         generated = generated_sources(problem)
+        library = load_library(generated.sources, generated.declarations)
         with suppress(OSError):  # this copy is for reading; a cache that is full or read-only works without it
             write_sources(generated.folder, generated.sources)
-        library = load_library(generated.sources, generated.declarations)
         _compiled.setdefault(key, (bind_solver(generated.manifest, library), generated.folder))
     return _compiled[key]
 

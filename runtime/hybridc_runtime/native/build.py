@@ -22,7 +22,6 @@ def check_file_names(names: Iterable[str]) -> None:
 
 
 def write_sources(folder: Path, sources: Mapping[str, str]) -> None:
-    check_file_names(sources)
     for name, text in sources.items():
         cache.write_atomically(folder / name, text.encode())
 
@@ -92,6 +91,7 @@ def _c_library_version() -> str | None:
 
 def build_library(sources: Mapping[str, str]) -> Path:
     """The checked library of these sources. When it is in the cache no process starts."""
+    check_file_names(sources)
     key = cache.digest(dict(sources), BASE_FLAGS, extra_flags(), sorted(cpu_features()), _c_library_version())
     folder = cache.entry_folder("libraries", key)
     compiler = find_compiler()

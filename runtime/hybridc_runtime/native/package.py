@@ -55,7 +55,6 @@ def _encode(record: Record) -> bytes:
 
 def package_files(sources: Mapping[str, str], declarations: str, manifest: Record, origin: Record) -> dict[str, bytes]:
     """The C, the library and, last, the record. `origin` says what they were made from."""
-    check_file_names(sources)
     library = build_library(sources).read_bytes()
     record: Record = {
         "format": FORMAT,

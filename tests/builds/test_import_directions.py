@@ -1,0 +1,54 @@
+"""Imports run one way: cli -> jit -> codegen -> ir -> language, and hybridc -> hybridc_runtime."""
+
+import ast
+import subprocess
+import sys
+from importlib.util import resolve_name
+
+import pytest
+from shared_files import ROOT
+
+LAYERS = ["language", "ir", "codegen", "jit", "cli"]
+
+
+def imported_modules(path, top):
+    """Every name that a file imports, also inside functions."""
+    package = ".".join(path.relative_to(top).parent.parts)
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+
+
+def modules_after(statement):
+    script = f"import sys; {statement}; print(*sys.modules)"
+    return set(
+        subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
+    )
+
+
+@pytest.mark.parametrize("layer", LAYERS[:-1])
+def test_a_layer_imports_only_layers_below_it(layer):
+    allowed = [["hybridc", below] for below in LAYERS[: LAYERS.index(layer) + 1]]
+    files = list((ROOT / "hybridc" / layer).rglob("*.py"))
+    imports = [(path.name, name.split(".")) for path in files for name in imported_modules(path, ROOT)]
+    assert files
+    assert [(file, name) for file, name in imports if name[0] == "hybridc" and name[:2] not in allowed] == []
+
+
+def test_the_runtime_and_generated_packages_never_import_the_compiler():
+    files = [*(ROOT / "runtime").rglob("*.py"), ROOT / "templates" / "package_init.py.in"]
+    imports = [(path.name, name) for path in files for name in imported_modules(path, ROOT)]
+    assert [(file, name) for file, name in imports if name.split(".")[0] == "hybridc"] == []
+
+
+def test_importing_the_runtime_loads_neither_the_compiler_nor_sympy():
+    everything = "[importlib.import_module('hybridc_runtime.' + m) for m in ('assembly', 'io', 'mesh', 'fields')]"
+    assert not modules_after(f"import importlib; {everything}") & {"hybridc", "sympy"}
+
+
+def test_importing_hybridc_loads_nothing_heavy():
+    heavy = {"hybridc.ir", "hybridc.codegen", "hybridc.cli", "sympy", "pyamg", "tqdm", "matplotlib", "pycparser"}
+    assert not modules_after("import hybridc") & (heavy | {"scipy.spatial"})
