@@ -1,0 +1,82 @@
+"""Keep named, overlapping cell and facet tags in the field data of a VTK file.
+
+`hybridc_tags` is UTF-8 JSON with the format's version, the tags' names and sizes, and a checksum of the cells.
+`hybridc_cell_tags` holds the cells of each tag in turn, and `hybridc_facet_tags` the facets as `n v1 ... vn`.
+"""
+
+from __future__ import annotations
+
+import json
+import warnings
+import zlib
+
+import numpy as np
+
+from hybridc_runtime.errors import HybridcWarning, MeshError
+from hybridc_runtime.io.cell_shapes import POLYHEDRON
+from hybridc_runtime.io.elements import Elements
+from hybridc_runtime.io.records import prefix_rows, split_records
+from hybridc_runtime.mesh import Ragged
+from hybridc_runtime.mesh.tags import Tag
+
+FORMAT_VERSION = 1
+PREFIX = "hybridc_"
+
+Tags = tuple[dict[Tag, np.ndarray], dict[Tag, Ragged]]
+
+
+def encode_tags(elements: Elements, tags: Tags) -> dict[str, np.ndarray]:
+    cell_tags, facet_tags = tags
+    streams = {tag: prefix_rows(rows, rows.counts).values for tag, rows in facet_tags.items()}
+    manifest = {
+        "version": FORMAT_VERSION,
+        "checksum": _checksum(elements),
+        "cells": [[tag, len(cells)] for tag, cells in cell_tags.items()],
+        "facets": [[tag, len(stream), len(facet_tags[tag])] for tag, stream in streams.items()],
+    }
+    arrays = {PREFIX + "tags": np.frombuffer(json.dumps(manifest).encode(), np.uint8)}
+    for name, parts in (("cell_tags", cell_tags), ("facet_tags", streams)):
+        if any(len(part) for part in parts.values()):
+            arrays[PREFIX + name] = np.concatenate(list(parts.values())).astype(np.int32)
+    return arrays
+
+
+def decode_tags(elements: Elements, source: str) -> Tags | None:
+    """The stored tags, or None if the file has none that still fit its cells."""
+    if PREFIX + "tags" not in elements.field_data:
+        return None
+    try:
+        manifest = json.loads(elements.field_data[PREFIX + "tags"].astype(np.uint8).tobytes())
+        if manifest["version"] != FORMAT_VERSION:
+            raise MeshError(
+                f"the tags are stored in format {manifest['version']}, and this hybridc reads format "
+                f"{FORMAT_VERSION}; upgrade hybridc"
+            )
+        if manifest["checksum"] != _checksum(elements):
+            message = f"{source}: another program changed the cells, so the tags that hybridc stored are not used"
+            warnings.warn(message, HybridcWarning, stacklevel=4)
+            return None
+        cell_tags = _cut(elements, "cell_tags", manifest["cells"], len(elements.types))
+        streams = _cut(elements, "facet_tags", manifest["facets"], len(elements.points) + 1)
+        return cell_tags, {tag: split_records(streams[tag], count) for tag, _, count in manifest["facets"]}
+    except (ValueError, KeyError, TypeError, IndexError, RecursionError) as error:
+        raise MeshError(f"the stored tags are damaged: {error}") from None
+
+
+def _cut(elements: Elements, name: str, entries: list[list], limit: int) -> dict[Tag, np.ndarray]:
+    values = elements.field_data.get(PREFIX + name, np.zeros(0)).astype(np.int64)
+    if sum(entry[1] for entry in entries) != len(values) or ((values < 0) | (values >= limit)).any():
+        raise ValueError(f"{PREFIX}{name} does not fit the mesh")
+    parts, start = {}, 0
+    for tag, size, *_ in entries:
+        if not isinstance(tag, str | int):
+            raise ValueError(f"{tag!r} is not a tag")
+        parts[tag], start = values[start : start + size], start + size
+    return parts
+
+
+def _checksum(elements: Elements) -> int:
+    """Filters in ParaView renumber cells and points but pass field data on unchanged; this shows it."""
+    listed = np.repeat(elements.types != POLYHEDRON, elements.nodes.counts)
+    vertices = np.concatenate([elements.nodes.values[listed], elements.faces.values])
+    return zlib.crc32(vertices.astype("<i4").tobytes())

@@ -1,0 +1,62 @@
+"""Choose the cell array whose values serve as tags."""
+
+from __future__ import annotations
+
+import re
+import warnings
+
+import numpy as np
+
+from hybridc_runtime.errors import HybridcWarning, MeshError
+from hybridc_runtime.io.elements import Elements
+from hybridc_runtime.io.records import indices_by_value
+from hybridc_runtime.io.text import not_whole
+from hybridc_runtime.mesh.tags import Tag
+
+_BOOKKEEPING = re.compile(
+    r"(?i)vtk.*|gmsh:.*|(global|pedigree|original)_?(cell|element)?_?ids?|(process|proc|partition)_?(ids?)?|(mpi_?)?rank"
+)
+_USUAL_NAMES = re.compile(
+    r"(?i)(mat|materials?|regions?|attribute|subdomain|physical|cellentity|(cell_)?(tag|marker)s?)[ _]?(ids?)?"
+    r"|.*:(ref|mat\w*)"
+)
+_MANY_TAGS = 1000
+
+
+def groups_from_arrays(elements: Elements, tag_array: str | None, source: str) -> dict[Tag, np.ndarray]:
+    arrays = elements.arrays
+    name = _evident_array(arrays, source) if tag_array is None else tag_array
+    if name is None:
+        return {}
+    if name not in arrays:
+        known = f"it has {', '.join(map(repr, arrays))}" if arrays else "it has none"
+        raise MeshError(f"the file has no cell array {name!r} with one number for each cell; {known}")
+    values = arrays[name]
+    if values.dtype.kind == "f" and not_whole(values).any():
+        cell = not_whole(values).argmax()
+        raise MeshError(f"the array {name!r} cannot give tags: cell {cell} has {values[cell]}, not a whole number")
+    return dict(indices_by_value(values).items())
+
+
+def _evident_array(arrays: dict[str, np.ndarray], source: str) -> str | None:
+    names = [
+        name
+        for name, values in arrays.items()
+        if values.dtype.kind in "iu" and not _BOOKKEEPING.fullmatch(name) and not _numbers_the_cells(values)
+    ]
+    usual = [name for name in names if _USUAL_NAMES.fullmatch(name)]
+    for candidates in (names, usual):
+        if len(candidates) == 1:
+            return candidates[0]
+    if names:
+        warnings.warn(
+            f"{source}: any of the cell arrays {', '.join(map(repr, names))} could give the tags, so none does; "
+            f"choose one with tag_array={names[0]!r}",
+            HybridcWarning,
+            stacklevel=5,
+        )
+    return None
+
+
+def _numbers_the_cells(values: np.ndarray) -> bool:
+    return len(values) > _MANY_TAGS and len(np.unique(values)) > max(_MANY_TAGS, len(values) // 2)

@@ -1,0 +1,162 @@
+"""Turn a file's elements into a mesh: the highest dimension gives the cells, the next one the facet tags."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from hybridc_runtime.errors import HybridcWarning, MeshError
+from hybridc_runtime.io import cell_shapes as shapes
+from hybridc_runtime.io.elements import Elements
+from hybridc_runtime.io.records import join_rows, rows_of
+from hybridc_runtime.io.stored_tags import decode_tags
+from hybridc_runtime.io.tag_arrays import groups_from_arrays
+from hybridc_runtime.mesh import Mesh, Ragged
+from hybridc_runtime.mesh.arrays import offsets_from, ranges
+from hybridc_runtime.mesh.tags import Tag
+
+_FLATNESS = 1e-9  # relative to the extent of the mesh
+_SAVE_ALL = "gmsh saves only the elements of physical groups, so put the domain in one too"
+
+
+def to_mesh(elements: Elements, source: str, *, repair: bool, tag_array: str | None) -> Mesh:
+    elements.check_vertex_numbers()
+    stored = decode_tags(elements, source)
+    elements = _straightened(elements, source)
+    if stored is None or tag_array is not None:
+        elements = replace(elements, groups=groups_from_arrays(elements, tag_array, source) | elements.groups)
+    elements = _with_plain_loops(elements)
+    dims = _lookup({number: shape.dim for number, shape in shapes.SHAPES.items()})[elements.types]
+    dim = int(dims.max(initial=0))
+    if dim < 2:
+        raise MeshError("there are no 2D or 3D cells" + (f", only lines ({_SAVE_ALL})" if dim else ""))
+
+    cell_tags, facet_tags = stored or ({}, {})
+    cell_index = np.cumsum(dims == dim) - 1
+    for tag, members in elements.groups.items():
+        cells, facets = members[dims[members] == dim], members[dims[members] == dim - 1]
+        if len(cells):
+            cell_tags[tag] = cell_index[cells]
+        if len(facets):
+            facet_tags[tag] = elements.nodes.take(facets)
+
+    cells = np.flatnonzero(dims == dim)
+    if dim == 2:
+        loops = elements.nodes if len(cells) == len(dims) else elements.nodes.take(cells)
+        points = _in_plane(elements.points, loops, source)
+        return Mesh.from_polygons(points, loops, repair=repair, cell_tags=cell_tags, facet_tags=facet_tags)
+    if elements.points.shape[1] != 3:
+        raise MeshError(f"cell {cells[0]} is a solid, but the points have {elements.points.shape[1]} coordinates")
+    loops, cell_offsets = _face_loops(elements, cells)
+    points = np.ascontiguousarray(elements.points, np.float64)
+    return Mesh.from_face_loops(points, loops, cell_offsets, repair=repair, cell_tags=cell_tags, facet_tags=facet_tags)
+
+
+def _lookup(entries: dict[int, int]) -> np.ndarray:
+    table = np.full(256, -1, np.int8)
+    table[list(entries)] = list(entries.values())
+    return table
+
+
+def _straightened(elements: Elements, source: str) -> Elements:
+    """Check each element's type and size, and keep only the corners of curved ones."""
+    types = _lookup({number: number for number in shapes.SHAPES} | shapes.STRAIGHT_TYPE)[elements.types.clip(-1, 255)]
+    if (types < 0).any():
+        cell = types.argmin()
+        raise MeshError(f"cell {cell} has the VTK type {elements.types[cell]}, which is not supported")
+    curved = types != elements.types
+    sizes = elements.nodes.counts
+    corners = _lookup({number: shape.corners for number, shape in shapes.SHAPES.items()})[types].astype(np.int64)
+    corners = np.where(corners > 0, corners, np.where(curved, sizes // 2, sizes))
+    least = _lookup({shapes.POLYLINE: 2, shapes.POLYGON: 3, shapes.TRIANGLE_STRIP: 3})[types]
+    wrong = (sizes < corners) | ((sizes > corners) & ~curved) | (corners < least)
+    if wrong.any():
+        cell = wrong.argmax()
+        raise MeshError(f"cell {cell} is a {shapes.SHAPES[types[cell]].name}, but has {sizes[cell]} vertices")
+    nodes = elements.nodes
+    if (sizes > corners).any():
+        message = f"{source}: the cells are of higher order; only their corners are used, so edges were straightened"
+        warnings.warn(message, HybridcWarning, stacklevel=4)
+        nodes = rows_of(corners, nodes.values[ranges(nodes.offsets[:-1], corners)])
+    return replace(elements, types=types, nodes=nodes)
+
+
+def _with_plain_loops(elements: Elements) -> Elements:
+    """Put each pixel's vertices in order, and cut polylines into lines and strips into triangles."""
+    types, nodes = elements.types, elements.nodes
+    third = nodes.offsets[:-1][types == shapes.PIXEL] + 2
+    if len(third):
+        values = nodes.values.copy()
+        values[third], values[third + 1] = values[third + 1], values[third]
+        nodes = Ragged(nodes.offsets, values)
+    windows = np.select([types == shapes.POLYLINE, types == shapes.TRIANGLE_STRIP], [2, 3])
+    if not windows.any():
+        return replace(elements, nodes=nodes)
+    sizes = nodes.counts
+    windows = np.where(windows > 0, windows, sizes)
+    parts = sizes - windows + 1
+    part_sizes = np.repeat(windows, parts)
+    nodes = rows_of(part_sizes, nodes.values[ranges(ranges(nodes.offsets[:-1], parts), part_sizes)])
+    first_parts = offsets_from(parts)
+    groups: dict[Tag, np.ndarray] = {tag: ranges(first_parts[old], parts[old]) for tag, old in elements.groups.items()}
+    return replace(elements, types=np.repeat(types, parts), nodes=nodes, groups=groups, arrays={})
+
+
+def _in_plane(points: np.ndarray, loops: Ragged, source: str) -> np.ndarray:
+    """Drop the coordinate that is the same all over the cells."""
+    used = np.zeros(len(points), bool)
+    used[loops.values] = True
+    bad = used & ~np.isfinite(points).all(axis=1)
+    if bad.any():
+        cell = loops.offsets.searchsorted(bad[loops.values].argmax(), "right") - 1
+        raise MeshError(f"cell {cell} has a vertex with a coordinate that is not a finite number")
+    points = np.ascontiguousarray(points, np.float64)
+    if points.shape[1] == 2:
+        return points
+    low, high = points[used].min(axis=0), points[used].max(axis=0)
+    round_off = 4 * np.finfo(float).eps * np.maximum(abs(low), abs(high))
+    flat = high - low <= _FLATNESS * (high - low).max() + round_off
+    if not flat.any():
+        raise MeshError(
+            f"the cells are polygons, but z runs from {low[2]:g} to {high[2]:g}: a surface in space is not a 2D mesh "
+            f"(for a 3D mesh, the volume cells are missing; {_SAVE_ALL})"
+        )
+    dropped = int(np.flatnonzero(flat)[-1])
+    if dropped != 2:
+        message = f"{source}: {'xy'[dropped]} is constant, so ({'yx'[dropped]}, z) are taken as the mesh's (x, y)"
+        warnings.warn(message, HybridcWarning, stacklevel=4)
+    return np.delete(points, dropped, axis=1)
+
+
+def _face_loops(elements: Elements, cells: np.ndarray) -> tuple[Ragged, np.ndarray]:
+    """The faces of the solid `cells`, cell after cell, and each cell's first face."""
+    types = elements.types[cells]
+    parts: list[Ragged] = []
+    counts, firsts, total = np.zeros(len(cells), np.int64), np.zeros(len(cells), np.int64), 0
+    for number in np.flatnonzero(np.bincount(types)).tolist():
+        chosen = types == number
+        if number == shapes.POLYHEDRON:
+            faces, counts[chosen] = elements.faces, elements.face_counts
+        else:
+            faces, counts[chosen] = _standard_faces(shapes.SHAPES[number], elements.nodes, cells[chosen])
+        firsts[chosen] = total + offsets_from(counts[chosen])[:-1]
+        total += len(faces)
+        parts.append(faces)
+    if (counts < 4).any():
+        raise MeshError(f"cell {(counts < 4).argmax()} is not closed: it has only {counts[counts < 4][0]} faces")
+    return parts[0] if len(parts) == 1 else join_rows(parts).take(ranges(firsts, counts)), offsets_from(counts)
+
+
+def _standard_faces(shape: shapes.Shape, nodes: Ragged, cells: np.ndarray) -> tuple[Ragged, np.ndarray]:
+    corners = nodes.values[nodes.offsets[cells, None] + np.arange(shape.corners)]
+    vertices = corners.take([corner for face in shape.faces for corner in face], axis=1)
+    face_sizes = np.array([len(face) for face in shape.faces])
+    distinct = vertices != corners.take([corner for face in shape.faces for corner in face[1:] + face[:1]], axis=1)
+    if distinct.all():
+        return rows_of(np.tile(face_sizes, len(cells)), vertices.ravel()), np.full(len(cells), len(face_sizes))
+    # Some programs write a wedge or a pyramid as a hexahedron with repeated corners.
+    sizes = np.add.reduceat(distinct.astype(np.int64), offsets_from(face_sizes)[:-1], axis=1)
+    kept = sizes >= 3
+    return rows_of(sizes[kept], vertices[distinct & np.repeat(kept, face_sizes, axis=1)]), kept.sum(axis=1)

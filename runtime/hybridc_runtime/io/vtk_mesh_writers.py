@@ -1,0 +1,79 @@
+"""Write a mesh with all its tags as .vtu or legacy .vtk."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import BinaryIO
+from urllib.parse import quote
+
+import numpy as np
+
+from hybridc_runtime.io.atomic import atomic_write
+from hybridc_runtime.io.elements import Elements
+from hybridc_runtime.io.from_mesh import vtk_elements
+from hybridc_runtime.io.records import face_streams, prefix_rows
+from hybridc_runtime.io.stored_tags import encode_tags
+from hybridc_runtime.io.vtu_writer import points_in_space, write_vtu
+from hybridc_runtime.mesh import Mesh
+from hybridc_runtime.mesh.arrays import offsets_from
+from hybridc_runtime.mesh.tags import BOUNDARY
+
+_MOST_MASKS = 32
+
+
+def write_mesh_vtu(mesh: Mesh, path: Path) -> None:
+    grid = _tagged_elements(mesh)
+    faces = (grid.faces, offsets_from(grid.face_counts)) if len(grid.face_counts) else None
+    write_vtu(path, grid.points, grid.nodes, grid.types, faces=faces, cell_data=grid.arrays, field_data=grid.field_data)
+
+
+def write_legacy_vtk(mesh: Mesh, path: Path) -> None:
+    grid = _tagged_elements(mesh)
+    cells = face_streams(grid.faces, offsets_from(grid.face_counts)) if len(grid.face_counts) else grid.nodes
+    stream = prefix_rows(cells, cells.counts).values
+    with atomic_write(path) as file:
+        file.write(b"# vtk DataFile Version 4.2\nhybridc mesh\nBINARY\nDATASET UNSTRUCTURED_GRID\n")
+        _write_field(file, grid.field_data)
+        _write_block(file, f"POINTS {len(grid.points)} double", points_in_space(grid.points), "f8")
+        _write_block(file, f"CELLS {len(cells)} {len(stream)}", stream, "i4")
+        _write_block(file, f"CELL_TYPES {len(cells)}", grid.types, "i4")
+        if grid.arrays:
+            file.write(b"CELL_DATA %d\n" % len(cells))
+            _write_field(file, grid.arrays)
+
+
+def _write_field(file: BinaryIO, arrays: dict[str, np.ndarray]) -> None:
+    file.write(b"FIELD FieldData %d\n" % len(arrays))
+    for name, values in arrays.items():
+        kind, dtype = ("unsigned_char", "u1") if values.dtype == np.uint8 else ("int", "i4")
+        _write_block(file, f"{quote(name, errors='replace')} 1 {len(values)} {kind}", values, dtype)
+
+
+def _write_block(file: BinaryIO, heading: str, values: np.ndarray, dtype: str) -> None:
+    file.write(heading.encode() + b"\n")
+    file.write(values.astype(">" + dtype).tobytes())
+    file.write(b"\n")
+
+
+def _tagged_elements(mesh: Mesh) -> Elements:
+    grid = vtk_elements(mesh)
+    facet_tags = {tag: mesh.facet_vertices.take(facets) for tag, facets in mesh.facet_tags.items() if tag != BOUNDARY}
+    grid.field_data = encode_tags(grid, (dict(mesh.cell_tags), facet_tags))
+    grid.arrays = _arrays_for_viewers(mesh)
+    return grid
+
+
+def _arrays_for_viewers(mesh: Mesh) -> dict[str, np.ndarray]:
+    """`tag` for numbered tags if they do not overlap, and a mask for each other tag."""
+    numbered = {tag: cells for tag, cells in mesh.cell_tags.items() if isinstance(tag, int) and abs(tag) < 2**31}
+    arrays: dict[str, np.ndarray] = {}
+    if numbered and np.bincount(np.concatenate(list(numbered.values()))).max(initial=0) == 1:
+        arrays["tag"] = np.full(mesh.num_cells, min(0, min(numbered) - 1), np.int32)
+        for number, cells in numbered.items():
+            arrays["tag"][cells] = number
+    else:
+        numbered = {}
+    for tag in [tag for tag in mesh.cell_tags if tag not in numbered][:_MOST_MASKS]:
+        mask = arrays[f"in {str(tag)[:24]}"] = np.zeros(mesh.num_cells, np.uint8)  # VTK reads 255 bytes of a name
+        mask[mesh.cell_tags[tag]] = 1
+    return arrays
