@@ -1,7 +1,11 @@
-"""The rule with the fewest points for each simplex and degree."""
+"""The rule for each simplex and degree: a compact symmetric one if there is one, else a Gauss product."""
 
+import json
 from functools import cache
+from itertools import permutations
 from numbers import Integral
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +30,19 @@ def simplex_rule(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
 
 @cache
 def _rule(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    points, weights = collapsed_rule(dim, degree)
+    stored = [rule for rule in _symmetric_rules() if rule["dim"] == dim and rule["degree"] >= degree > 1]
+    if stored:
+        # Symmetric rules make a result independent of the order of a simplex's vertices.
+        orbits = min(stored, key=lambda rule: (rule["points"], -rule["degree"]))["orbits"]
+        rows = np.array([(weight, *p) for weight, *point in orbits for p in sorted(set(permutations(point)))])
+        points, weights = rows[:, 2:].copy(), rows[:, 0].copy()
+    else:
+        points, weights = collapsed_rule(dim, degree)
     points.flags.writeable = weights.flags.writeable = False
     return points, weights
+
+
+@cache
+def _symmetric_rules() -> list[dict[str, Any]]:
+    """Written by tools/simplex_rules.py. An orbit is the weight of each of its points, then one of those points."""
+    return json.loads(Path(__file__).with_name("symmetric_rules.json").read_bytes())["rules"]

@@ -1,0 +1,120 @@
+"""Turn whatever a user gives for a Constant or Coefficient into checked data."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hybridc_runtime.errors import DataError
+from hybridc_runtime.fields.field import Field
+from hybridc_runtime.fields.polynomial import PolynomialField
+from hybridc_runtime.fields.solution import Solution
+from hybridc_runtime.fields.symbolic import bind_sympy, holds_sympy
+from hybridc_runtime.fields.tagged import TaggedData, bind_tagged
+from hybridc_runtime.fields.topology import entity_name, same_mesh
+from hybridc_runtime.fields.values import CallableData, CellwiseData, Data, Shape, real_array, require_finite
+
+if TYPE_CHECKING:
+    from hybridc_runtime.mesh import Mesh
+
+__all__ = ["Data", "FieldData", "bind"]
+
+
+def bind(name: str, value: Any, shape: Shape, mesh: Mesh, *, varying: bool, tags_of: str | None = None) -> Data:
+    """Check `value` and tie it to the mesh. Unless `varying`, it must be constant on each cell.
+
+    A tag may name both cells and facets. `tags_of`, "cells" or "facets", says which it then means;
+    without that it means cells, with a warning.
+    """
+    shape = tuple(shape)
+    if isinstance(value, Solution):
+        raise DataError(f"'{name}' was given a whole solution. Pick one of its fields: {', '.join(value)}.")
+    if isinstance(value, Mapping):
+        data = bind_tagged(
+            name,
+            value,
+            shape,
+            mesh,
+            tags_of if varying else "cells",
+            lambda label, piece: bind(label, piece, shape, mesh, varying=varying, tags_of=tags_of),
+        )
+    elif isinstance(value, Field):
+        data = _bind_field(name, value, shape, mesh)
+    elif holds_sympy(value):
+        formula = bind_sympy(name, value, shape, mesh.dim)
+        data = formula if isinstance(formula, Data) else _bind_array(name, formula, shape, mesh)
+    elif callable(value):
+        data = CallableData(name, shape, value)
+    else:
+        data = _bind_array(name, real_array(f"'{name}' was given", value), shape, mesh)
+    if not varying and data.per_cell is None and not (isinstance(data, TaggedData) and data.facet_pieces is None):
+        raise DataError(
+            f"'{name}' is a Constant, so it takes one value, one for each cell or one for each cell tag. "
+            "Declare it with hc.Coefficient to let it vary within a cell or from facet to facet."
+        )
+    return data
+
+
+def _bind_array(name: str, values: np.ndarray, shape: Shape, mesh: Mesh) -> Data:
+    if values.ndim == 0 and values == 0:  # only zero means the same for every shape
+        values = np.zeros(shape)
+    if values.shape not in (shape, (mesh.num_cells, *shape)):
+        one = f"a tensor of shape {shape}" if shape else "a number"
+        found = f"shape {values.shape}" if values.ndim else "a single number"
+        raise DataError(
+            f"'{name}' takes {one}, or one for each cell in an array of shape {(mesh.num_cells, *shape)}, "
+            f"but was given {found}."
+        )
+    finite = np.isfinite(values)
+    if not finite.all():
+        first = np.unravel_index(np.argmin(finite), values.shape) if values.ndim else ()
+        where = "" if values.shape == shape else f" in cell {first[0]}"
+        raise DataError(f"'{name}' is {'NaN' if np.isnan(values[first]) else 'infinite'}{where}.")
+    return CellwiseData(name, shape, values, mesh.num_cells)
+
+
+def _bind_field(name: str, field: Field, shape: Shape, mesh: Mesh) -> Data:
+    if field.shape != shape:
+        raise DataError(f"'{name}' has shape {shape}, but the field '{field.name}' has shape {field.shape}.")
+    if field.mesh.dim != mesh.dim:
+        raise DataError(f"'{name}' is needed in {mesh.dim}D, but the field '{field.name}' is {field.mesh.dim}D.")
+    shares_mesh = same_mesh(field.mesh, mesh)
+    if not shares_mesh and field.entity_dim != mesh.dim:
+        raise DataError(
+            f"'{name}' was given the {entity_name(mesh, field.entity_dim)} field '{field.name}' of another mesh. "
+            "Only cell fields carry over to another mesh."
+        )
+    if shares_mesh and isinstance(field, PolynomialField) and field.entity_dim == mesh.dim and field.degree == 0:
+        return _bind_array(name, field.coefficients.reshape(-1, *shape), shape, mesh)
+    return FieldData(name, field, shares_mesh)
+
+
+class FieldData(Data):
+    """A field of an earlier solution. On another mesh than its own, each point is first located."""
+
+    def __init__(self, name: str, field: Field, shares_mesh: bool) -> None:
+        super().__init__(name, field.shape)
+        self.field, self.shares_mesh = field, shares_mesh
+
+    def at(
+        self,
+        x: np.ndarray,
+        cells: np.ndarray,
+        *,
+        entity_dim: int | None = None,
+        entities: np.ndarray | None = None,
+        derivative: Shape = (),
+    ) -> np.ndarray:
+        try:
+            if self.shares_mesh:
+                values = self.field.at(x, cells, entity_dim=entity_dim, entities=entities, derivative=derivative)
+            else:
+                values = self.field.at_points(x, derivative)
+        except DataError as error:
+            raise DataError(f"'{self.name}' cannot be evaluated. {error}") from None
+        return require_finite(self.name, values, x, cells)
+
+    def same_as(self, other: object) -> bool:
+        return isinstance(other, FieldData) and self.field.same_as(other.field)

@@ -1,0 +1,126 @@
+"""Find the cell or facet that holds each of many points."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hybridc_runtime.fields.sampling import split_entities
+from hybridc_runtime.fields.topology import once_per_mesh
+from hybridc_runtime.mesh.arrays import cross, dot, norm, ranges
+from hybridc_runtime.mesh.geometry import bounding_boxes
+
+if TYPE_CHECKING:
+    from hybridc_runtime.mesh import Mesh
+
+TOLERANCE = 1e-8  # how far outside a cell a point may lie, relative to the cell
+_ROUNDING = 8 * np.finfo(float).eps  # and in addition, relative to its coordinates
+_BATCH_POINTS = 1 << 13
+_BATCH_PAIRS = 1 << 16
+
+
+class BoxTree:
+    """A balanced binary tree over boxes, stored level by level. Median splits suit graded meshes too."""
+
+    def __init__(self, low: np.ndarray, high: np.ndarray) -> None:
+        count, dim = low.shape
+        size = 1 << (count - 1).bit_length()
+        # NaN fills the tree up to a power of two: it sorts last and holds no point.
+        low, high = (np.pad(a.T, ((0, 0), (0, size - count)), constant_values=np.nan) for a in (low, high))
+        centres, self.order = low + high, np.arange(size)
+        for level in range(size.bit_length() - 2):
+            nodes = centres.reshape(dim, 1 << level, -1)
+            sample = nodes[:, :, :: max(1, nodes.shape[2] // 64)].transpose(2, 0, 1).copy()
+            widest = np.argmax(np.fmax.reduce(sample) - np.fmin.reduce(sample), axis=0)
+            index = np.arange(1 << level)
+            halves = np.argpartition(nodes[widest, index], nodes.shape[2] // 2, axis=1)
+            moves = (halves + index[:, None] * nodes.shape[2]).ravel()
+            centres, self.order = centres.take(moves, axis=1), self.order[moves]
+        self.levels = [(low.take(self.order, axis=1), high.take(self.order, axis=1))]
+        while self.levels[0][0].shape[1] > 1:
+            low, high = self.levels[0]
+            self.levels.insert(0, (np.fmin(low[:, ::2], low[:, 1::2]), np.fmax(high[:, ::2], high[:, 1::2])))
+
+    def candidates(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """All pairs (point, box) with the point in the box, sorted by point."""
+        points, nodes = np.arange(x.shape[1]), np.zeros(x.shape[1], np.intp)
+        for level, (low, high) in enumerate(self.levels):
+            if level:
+                points, nodes = np.repeat(points, 2), np.repeat(2 * nodes, 2)
+                nodes[1::2] += 1
+            where = x.take(points, axis=1)
+            inside = np.flatnonzero(((low.take(nodes, axis=1) <= where) & (where <= high.take(nodes, axis=1))).all(0))
+            points, nodes = points[inside], nodes[inside]
+        return points, self.order[nodes]
+
+
+@once_per_mesh
+def _cell_tree(mesh: Mesh) -> BoxTree:
+    low, high = bounding_boxes(mesh.points, mesh.faces(mesh.dim, 0))
+    margin = TOLERANCE * (high - low).max(axis=1, keepdims=True) + _ROUNDING * np.maximum(abs(low), abs(high))
+    return BoxTree(low - margin, high + margin)
+
+
+def locate(mesh: Mesh, x: np.ndarray, entity_dim: int) -> tuple[np.ndarray, np.ndarray]:
+    """A cell, and an entity of the given dimension in it, for each point of x (dim, n); -1 where there is none."""
+    tree = _cell_tree(mesh)
+    found = np.full((2, x.shape[1]), -1, np.intp)
+    for start in range(0, x.shape[1], _BATCH_POINTS):
+        batch = np.ascontiguousarray(x[:, start : start + _BATCH_POINTS])
+        points, cells = tree.candidates(batch)
+        entities = cells
+        if entity_dim < mesh.dim:
+            held = mesh.faces(mesh.dim, entity_dim).take(cells)
+            points, cells, entities = points[held.owners], cells[held.owners], held.values
+        if not len(points):
+            continue
+        depth = _depths(mesh, entity_dim, batch.take(points, axis=1), cells, entities)
+        deepest = np.full(batch.shape[1], -TOLERANCE)
+        np.maximum.at(deepest, points, depth)
+        winners = np.flatnonzero(depth >= deepest[points])
+        winners = winners[np.diff(points[winners], prepend=-1) > 0]
+        found[:, start + points[winners]] = cells[winners], entities[winners]
+    return found[0], found[1]
+
+
+def _depths(mesh: Mesh, entity_dim: int, x: np.ndarray, cells: np.ndarray, entities: np.ndarray) -> np.ndarray:
+    """For each (point, entity) pair, the least barycentric coordinate in the best of the entity's simplices."""
+    distinct, which = np.unique(entities, return_inverse=True)
+    offsets, corners = split_entities(mesh, entity_dim, distinct)
+    corners = np.ascontiguousarray(corners.transpose(1, 2, 0))
+    edges = corners[1:] - corners[0]
+    gradients = _barycentric_gradients(edges)
+    rounding = _ROUNDING * np.abs(corners[0]).max(axis=0)
+    slack = rounding * np.abs(gradients).sum(axis=(0, 1))
+    # A simplex as flat as the rounding of its corners says nothing about a point; its neighbours decide.
+    slack[~(slack < 0.1)] = np.nan
+    starts, counts = offsets[which], np.diff(offsets)[which]
+    depths = np.empty(len(entities))
+    step = max(1, _BATCH_PAIRS // int(counts.mean()))
+    for first in range(0, len(entities), step):
+        part = slice(first, first + step)
+        simplices = ranges(starts[part], counts[part])
+        relative = np.repeat(x[:, part], counts[part], axis=1) - corners[0].take(simplices, axis=1)
+        local = np.einsum("ijn,jn->in", gradients.take(simplices, axis=2), relative)
+        depth = np.minimum(local.min(axis=0, initial=1), 1 - local.sum(axis=0)) + slack[simplices]
+        if entity_dim < mesh.dim:
+            away = norm(relative - np.einsum("in,ijn->jn", local, edges.take(simplices, axis=2))) - rounding[simplices]
+            depth = np.minimum(depth, -away / np.repeat(mesh.cell_diameters[cells[part]], counts[part]))
+        depths[part] = np.fmax.reduceat(depth, np.cumsum(counts[part]) - counts[part])
+    return np.where(np.isnan(depths), -np.inf, depths)
+
+
+def _barycentric_gradients(edges: np.ndarray) -> np.ndarray:
+    """The basis dual to edges (entity_dim, dim, n) in their span; NaN for a flat simplex."""
+    if len(edges) < 2:
+        duals = edges
+    elif edges.shape[1] == 2:
+        duals = np.array([[edges[1, 1], -edges[1, 0]], [-edges[0, 1], edges[0, 0]]])
+    else:
+        a, b, c = edges if len(edges) == 3 else (*edges, cross(*edges))
+        duals = np.array([cross(b, c), cross(c, a), cross(a, b)])[: len(edges)]
+    if not len(edges):
+        return duals
+    volumes = dot(duals[0], edges[0])
+    return duals / np.where(volumes == 0, np.nan, volumes)

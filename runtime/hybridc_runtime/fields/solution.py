@@ -1,0 +1,77 @@
+"""The result of a solve: fields, functionals and a record of the work."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from hybridc_runtime.errors import DataError
+
+if TYPE_CHECKING:
+    from hybridc_runtime.mesh import Mesh
+
+
+class UnknownNameError(DataError, KeyError):
+    """A solution has no entry of that name."""
+
+    __str__ = Exception.__str__
+
+
+class Info(dict[str, Any]):
+    """Facts about a solve, as JSON values: info["unknowns"] or info.unknowns."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(f"The info has no '{name}'. It has: {', '.join(self)}.")
+        return self[name]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self[name] = value
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self]
+
+
+class Solution(Mapping[str, Any]):
+    """The fields and outputs of a problem by name. Each is computed when first asked for."""
+
+    def __init__(
+        self, mesh: Mesh, entries: Mapping[str, Callable[[], Any]], info: Mapping[str, Any], outputs: Sequence[str]
+    ) -> None:
+        self.mesh, self.outputs = mesh, tuple(outputs)
+        self.info = info if isinstance(info, Info) else Info(info)
+        self._names = tuple(entries)
+        self._pending = dict(entries)
+        self._values: dict[str, Any] = {}
+        self._lock = threading.RLock()
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._names:
+            from difflib import get_close_matches
+
+            by_lower_case = {known.lower(): known for known in self._names}
+            nearest = get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.5)
+            hint = f" Did you mean '{by_lower_case[nearest[0]]}'?" if nearest else ""
+            raise UnknownNameError(f"The solution has no {name!r}.{hint} It has: {', '.join(self._names)}.")
+        with self._lock:
+            if name not in self._values:
+                self._values[name] = self._pending[name]()
+                del self._pending[name]  # lets go of whatever it was computed from
+        return self._values[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
+
+    def __repr__(self) -> str:
+        unknowns = f", {self.info['unknowns']} unknowns" if "unknowns" in self.info else ""
+        return f"<Solution of {', '.join(self._names)} on {self.mesh.num_cells} cells in {self.mesh.dim}D{unknowns}>"
