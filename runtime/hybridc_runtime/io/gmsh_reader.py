@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import re
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from hybridc_runtime.errors import MeshError
+from hybridc_runtime.errors import HybridcWarning, MeshError
 from hybridc_runtime.io.binary import Bytes
 from hybridc_runtime.io.cell_shapes import SHAPES, STRAIGHT_TYPE
 from hybridc_runtime.io.elements import Elements, Numbering
@@ -38,6 +39,9 @@ def read_gmsh(path: Path) -> Elements:
     rows = Numbering(numbers).rows(NODE_COUNT[types], nodes)
 
     names = _physical_names(file)
+    if names and not groups:
+        message = f"{path}: physical groups are named, but no element is in one (Mesh.SaveAll does that in version 2)"
+        warnings.warn(message, HybridcWarning, stacklevel=3)
     members: dict[Tag, list[np.ndarray]] = {}
     for key, parts in sorted(groups.items()):
         for tag in (names[key], key[1]) if key in names else (key[1],):

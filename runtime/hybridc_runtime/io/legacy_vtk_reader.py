@@ -33,7 +33,7 @@ _POLYDATA_SECTIONS = {
 _COMPONENTS = {
     b"VECTORS": 3, b"NORMALS": 3, b"TENSORS": 9, b"TENSORS6": 6, b"GLOBAL_IDS": 1, b"PEDIGREE_IDS": 1, b"EDGE_FLAGS": 1,
 }  # fmt: skip
-_HEADER = re.compile(rb"(?i)\s*#\s*vtk[^\r\n]*(?:\r*\n|\r)(?:\s*[^\r\n]*[\r\n])??\s*(ASCII|BINARY)(?=\s+DATASET)")
+_HEADER = re.compile(rb"(?i)\s*#\W*vtk[^\r\n]*(?:\r*\n|\r)(?:\s*[^\r\n]*[\r\n])??\s*(ASCII|BINARY)(?=\s+DATASET)")
 
 
 def read_legacy_vtk(path: Path) -> Elements:

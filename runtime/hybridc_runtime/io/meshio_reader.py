@@ -13,6 +13,7 @@ import numpy as np
 
 from hybridc_runtime.errors import HybridcWarning, MeshError
 from hybridc_runtime.io import cell_shapes as shapes
+from hybridc_runtime.io.abaqus_checks import AbaqusKeywords
 from hybridc_runtime.io.elements import Elements
 from hybridc_runtime.io.records import indices_by_value, join_rows, rows_of
 from hybridc_runtime.mesh import Ragged
@@ -44,6 +45,9 @@ def read_with_meshio(path: Path) -> Elements:
     formats = [known[0] for suffix, known in meshio.extension_to_filetypes.items() if known and name.endswith(suffix)]
     if not formats:
         raise MeshError(f"the extension {path.suffix!r} is not that of {_OWN_FORMATS}, nor one that meshio knows")
+    if formats[0] == "wkt":
+        raise MeshError("WKT is not supported, because meshio's reader never returns from some files")
+    abaqus = AbaqusKeywords(path) if formats[0] == "abaqus" else None
     printed = io.StringIO()
     try:
         with redirect_stdout(printed), redirect_stderr(printed):  # meshio prints its complaints, then exits
@@ -57,6 +61,8 @@ def read_with_meshio(path: Path) -> Elements:
         warnings.warn(
             f"{path}: meshio says: {' '.join(printed.getvalue().split())[:300]}", HybridcWarning, stacklevel=3
         )
+    if abaqus:
+        abaqus.correct_sets(mesh)
     return meshio_elements(mesh)
 
 
@@ -86,6 +92,8 @@ def _read(meshio: Any, path: Path, file_format: str) -> Any:
 def meshio_elements(mesh: Any) -> Elements:
     if not all(hasattr(mesh, name) for name in ("points", "cells", "cell_data", "cell_sets", "field_data")):
         raise MeshError(f"expected a meshio.Mesh, not a {type(mesh).__name__}")
+    if not len(mesh.cells):
+        raise MeshError("there are no cells")
     points = np.asarray(mesh.points)
     if points.ndim != 2 or points.shape[1] not in (2, 3) or points.dtype.kind not in "fiu":
         raise MeshError(f"the points have shape {points.shape}, but need 2 or 3 real coordinates each")

@@ -11,7 +11,7 @@ from hybridc_runtime.errors import MeshError
 from hybridc_runtime.io.cell_shapes import POLYGON, POLYLINE
 from hybridc_runtime.io.elements import Elements
 from hybridc_runtime.io.records import row_holding, rows_of, split_records
-from hybridc_runtime.io.text import Words, decode_name, not_whole, plain_text, read_bytes, shown
+from hybridc_runtime.io.text import Words, decode_name, not_whole, plain_numbers, plain_text, read_bytes, shown
 from hybridc_runtime.mesh import Ragged
 from hybridc_runtime.mesh.arrays import ranges
 from hybridc_runtime.mesh.tags import Tag
@@ -42,12 +42,12 @@ def read_typ2(path: Path) -> Elements:
 
 
 def read_off(path: Path) -> Elements:
-    text = plain_text(read_bytes(path), comments=True)
-    keyword = re.match(rb"(?i)(\s*)(?:ST)?C?N?(4?)(n?)OFF", text)
+    text = plain_numbers(plain_text(read_bytes(path), comments=True))
+    keyword = re.match(rb"(?i)(\s*)(?:ST)?C?N?(4?)n?OFF", text)
     words = Words(keyword[1] + text[keyword.end() :] if keyword else text)
     if words.peek().upper() == b"BINARY":
         raise words.error("binary OFF is not supported; save the file as text")
-    dim = words.count("dimensions") if keyword and keyword[3] else 3
+    dim = words.count("dimensions") if keyword and keyword[0].endswith(b"nOFF") else 3
     if dim not in (2, 3):
         raise words.error(f"the vertices have {dim} coordinates, not 2 or 3", 0)
     header = words.position
@@ -85,7 +85,7 @@ def read_off(path: Path) -> Elements:
 
 
 def read_obj(path: Path) -> Elements:
-    text = plain_text(read_bytes(path), comments=True)
+    text = plain_numbers(plain_text(read_bytes(path), comments=True))
     if b"\\" in text:  # join continued lines, and keep the numbers of the lines after them
         continued = rb"(?m)^(?:[^\n]*\\[ \t]*\n)+[^\n]*"
         text = re.sub(continued, lambda m: re.sub(rb"\\[ \t]*\n", b" ", m[0]) + b"\n" * m[0].count(b"\n"), text)

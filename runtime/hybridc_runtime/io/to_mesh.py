@@ -66,8 +66,8 @@ def _straightened(elements: Elements, source: str) -> Elements:
     if (types < 0).any():
         cell = types.argmin()
         raise MeshError(f"cell {cell} has the VTK type {elements.types[cell]}, which is not supported")
-    curved = types != elements.types
     sizes = elements.nodes.counts
+    curved = (types != elements.types) | ((types == shapes.PYRAMID) & (sizes == 14))  # gmsh's quadratic pyramid
     corners = _lookup({number: shape.corners for number, shape in shapes.SHAPES.items()})[types].astype(np.int64)
     corners = np.where(corners > 0, corners, np.where(curved, sizes // 2, sizes))
     least = _lookup({shapes.POLYLINE: 2, shapes.POLYGON: 3, shapes.TRIANGLE_STRIP: 3})[types]
