@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from math import sqrt
@@ -131,6 +132,18 @@ class Field(ABC):
             return np.stack([self.at(x, cells, derivative=(axis,)) for axis in range(len(x))], axis=len(self.shape))
 
         return self._distance(gradient, "exact_gradient", exact_gradient, (*self.shape, self.mesh.dim))
+
+    def write(self, path: str | os.PathLike[str], subdivisions: int = 0) -> None:
+        """Write a .vtu file; see `Solution.write`."""
+        from hybridc_runtime.io.solution_vtu import write_solution
+
+        write_solution(self, path, subdivisions)
+
+    def plot(self, **options: Any) -> Any:
+        """Draw the field with matplotlib and return the Axes; the options are those of `plot_field`."""
+        from hybridc_runtime.plotting import plot_field
+
+        return plot_field(self, **options)
 
     def _distance(self, evaluate: Callable[..., np.ndarray], name: str, exact: Any, shape: Shape) -> float:
         from hybridc_runtime.fields.data import bind

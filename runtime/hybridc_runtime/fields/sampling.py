@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import permutations
 from math import factorial
-from typing import TYPE_CHECKING, NamedTuple
+from numbers import Integral
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields.topology import owning_cells
 from hybridc_runtime.mesh.arrays import cross, norm
 from hybridc_runtime.mesh.subdivision import subdivide_cells, triangulate_facets
@@ -17,6 +20,7 @@ if TYPE_CHECKING:
 
 BATCH_POINTS = 1 << 15  # temporaries of this size stay in cache
 _BATCH_ENTITIES = 1 << 12
+MAX_SUBDIVISIONS = 64
 
 
 class Simplices(NamedTuple):
@@ -26,6 +30,17 @@ class Simplices(NamedTuple):
     rows: np.ndarray
     cells: np.ndarray
     entities: np.ndarray
+
+    def batches(self, points_each: int) -> Iterator[Simplices]:
+        step = max(1, BATCH_POINTS // points_each)
+        for start in range(0, len(self.rows), step):
+            yield Simplices(*(array[start : start + step] for array in self))
+
+    def sample(self, source: Any, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The images of the reference points, and the values of a field or of data there."""
+        x = self.points(reference)
+        entities = None if reference.shape[1] == len(x) else self.entities[None]
+        return x, source.at(x, self.cells[None], entity_dim=reference.shape[1], entities=entities)
 
     def points(self, reference: np.ndarray) -> np.ndarray:
         """The images (dim, points, n) of points (points, entity_dim) of the unit simplex."""
@@ -53,17 +68,37 @@ def split_entities(mesh: Mesh, entity_dim: int, entities: np.ndarray) -> tuple[n
     return np.arange(len(entities) + 1), mesh.points[vertices]
 
 
-def simplex_batches(mesh: Mesh, entity_dim: int, sided: bool, points_each: int) -> Iterator[Simplices]:
-    """All entities of a dimension, or if `sided` each facet of each cell, in order."""
+def simplices_of(mesh: Mesh, entity_dim: int, sided: bool, chunk: int = _BATCH_ENTITIES) -> Iterator[Simplices]:
+    """All entities of a dimension, or if `sided` each facet of each cell, in order and `chunk` at a time."""
     cells = mesh.cell_facets.owners if sided else owning_cells(mesh, entity_dim)
     used = np.flatnonzero(cells >= 0)
-    step = max(1, BATCH_POINTS // points_each)
-    for first in range(0, len(used), _BATCH_ENTITIES):
-        rows = used[first : first + _BATCH_ENTITIES]
+    for first in range(0, len(used), chunk):
+        rows = used[first : first + chunk]
         offsets, corners = split_entities(mesh, entity_dim, mesh.cell_facets.values[rows] if sided else rows)
         rows = np.repeat(rows, np.diff(offsets))
-        for start in range(0, len(rows), step):
-            part = rows[start : start + step]
-            yield Simplices(
-                corners[start : start + step], part, cells[part], mesh.cell_facets.values[part] if sided else part
-            )
+        yield Simplices(corners, rows, cells[rows], mesh.cell_facets.values[rows] if sided else rows)
+
+
+def simplex_batches(mesh: Mesh, entity_dim: int, sided: bool, points_each: int) -> Iterator[Simplices]:
+    for simplices in simplices_of(mesh, entity_dim, sided):
+        yield from simplices.batches(points_each)
+
+
+def lattice(dim: int, subdivisions: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Points (n, dim) of the unit simplex, and its subdivisions**dim equal, positively oriented pieces."""
+    if isinstance(subdivisions, bool) or not isinstance(subdivisions, Integral):
+        raise DataError(f"subdivisions must be a whole number, not {subdivisions!r}.")
+    if not 1 <= (count := int(subdivisions)) <= MAX_SUBDIVISIONS:
+        raise DataError(f"An edge can be cut into 1 to {MAX_SUBDIVISIONS} subdivisions, not {count}.")
+    if dim == 0:
+        return np.zeros((1, 0)), np.zeros((1, 1), np.intp)
+    # Kuhn's triangulation of a grid of cubes contains the simplex count >= s[0] >= s[1] >= ... >= 0.
+    walks = [np.vstack([np.zeros(dim, int), np.eye(dim, dtype=int)[list(p)]]) for p in permutations(range(dim))]
+    starts = np.indices((count,) * dim).reshape(dim, -1).T
+    pieces = (starts[:, None, None] + np.cumsum(walks, axis=1)).reshape(-1, dim + 1, dim)
+    pieces = -np.diff(pieces, axis=2, append=0)
+    pieces = pieces[(pieces >= 0).all(axis=(1, 2))]
+    inverted = np.linalg.det(pieces[:, 1:] - pieces[:, :1]) < 0
+    pieces[inverted, :2] = pieces[inverted, 1::-1]
+    points, numbers = np.unique(pieces.reshape(-1, dim), axis=0, return_inverse=True)
+    return points / count, numbers.reshape(-1, dim + 1)

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import os
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from operator import getitem
 from typing import TYPE_CHECKING, Any
 
 from hybridc_runtime.errors import DataError
@@ -60,6 +63,22 @@ class Solution(Mapping[str, Any]):
                 del self._pending[name]  # lets go of whatever it was computed from
         return self._values[name]
 
+    def write(self, path: str | os.PathLike[str], subdivisions: int = 0, fields: Sequence[str] | None = None) -> None:
+        """Write a .vtu file for ParaView, in which each cell has points of its own, so jumps show.
+
+        With `subdivisions=n`, cells are cut into simplices and each edge of those into n parts. `fields`
+        names what to write; by default that is all but the fields on facets, edges and vertices.
+        """
+        from hybridc_runtime.io.solution_vtu import write_solution
+
+        write_solution(self, path, subdivisions, fields)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Store the mesh, every entry and the info, for `load`."""
+        from hybridc_runtime.io.solution_saving import save
+
+        save(self, path)
+
     def __contains__(self, name: object) -> bool:
         return name in self._names
 
@@ -68,6 +87,11 @@ class Solution(Mapping[str, Any]):
 
     def __len__(self) -> int:
         return len(self._names)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        values = dict(self)
+        entries = {name: partial(getitem, values, name) for name in values}
+        return Solution, (self.mesh, entries, dict(self.info), self.outputs)
 
     __eq__ = object.__eq__
     __hash__ = object.__hash__

@@ -1,0 +1,190 @@
+"""Write solutions for ParaView: one .vtu file, or a .pvd series of them."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from math import isfinite, prod
+from numbers import Real
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hybridc_runtime.errors import DataError
+from hybridc_runtime.fields import Field, Solution
+from hybridc_runtime.fields.sampling import BATCH_POINTS, lattice, simplex_batches
+from hybridc_runtime.fields.topology import owning_cells
+from hybridc_runtime.io import cell_shapes as shapes
+from hybridc_runtime.io.atomic import atomic_write
+from hybridc_runtime.io.from_mesh import vtk_elements
+from hybridc_runtime.io.vtu_writer import write_vtu, xml_attribute
+from hybridc_runtime.mesh import Mesh, Ragged
+from hybridc_runtime.mesh.arrays import offsets_from, pair_keys
+
+_SIMPLEX_TYPES = (shapes.VERTEX, shapes.LINE, shapes.TRIANGLE, shapes.TETRAHEDRON)
+
+
+class _Part(NamedTuple):
+    """The VTK cells for the entities of one dimension, with the mesh cell that each is seen from."""
+
+    points: np.ndarray
+    nodes: Ragged
+    types: np.ndarray
+    cells: np.ndarray
+    values: dict[str, np.ndarray]
+    faces: Ragged | None = None
+
+
+def write_solution(
+    source: Solution | Field, path: str | os.PathLike[str], subdivisions: int = 0, fields: Sequence[str] | None = None
+) -> None:
+    if Path(path).suffix.lower() != ".vtu":
+        raise DataError(
+            f"Cannot write {os.fspath(path)}: the name must end in .vtu. "
+            "Use hc.Series for a .pvd file, and solution.save to read a solution back later."
+        )
+    mesh, entries = source.mesh, _chosen_entries(source, fields)
+    parts = []
+    dims = {entry.entity_dim for entry in entries.values() if isinstance(entry, Field)}
+    if not dims or any(hasattr(entry, "per_cell") for entry in entries.values()):
+        dims.add(mesh.dim)
+    for dim in sorted(dims, reverse=True):
+        here = {name: f for name, f in entries.items() if isinstance(f, Field) and f.entity_dim == dim}
+        sided = any(field.sided for field in here.values())
+        parts.append(
+            _whole(mesh, dim, sided, here) if subdivisions == 0 else _cut(mesh, dim, sided, here, subdivisions)
+        )
+
+    starts = offsets_from([len(part.points) for part in parts])
+    cells = np.concatenate([part.cells for part in parts])
+    point_data, cell_data, field_data = {}, {}, {}
+    for name, entry in entries.items():
+        if isinstance(entry, Field):
+            columns = [p.values.get(name, np.broadcast_to(np.nan, (len(p.points), *entry.shape))) for p in parts]
+            point_data[name] = _in_space(np.concatenate(columns))
+        else:
+            field_data[name] = _in_space(np.asarray(entry, float)[None])
+            if hasattr(entry, "per_cell"):
+                cell_data[name] = _in_space(entry.per_cell[cells])
+    if subdivisions:
+        cell_data.setdefault("cell", cells)
+    faces = None
+    if parts[0].faces is not None:
+        faces = parts[0].faces, np.pad(mesh.cell_facets.offsets, (0, len(cells) - mesh.num_cells), mode="edge")
+    write_vtu(
+        path,
+        np.concatenate([part.points for part in parts]),
+        Ragged.concatenate(part.nodes.with_values(part.nodes.values + start) for part, start in zip(parts, starts)),
+        np.concatenate([part.types for part in parts]),
+        faces=faces,
+        point_data=point_data,
+        cell_data=cell_data,
+        field_data=field_data,
+    )
+
+
+def _chosen_entries(source: Solution | Field, names: Sequence[str] | None) -> dict[str, Any]:
+    if isinstance(source, Field):
+        field = source
+        source = Solution(field.mesh, {field.name: lambda: field}, {}, ())
+    if names is not None:
+        return {name: source[name] for name in ([names] if isinstance(names, str) else names)}
+    top = max((entry.entity_dim for entry in source.values() if isinstance(entry, Field)), default=0)
+    # Outputs come first, where viewers look for something to show.
+    ordered = sorted(source.items(), key=lambda item: item[0] not in source.outputs)
+    return {name: entry for name, entry in ordered if not isinstance(entry, Field) or entry.entity_dim == top}
+
+
+def _in_space(values: np.ndarray) -> np.ndarray:
+    """ParaView takes only 3 components as a vector, and 9 as a tensor."""
+    if values.shape[1:] in ((2,), (2, 2)):
+        values = np.pad(values, [(0, 0)] + [(0, 1)] * (values.ndim - 1))
+    return values.reshape(len(values), prod(values.shape[1:])) if values.ndim > 1 else values
+
+
+def _whole(mesh: Mesh, dim: int, sided: bool, fields: dict[str, Field]) -> _Part:
+    """One VTK cell for each entity, with values at its own copies of its vertices."""
+    cells = mesh.cell_facets.owners if sided else owning_cells(mesh, dim)
+    entities = mesh.cell_facets.values if sided else np.flatnonzero(cells >= 0)
+    cells, faces = cells[cells >= 0], None
+    if dim == mesh.dim:
+        elements = vtk_elements(mesh)
+        nodes, types = elements.nodes, elements.types
+        if len(elements.face_counts):
+            wanted = pair_keys(mesh.cell_facets.owners[elements.faces.owners], elements.faces.values)
+            keys = pair_keys(nodes.owners, nodes.values)
+            order = np.argsort(keys, kind="stable")
+            faces = elements.faces.with_values(order[np.searchsorted(keys[order], wanted)])
+    else:
+        nodes = mesh.faces(dim, 0).take(entities)
+        types = np.where(nodes.counts > 3, shapes.POLYGON, _SIMPLEX_TYPES[dim])
+    points, owners = mesh.points[nodes.values], nodes.owners
+    values = {name: np.empty((len(points), *field.shape)) for name, field in fields.items()}
+    for start in range(0, len(points), BATCH_POINTS // 4):
+        part = slice(start, start + BATCH_POINTS // 4)
+        for name, field in fields.items():
+            sampled = field.at(points[part].T, cells[owners[part]], entity_dim=dim, entities=entities[owners[part]])
+            values[name][part] = np.moveaxis(sampled, -1, 0)
+    return _Part(points, nodes.with_values(np.arange(len(points))), types, cells, values, faces)
+
+
+def _cut(mesh: Mesh, dim: int, sided: bool, fields: dict[str, Field], subdivisions: int) -> _Part:
+    """A lattice of small simplices on each simplex of each entity."""
+    reference, pieces = lattice(dim, subdivisions)
+    points, cells = [], []
+    values: dict[str, list[np.ndarray]] = {name: [] for name in fields}
+    for batch in simplex_batches(mesh, dim, sided, len(reference)):
+        if dim == 3:  # VTK's volumes are signed
+            inverted = np.linalg.det(batch.corners[:, 1:] - batch.corners[:, :1]) < 0
+            batch = batch._replace(
+                corners=np.where(inverted[:, None, None], batch.corners[:, [1, 0, 2, 3]], batch.corners)
+            )
+        points.append(batch.points(reference).T.reshape(-1, mesh.dim))
+        cells.append(batch.cells)
+        for name, field in fields.items():
+            sampled = batch.sample(field, reference)[1]
+            values[name].append(np.moveaxis(sampled, (-1, -2), (0, 1)).reshape(-1, *field.shape))
+    owners = np.concatenate(cells)
+    nodes = (len(reference) * np.arange(len(owners))[:, None, None] + pieces).reshape(-1, dim + 1)
+    return _Part(
+        np.concatenate(points),
+        Ragged.from_lists(nodes),
+        np.full(len(nodes), _SIMPLEX_TYPES[dim], np.uint8),
+        np.repeat(owners, len(pieces)),
+        {name: np.concatenate(columns) for name, columns in values.items()},
+    )
+
+
+class Series:
+    """A time series for ParaView: `name.pvd`, and beside it `name_000000.vtu`, `name_000001.vtu`, ...
+
+    The .pvd file is complete after every step, so a run can be watched, or stopped at any time.
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(os.path.abspath(os.path.expanduser(path)))
+        if self.path.suffix.lower() != ".pvd":
+            raise DataError(f"The name of a series must end in .pvd, unlike {os.fspath(path)}.")
+        self._lines: dict[float, str] = {}
+
+    def write(
+        self, solution: Solution | Field, time: float, subdivisions: int = 0, fields: Sequence[str] | None = None
+    ) -> None:
+        """Add a step. The options are those of `Solution.write`."""
+        if not isinstance(solution, (Solution, Field)):
+            raise DataError(f"Series.write takes a solution or a field and then a time, not {type(solution).__name__}.")
+        if not isinstance(time, Real) or not isfinite(time):
+            raise DataError(f"The time of a step must be a finite number, not {time!r}.")
+        if float(time) in self._lines:
+            raise DataError(f"{self.path.name} already has a step at time {time}.")
+        step = self.path.with_name(f"{self.path.stem}_{len(self._lines):06d}.vtu")
+        write_solution(solution, step, subdivisions, fields)
+        line = f'<DataSet timestep="{float(time)!r}" part="0" file="{xml_attribute(step.name)}"/>\n'
+        with atomic_write(self.path) as file:
+            file.write(b'<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="Collection" version="1.0">\n')
+            file.write("".join(["<Collection>\n", *self._lines.values(), line, "</Collection>\n</VTKFile>\n"]).encode())
+        self._lines[float(time)] = line
+
+    def __repr__(self) -> str:
+        return f"<Series {self.path.name}: {len(self._lines)} steps>"
