@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from hybridc_runtime.errors import MeshError
+from hybridc_runtime.errors import DataError, MeshError
 from hybridc_runtime.mesh import Mesh
 
 # A reader is imported when it is first needed, which keeps `import hybridc` quick.
@@ -65,5 +65,5 @@ def _naming(source: str) -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):  # non-finite numbers are found and reported by the checks
             yield
-    except MeshError as error:
+    except (MeshError, DataError) as error:
         raise MeshError(f"{source}: {error}") from None

@@ -78,5 +78,5 @@ def _cut(elements: Elements, name: str, entries: list[list], limit: int) -> dict
 def _checksum(elements: Elements) -> int:
     """Filters in ParaView renumber cells and points but pass field data on unchanged; this shows it."""
     listed = np.repeat(elements.types != POLYHEDRON, elements.nodes.counts)
-    vertices = np.concatenate([elements.nodes.values[listed], elements.faces.values])
-    return zlib.crc32(vertices.astype("<i4").tobytes())
+    numbers = np.concatenate([elements.types, elements.nodes.values[listed], elements.faces.values])
+    return zlib.crc32(numbers.astype("<i4").tobytes())
