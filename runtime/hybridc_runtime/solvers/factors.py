@@ -35,11 +35,12 @@ def load_cvxopt() -> ModuleType | None:
     return cvxopt
 
 
-def is_symmetric(matrix: sp.csr_matrix) -> bool:
-    """Whether a scaled matrix is symmetric up to round-off, by one random product."""
-    probe = np.random.default_rng(0).uniform(-1, 1, matrix.shape[0])
-    product = matrix @ probe
-    return bool(np.abs(product - matrix.T @ probe).max(initial=0) <= 1e-11 * np.abs(product).max(initial=0))
+def is_symmetric(matrix: sp.csr_matrix, scales: np.ndarray | float = 1.0) -> bool:
+    """Whether the matrix is symmetric up to round-off, by one random product. `scales` give it entries of order 1."""
+    probe = scales * np.random.default_rng(0).uniform(-1, 1, matrix.shape[0])
+    return bool(
+        np.abs(scales * (matrix @ probe - matrix.T @ probe)).max() <= 1e-10 * np.abs(scales * (matrix @ probe)).max()
+    )
 
 
 def factor_on_diagonal(matrix: sp.csr_matrix) -> Factors:
@@ -60,9 +61,15 @@ def factor_with_pivoting(matrix: sp.csr_matrix) -> Factors:
     return _superlu(matrix, permc_spec="COLAMD")
 
 
-def _superlu(matrix: sp.csr_matrix, **options: Any) -> Factors:
-    from scipy.sparse.linalg import splu
+def factor_incompletely(matrix: sp.csr_matrix) -> Factors:
+    """Threshold ILU, for a scaled matrix."""
+    return _superlu(matrix, "spilu", drop_tol=1e-4, fill_factor=15, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
 
+
+def _superlu(matrix: sp.csr_matrix, driver: str = "splu", **options: Any) -> Factors:
+    import scipy.sparse.linalg
+
+    splu = getattr(scipy.sparse.linalg, driver)
     if matrix.nnz >= 2**31:
         raise MemoryError("SuperLU has 32-bit indices")
     # The CSR arrays are the transpose in CSC, so nothing is converted.

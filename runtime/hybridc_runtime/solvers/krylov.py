@@ -1,66 +1,123 @@
-"""Flexible GMRES, and iterative refinement around it, for scaled matrices."""
+"""Conjugate gradients and flexible GMRES, and the rule for when to give up on them."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import numpy as np
+
+from hybridc_runtime.solvers.algebra import Algebra, Matrix
 
 Operator = Callable[[np.ndarray], np.ndarray]
 EPSILON = float(np.finfo(float).eps)
 
 
-def dot(first: np.ndarray, second: np.ndarray) -> float:
-    """Unlike BLAS, einsum wakes no threads and always adds in the same order."""
-    return float(np.einsum("i,i", first, second))
+class Stalled(Exception):
+    """The iteration will not converge within its budget."""
 
 
-def norm(vector: np.ndarray) -> float:
-    return dot(vector, vector) ** 0.5
+class NotDefinite(Exception):
+    """Conjugate gradients met a direction of the wrong curvature."""
 
 
-def gmres(multiply: Operator, precondition: Operator, rhs: np.ndarray, target: float, steps: int) -> np.ndarray:
-    """One cycle from zero, until the residual is below `target` or `steps` are done."""
-    size = norm(rhs)
-    basis, directions = [rhs / size], []
-    hessenberg, first = np.zeros((steps + 1, steps)), np.zeros(steps + 1)
-    first[0] = size
-    weights = np.zeros(0)
-    for step in range(steps):
-        directions.append(precondition(basis[step]))
-        image = multiply(directions[step])
-        for i, vector in enumerate(basis):
-            hessenberg[i, step] = dot(vector, image)
-            image -= hessenberg[i, step] * vector
-        hessenberg[step + 1, step] = length = norm(image)
-        if not np.isfinite(length):
+class Progress:
+    """Counts iterations, and raises Stalled once the recent rate says that too many remain."""
+
+    def __init__(self, budget: float) -> None:
+        self.budget = budget
+        self.iterations = 0
+        self._best: list[float] = []
+
+    def restart(self) -> None:
+        self._best = []
+
+    def record(self, excess: float) -> None:
+        """`excess` is the error after this iteration, as a multiple of its target."""
+        self.iterations += 1
+        if not math.isfinite(excess):
+            raise Stalled
+        digits = math.log10(max(excess, 1.0))
+        best = self._best
+        best.append(min([digits, *best[-1:]]))
+        if digits > best[-1] + 6 or self.iterations > 2 * self.budget + 30:
+            raise Stalled
+        if len(best) >= max(15, self.budget / 20):
+            half = len(best) // 2
+            if best[-1] * half > self.budget * (best[-1 - half] - best[-1]):
+                raise Stalled
+
+
+def conjugate_gradients(
+    algebra: Algebra, matrix: Matrix, precondition: Operator, rhs: np.ndarray, reduction: float, progress: Progress
+) -> np.ndarray:
+    """For a matrix and a preconditioner that are both positive definite, or both negative definite.
+
+    The error must fall by `reduction` in energy and also in the unknowns' own units: energy hides a soft material.
+    """
+    x, residual, image = np.zeros(len(rhs)), rhs.copy(), np.empty(len(rhs))
+    direction = precondition(residual)
+    energy = first_energy = algebra.dot(residual, direction)
+    while energy:
+        image = matrix.multiply(direction, image)
+        curvature = algebra.dot(direction, image)
+        if not curvature / energy > 0 or not energy / first_energy > 0:
+            raise NotDefinite
+        step = energy / curvature
+        algebra.combine(step, direction, 1.0, x)
+        algebra.combine(-step, image, 1.0, residual)
+        correction = precondition(residual)
+        previous, energy = energy, algebra.dot(residual, correction)
+        error = math.sqrt(abs(energy / first_energy))
+        if error <= reduction:
+            error = max(error, step * algebra.norm(correction) / algebra.norm(x))
+        progress.record(error / reduction)
+        if error <= reduction:
             break
-        small = hessenberg[: step + 2, : step + 1]
-        weights = np.linalg.lstsq(small, first[: step + 2], rcond=None)[0]
-        if length == 0 or norm(small @ weights - first[: step + 2]) <= target:
-            break
-        basis.append(image / length)
-    x = np.zeros_like(rhs)
-    for weight, direction in zip(weights, directions):
-        x += weight * direction
+        algebra.combine(1.0, correction, energy / previous, direction)
     return x
 
 
-def refine(multiply: Operator, invert: Operator, rhs: np.ndarray, tolerance: float) -> tuple[np.ndarray, float]:
-    """Solve with a nearly exact inverse, to the relative tolerance or to round-off. Returns x and its residual."""
-    x = invert(rhs)
-    residual = rhs - multiply(x)
-    size, rhs_size = norm(residual), norm(rhs)
-    for _ in range(8):
-        target = max(tolerance * rhs_size, 2 * EPSILON * (norm(x) + rhs_size))
-        if not size > target:
+def gmres(
+    algebra: Algebra,
+    multiply: Operator,
+    precondition: Operator,
+    rhs: np.ndarray,
+    target: float,
+    steps: int,
+    progress: Progress | None = None,
+) -> np.ndarray:
+    """One cycle from zero, until the residual is below `target` or `steps` are done."""
+    size = algebra.norm(rhs)
+    basis, directions, columns, rotations = [rhs / size], [], [], []
+    projected = [size]
+    for _ in range(steps):
+        directions.append(precondition(basis[-1]))
+        image = multiply(directions[-1])
+        column = []
+        for vector in basis:
+            column.append(algebra.dot(vector, image))
+            algebra.combine(-column[-1], vector, 1.0, image)
+        length = algebra.norm(image)
+        for i, (cosine, sine) in enumerate(rotations):
+            column[i : i + 2] = cosine * column[i] + sine * column[i + 1], cosine * column[i + 1] - sine * column[i]
+        pivot = math.hypot(column[-1], length)
+        if not 0 < pivot < math.inf:
             break
-        better = x + gmres(multiply, invert, residual, max(target / 2, 1e-8 * size), 20)
-        residual = rhs - multiply(better)
-        previous, size = size, norm(residual)
-        if not size < previous:
-            return x, previous
-        x = better
-        if size > previous / 4:
+        cosine, sine = column[-1] / pivot, length / pivot
+        rotations.append((cosine, sine))
+        columns.append([*column[:-1], pivot])
+        projected[-1:] = cosine * projected[-1], -sine * projected[-1]
+        if progress:
+            progress.record(abs(projected[-1]) / target)
+        if abs(projected[-1]) <= target:
             break
-    return x, size
+        image /= length
+        basis.append(image)
+    x = np.zeros(len(rhs))
+    for j in reversed(range(len(columns))):
+        weight = projected[j] / columns[j][j]
+        algebra.combine(weight, directions[j], 1.0, x)
+        for i in range(j):
+            projected[i] -= weight * columns[j][i]
+    return x

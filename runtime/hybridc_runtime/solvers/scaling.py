@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from hybridc_runtime.solvers.algebra import Matrix
+
 # a_ij a_ji / (a_ii a_jj) is at most 1 in a definite matrix; past this, one of the two diagonals is as good as zero.
 OVERWHELMING_COUPLING = 1e8
 
@@ -39,12 +41,11 @@ def diagonal_scaling(diagonal: np.ndarray) -> Scaling:
     return Scaling(np.copysign(columns, diagonal), columns, np.zeros(len(size), np.int8))
 
 
-def equilibrate(matrix: sp.csr_matrix) -> Scaling:
+def equilibrate(operator: Matrix) -> Scaling:
     """Scales for any square matrix. Rescaling an unknown together with its equation gives the same scaled matrix."""
-    scaling = diagonal_scaling(matrix.diagonal())
-    scaled = scaling.apply(matrix)
-    if max(scaled.data.max(initial=0), -scaled.data.min(initial=0)) ** 2 > OVERWHELMING_COUPLING:
-        noise = _has_negligible_diagonal(scaled)
+    matrix, scaling = operator.csr, diagonal_scaling(operator.diagonal())
+    if (scaling.columns * operator.multiply_absolute(scaling.columns)).max() > OVERWHELMING_COUPLING**0.5:
+        noise = _has_negligible_diagonal(scaling.apply(matrix))
         scaling.rows[noise] = scaling.columns[noise] = 0
     elif scaling.columns.all():
         return scaling

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
-import scipy.sparse as sp
 
 from hybridc_runtime.errors import SolveError
-from hybridc_runtime.solvers.scaling import Scaling
+from hybridc_runtime.solvers.algebra import dot
 from hybridc_runtime.solvers.structure import Structure
+from hybridc_runtime.solvers.system import System
 
 ROUND_OFF = 2e-13  # of a row's product with a null vector, against the product of their absolute values
 
@@ -29,34 +29,41 @@ def singular_error(structure: Structure, mode: np.ndarray | None) -> SolveError:
     return SolveError(f"The global system is singular: {what}, so it has no solution or many. {ADVICE}")
 
 
-def check_known_modes(matrix: sp.csr_matrix, structure: Structure, scaling: Scaling) -> None:
+def check_known_modes(system: System) -> None:
     """Raise if a combination of the near-null space, on one connected piece, is a null vector.
 
     The test is row by row: one Dirichlet facet is enough to pass it, however ill-conditioned the matrix is.
     """
-    from scipy.sparse.csgraph import connected_components
-
-    modes = np.asarray(structure.near_null_space(), float)
+    matrix, scales = system.matrix, system.scaling.columns
+    modes = np.array(system.structure.near_null_space().T, float, order="C")
     if not modes.size:
         return
-    count, piece = connected_components(matrix, directed=False)
-    lengths = np.sqrt([np.bincount(piece, mode**2, count) for mode in (modes / scaling.columns[:, None]).T]).T
-    modes = modes / np.where(lengths > 0, lengths, 1.0)[piece]
-    magnitude = abs(matrix) @ np.abs(modes).sum(axis=1)
-    images = (matrix @ modes) / np.where(magnitude > 0, magnitude, 1.0)[:, None]
-    modes /= scaling.columns[:, None]
+    piece = matrix.pieces()
+    count = int(piece.max()) + 1
+    spread = piece if count > 1 else 0
+    for mode in modes:
+        lengths = np.sqrt(_grams((mode / scales)[None], piece, count)[:, 0, 0])
+        mode /= np.where(lengths > 0, lengths, 1.0)[spread]
+    magnitude = np.maximum(matrix.multiply_absolute(np.abs(modes).sum(axis=0)), np.finfo(float).tiny)
+    images = np.array([matrix.multiply(mode) / magnitude for mode in modes])
+    modes /= scales
     weights, exists = _cheapest_combinations(_grams(modes, piece, count), _grams(images, piece, count))
-    defect = np.abs(np.einsum("ij,ij->i", images, weights[piece]))
-    exists[piece[~(defect <= ROUND_OFF)]] = False
+
+    def combined(vectors: np.ndarray) -> np.ndarray:
+        return sum((vector * weight[spread] for vector, weight in zip(vectors, weights.T)), np.zeros(1))
+
+    exists[piece[~(np.abs(combined(images)) <= ROUND_OFF)]] = False
     if exists.any():
-        raise singular_error(structure, np.einsum("ij,ij->i", modes, weights[piece]) * exists[piece])
+        raise singular_error(system.structure, combined(modes) * exists[piece])
 
 
 def _grams(vectors: np.ndarray, piece: np.ndarray, count: int) -> np.ndarray:
-    """(pieces, modes, modes): the inner products of the columns over each piece."""
-    if count == 1:
-        return (vectors.T @ vectors)[None]
-    return np.array([[np.bincount(piece, a * b, count) for a in vectors.T] for b in vectors.T]).T
+    """(pieces, modes, modes): the inner products of the vectors over each piece."""
+    grams = np.empty((count, len(vectors), len(vectors)))
+    for i, first in enumerate(vectors):
+        for j, second in enumerate(vectors[: i + 1]):
+            grams[:, i, j] = grams[:, j, i] = np.bincount(piece, first * second) if count > 1 else dot(first, second)
+    return grams
 
 
 def _cheapest_combinations(mass: np.ndarray, cost: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
