@@ -99,6 +99,18 @@ def scrambled(indices: np.ndarray, stream: int) -> np.ndarray:
     return z ^ (z >> np.uint64(31))
 
 
+def best_in_groups(scores: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """The position of the first highest score in each of the non-empty consecutive groups."""
+    best = np.flatnonzero(scores == np.repeat(np.maximum.reduceat(scores, offsets[:-1]), np.diff(offsets)))
+    return best[np.searchsorted(best, offsets[:-1])]
+
+
+def batches(costs: np.ndarray, budget: int) -> list[slice]:
+    """Consecutive slices whose costs each add up to about the budget."""
+    bounds = [*np.flatnonzero(_changes(offsets_from(costs)[:-1] // budget)).tolist(), len(costs)]
+    return [slice(start, stop) for start, stop in zip(bounds, bounds[1:]) if stop > start]
+
+
 def components(size: int, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Label the connected components of the graph with edges (a, b), in order of first appearance."""
     from scipy.sparse import coo_matrix
@@ -125,6 +137,12 @@ def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 def norm(a: np.ndarray) -> np.ndarray:
     return np.sqrt(dot(a, a))
+
+
+def unit(a: np.ndarray) -> np.ndarray:
+    """The directions of vectors; zero stays zero."""
+    length = norm(a)
+    return a / np.where(length == 0, 1, length)
 
 
 def gather(points: np.ndarray, indices: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Structured meshes of the unit square and cube."""
 
-from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -8,11 +7,11 @@ import numpy as np
 from ..errors import MeshError
 from .arrays import check_size
 from .core import Mesh
+from .decomposition import BOX_FACES
+from .draft import Draft
 from .ragged import Ragged
 
 SIDES = {2: (("left", "right"), ("bottom", "top")), 3: (("left", "right"), ("front", "back"), ("bottom", "top"))}
-# Corner c of a cube has the bits of c as its z, y and x.
-CUBE_FACES = np.array([[0, 4, 6, 2], [1, 3, 7, 5], [0, 1, 5, 4], [2, 6, 7, 3], [0, 2, 3, 1], [4, 5, 7, 6]])
 TETRAHEDRON_FACES = np.array([[0, 2, 1], [0, 1, 3], [1, 2, 3], [0, 3, 2]])
 
 
@@ -23,7 +22,7 @@ def positive_count(value: Any, name: str) -> int:
 
 
 def tag_box_sides(mesh: Mesh) -> Mesh:
-    """Tag the boundary of an axis-aligned box by the direction of its normals."""
+    """Tag the boundary of an axis-aligned box side by side."""
     boundary = mesh.facets_tagged("boundary")
     loops = mesh.facet_vertices.take(boundary)
     for axis, names in enumerate(SIDES[mesh.dim]):
@@ -35,7 +34,7 @@ def tag_box_sides(mesh: Mesh) -> Mesh:
 
 def grid(n: int, dim: int) -> tuple[np.ndarray, np.ndarray]:
     """The points of a grid of n^dim boxes, with x running fastest, and the corners of each box."""
-    points = np.indices((n + 1,) * dim).reshape(dim, -1)[::-1].T / n
+    points = np.indices((n + 1,) * dim).reshape(dim, -1)[::-1].T.copy() / n
     numbers = np.arange(len(points), dtype=np.int32).reshape((n + 1,) * dim)
     return points, numbers[(slice(n),) * dim].reshape(-1, 1) + numbers[(slice(2),) * dim].ravel()
 
@@ -48,17 +47,18 @@ def unit_square(n: int, cell: str = "triangle") -> Mesh:
     n, shape = positive_count(n, "n"), np.array(shapes[cell])
     check_size(n**2 * shape.size, "cell corners")
     points, corners = grid(n, 2)
-    return tag_box_sides(Mesh.from_polygons(points, corners[:, shape].reshape(-1, shape.shape[1])))
+    loops = Ragged.from_lists(corners[:, shape].reshape(-1, shape.shape[1]))
+    return tag_box_sides(Mesh(*Draft.of(points, loops).joined()))
 
 
 def unit_cube(n: int, cell: str = "tet") -> Mesh:
     """n x n x n cubes, whole ("hex") or each cut into six tetrahedra around its diagonal ("tet")."""
-    paths = np.array([[0, a, a + b, 7] for a, b, _ in permutations((1, 2, 4))])
-    shapes = {"tet": paths[:, TETRAHEDRON_FACES], "hex": CUBE_FACES[None]}
+    paths = np.array([[0, 1, 3, 7], [0, 5, 1, 7], [0, 3, 2, 7], [0, 2, 6, 7], [0, 4, 5, 7], [0, 6, 4, 7]])
+    shapes = {"tet": paths[:, TETRAHEDRON_FACES], "hex": BOX_FACES[None]}
     if cell not in shapes:
         raise MeshError(f"the cell of unit_cube is 'tet' or 'hex', not {cell!r}")
     n, shape = positive_count(n, "n"), shapes[cell]
     check_size(n**3 * shape.size, "face corners")
     points, corners = grid(n, 3)
     loops = Ragged.from_lists(corners[:, shape].reshape(-1, shape.shape[2]))
-    return tag_box_sides(Mesh.from_face_loops(points, loops, np.arange(0, len(loops) + 1, shape.shape[1])))
+    return tag_box_sides(Mesh(*Draft.of(points, loops, np.arange(0, len(loops) + 1, shape.shape[1])).joined()))

@@ -2,52 +2,162 @@
 
 from __future__ import annotations
 
-from itertools import chain
+import sys
+import warnings
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .arrays import edge_keys, first_appearance, offsets_from
-from .geometry import polygon_moments
-from .hashing import cycle_hashes, set_hashes
-from .orientation import outward_signs
+from ..errors import HybridcWarning, MeshError
+from . import inputs, overlaps, stitching
+from .arrays import dot, gather, sorted_unique
+from .boundary import Patch, cell_thickness
+from .cleaning import cleaned
+from .draft import Draft, counted
+from .faces import split_covered_faces, split_warped_faces
+from .geometry import describe, first_vertices, resolution
+from .hashing import set_hashes
+from .imprinting import imprint_touching_faces
 from .ragged import Ragged
+from .tags import BOUNDARY, Tag
 
 if TYPE_CHECKING:
     from .core import Mesh
 
-
-def flattened_cells(cells: Any) -> tuple[Ragged, np.ndarray]:
-    return Ragged.from_lists(chain.from_iterable(cells)), offsets_from([len(cell) for cell in cells])
-
-
-def polygon_mesh(cls: type[Mesh], points: Any, loops: Any, repair: bool, cell_tags: Any, facet_tags: Any) -> Mesh:
-    points, loops = np.array(points, float)[:, :2], Ragged.from_lists(loops)
-    loops = loops.where(loops.values != loops.following())
-    loops = loops.reversed(polygon_moments(points, loops)[0] < 0)
-    tails, heads = loops.values, loops.following()
-    labels, first = first_appearance(edge_keys(tails, heads))
-    signs = np.where(tails == tails[first][labels], 1, -1)
-    facets = Ragged.from_lists(np.column_stack([tails[first], heads[first]]))
-    return _finish(cls, points, loops.with_values(labels), signs, facets, cell_tags, facet_tags)
+GIVEN_BOUNDARY = "boundary (given)"
+STITCHES: tuple[Callable[[Draft, Patch], Draft], ...] = (
+    lambda draft, boundary: stitching.merge_near_points(draft, boundary.loops, boundary.tolerances),
+    lambda draft, boundary: stitching.split_at_hanging_vertices(draft, boundary.loops, boundary.tolerances),
+)
 
 
-def polyhedron_mesh(
-    cls: type[Mesh], points: Any, loops: Any, offsets: Any, repair: bool, cell_tags: Any, facet_tags: Any
+def checked_mesh(
+    cls: type[Mesh], points: Any, loops: Any, cell_offsets: Any, repair: bool, cell_tags: Any, facet_tags: Any
 ) -> Mesh:
-    points, loops = np.array(points, float), Ragged.from_lists(loops)
-    loops = loops.reversed(outward_signs(points, loops, offsets)[0] < 0)
-    hashes = cycle_hashes(loops, len(points))
-    labels, first = first_appearance(np.abs(hashes))
-    signs = np.where(hashes == hashes[first][labels], 1, -1)
-    return _finish(cls, points, Ragged(offsets, labels), signs, loops.take(first), cell_tags, facet_tags)
+    """Check, repair and join polygons or, with `cell_offsets`, polyhedra, and say what was changed."""
+    given = inputs.checked_draft(points, loops, cell_offsets)
+    cell_tags = inputs.checked_cell_tags(cell_tags, len(given.side_offsets) - 1)
+    facet_tags = inputs.checked_facet_tags(facet_tags, len(given.points))
+    draft, mesh, stitched = mended(cls, given, repair)
+    unused = int((np.bincount(given.loops.values, minlength=len(given.points)) == 0).sum())
+    if unused:
+        draft = draft.noting(f"removed {counted(unused, 'unused vertex', 'unused vertices')}")
+    draft, facet_tags = _located_tags(given, draft, mesh, facet_tags)
+    mesh = finished(mesh, cell_tags, facet_tags, draft.repairs)
+    if draft.repairs:
+        hint = ". If this closed a deliberate slit, pass repair=False" if stitched else ""
+        warn(f"the mesh was repaired: {'; '.join(draft.repairs)}{hint}")
+    return mesh
 
 
-def _finish(
-    cls: type[Mesh], points: Any, cells: Ragged, signs: Any, facets: Ragged, cell_tags: Any, facet_tags: Any
-) -> Mesh:
-    hashes = set_hashes(facets, len(points))
-    found = {t: np.isin(hashes, set_hashes(Ragged.from_lists(r), len(points))) for t, r in (facet_tags or {}).items()}
-    used = np.bincount(facets.values, minlength=len(points)) > 0
-    facets = facets.with_values((np.cumsum(used) - 1)[facets.values])
-    return cls(points[used], cells, signs, facets, cell_tags=cell_tags, facet_tags=found)
+def mended(cls: type[Mesh], draft: Draft, repair: bool) -> tuple[Draft, Mesh, bool]:
+    """The repaired draft, its mesh (with the draft's vertex numbers), and whether cells were stitched together."""
+    if repair:
+        draft = stitching.merge_equal_points(draft)
+    stitched = bool(draft.repairs)
+    draft = cleaned(draft)
+    boundary = Patch(_joined(cls, draft))
+    steps = STITCHES if draft.dim == 2 else (*STITCHES, split_covered_faces, imprint_touching_faces)
+    for step in steps if repair else ():
+        changed = step(draft, boundary)
+        if changed is not draft:
+            draft, stitched = cleaned(changed), True
+            boundary = Patch(_joined(cls, draft))
+    if draft.dim == 3 and (changed := split_warped_faces(draft, boundary.mesh)) is not draft:
+        draft, boundary = changed, Patch(_joined(cls, changed))
+    mesh = boundary.mesh
+    overlaps.check_crossings(boundary if draft.dim == 2 else Patch(mesh, _facets_that_could_cross(mesh)))
+    narrow = overlaps.check_outside_is_empty(boundary)
+    if repair and len(narrow):
+        where = describe(mesh.facet_centroids[boundary.facets[narrow[0]]])
+        warn(
+            f"cell {boundary.cells[narrow[0]]} almost touches another across a gap near {where}, which was left open "
+            "and counts as boundary. If the gap is meant, pass repair=False; if not, the points need more digits"
+        )
+    return draft, mesh, stitched
+
+
+def assembled(cls: type[Mesh], draft: Draft, cell_tags: Any, origin_tags: Any) -> Mesh:
+    """Join a generator's draft, which is valid by construction. `origin_tags` name sets of the sides' origins."""
+    mesh = cls(*draft.joined())
+    origin_tags = {tag: members for tag, members in origin_tags.items() if tag != BOUNDARY}
+    return finished(mesh, cell_tags, draft.facet_tags(mesh.cell_facets, origin_tags))
+
+
+def finished(mesh: Mesh, cell_tags: Any, facet_tags: Any, repairs: tuple[str, ...] = ()) -> Mesh:
+    """A mesh that nobody else holds yet, without unused vertices and with these tags and repairs."""
+    facets = mesh.facet_vertices
+    used = np.bincount(facets.values, minlength=len(mesh.points)) > 0
+    if repairs or not used.all():
+        facets = facets.with_values((np.cumsum(used, dtype=np.int32) - 1)[facets.values])
+        mesh = type(mesh)(mesh.points[used], mesh.cell_facets, mesh.cell_facet_signs, facets, repairs=repairs)
+    for tag, members in cell_tags.items():
+        mesh.tag_cells(tag, members)
+    for tag, members in facet_tags.items():
+        if tag != BOUNDARY:
+            mesh.tag_facets(tag, members)
+    return mesh
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("hybridc", "hybridc_runtime"):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, HybridcWarning, stacklevel=level)
+
+
+def _joined(cls: type[Mesh], draft: Draft) -> Mesh:
+    mesh = cls(*draft.joined())
+    if draft.dim == 3:
+        noise = draft.loops.reduce(np.maximum, resolution(draft.points)[draft.loops.values])
+        flat = cell_thickness(mesh) <= draft.cells.reduce(np.maximum, noise)
+        if flat.any():
+            raise MeshError(f"cell {flat.argmax()} has zero volume")
+    return mesh
+
+
+def _facets_that_could_cross(mesh: Mesh) -> np.ndarray:
+    """Those on the boundary, and those of cells that are not star-shaped about their centroids."""
+    suspects = [np.flatnonzero(mesh.facet_cells[:, 1] < 0)]
+    anchors = first_vertices(mesh.facet_vertices)
+    for cells, positions in mesh.cell_facets.blocks():
+        if len(positions) > 4:
+            facets = mesh.cell_facets.values[positions]
+            spokes = gather(mesh.points, anchors[facets]) - gather(mesh.cell_centroids, cells)[:, None]
+            heights = dot(spokes, gather(mesh.facet_normals, facets)) * mesh.cell_facet_signs[positions]
+            suspects.append(facets[:, (heights <= 0).any(axis=0)].ravel())
+    return sorted_unique(np.concatenate(suspects))
+
+
+def _located_tags(given: Draft, draft: Draft, mesh: Mesh, tags: dict[Tag, Ragged]) -> tuple[Draft, dict[Tag, Any]]:
+    """Find facets named by their vertices among the sides as given, or else among the facets as repaired."""
+    if not tags:
+        return draft, {}
+
+    def fingerprints(sets: Ragged) -> np.ndarray:
+        if draft.merged_into is not None:
+            sets = sets.with_values(np.append(draft.merged_into, np.arange(len(draft.merged_into), size))[sets.values])
+        return set_hashes(sets.where(sets.values != sets.following()), size)
+
+    size = len(draft.points)
+    named = {tag: fingerprints(facets) for tag, facets in tags.items()}
+    everything = sorted_unique(np.concatenate(list(named.values())))
+    candidates = [(fingerprints(mesh.facet_vertices), np.arange(mesh.num_facets))]
+    if draft.repairs:
+        candidates.append((fingerprints(given.sides)[draft.origins], mesh.cell_facets.values))
+    keys, facets = (np.concatenate(column) for column in zip(*candidates))
+    wanted = np.append(everything, np.uint64(0))[np.searchsorted(everything, keys)] == keys
+    keys, facets = keys[wanted], facets[wanted]
+    located = {tag: sorted_unique(facets[np.isin(keys, hashes)]) for tag, hashes in named.items()}
+    for tag, hashes in named.items():
+        lost = np.flatnonzero(~np.isin(hashes, keys))
+        if len(lost):
+            what = counted(len(lost), "vertex set")
+            draft = draft.noting(f"left out of tag {tag!r} {what} that no cell has as a facet: {tags[tag][lost[0]]}")
+    if BOUNDARY in located and not np.array_equal(located[BOUNDARY], mesh.facets_tagged(BOUNDARY)):
+        located[GIVEN_BOUNDARY] = located.pop(BOUNDARY)
+        note = f"renamed the tag {BOUNDARY!r} to {GIVEN_BOUNDARY!r}, as {BOUNDARY!r} always means the whole boundary"
+        draft = draft.noting(note)
+    return draft, located

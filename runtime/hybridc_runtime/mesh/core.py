@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from importlib import import_module
 from types import MappingProxyType
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import DataError, MeshError
-from . import construction, geometry, incidence, tags
+from . import construction, derived, geometry, incidence, inputs, periodicity, tags
 from .arrays import frozen, norm
 from .ragged import Ragged
 from .tags import BOUNDARY, Tag
@@ -24,6 +24,9 @@ class Mesh:
     A facet's normal is its tangent turned clockwise in 2D and follows the right-hand rule in 3D.
     `cell_facet_signs` is +1 where that normal points out of the cell.
     """
+
+    # The finer mesh and each cell's members in it: a cheaper subdivision than one found from the facets.
+    _agglomerated_from: tuple[Mesh, Ragged] | None = None
 
     def __init__(
         self,
@@ -65,15 +68,15 @@ class Mesh:
         `cell_tags` maps a tag to cell numbers, and `facet_tags` to facets given by their vertices.
         `repair=False` leaves coincident points and unlisted hanging vertices alone, which keeps a slit open.
         """
-        return construction.polygon_mesh(cls, points, loops, repair, cell_tags, facet_tags)
+        return construction.checked_mesh(cls, points, loops, None, repair, cell_tags, facet_tags)
 
     @classmethod
     def from_polyhedra(
         cls, points: Any, cells: Any, *, repair: bool = True, cell_tags: Any = None, facet_tags: Any = None
     ) -> Mesh:
         """A 3D mesh. A cell is a list of vertex loops in any orientation; the options are those of `from_polygons`."""
-        loops, offsets = construction.flattened_cells(cells)
-        return construction.polyhedron_mesh(cls, points, loops, offsets, repair, cell_tags, facet_tags)
+        loops, offsets = inputs.flattened_cells(cells)
+        return construction.checked_mesh(cls, points, loops, offsets, repair, cell_tags, facet_tags)
 
     @classmethod
     def from_face_loops(
@@ -87,7 +90,7 @@ class Mesh:
         facet_tags: Any = None,
     ) -> Mesh:
         """`from_polyhedra` for arrays: cell i has the loops from `cell_offsets[i]` up to `cell_offsets[i + 1]`."""
-        return construction.polyhedron_mesh(cls, points, loops, cell_offsets, repair, cell_tags, facet_tags)
+        return construction.checked_mesh(cls, points, loops, cell_offsets, repair, cell_tags, facet_tags)
 
     @classmethod
     def from_meshio(cls, mesh: Any, **options: Any) -> Mesh:
@@ -190,6 +193,18 @@ class Mesh:
             raise DataError(f"the tag {BOUNDARY!r} always means the whole boundary; choose another name")
         self._facet_tags[tags.as_tag(name)] = members
 
+    def submesh(self, cells: Any) -> Mesh:
+        """The mesh of these cells (numbers, in the order given, or a mask), with its share of the tags."""
+        return derived.submesh(self, cells)
+
+    def transformed(self, f: Callable[[np.ndarray], Any]) -> Mesh:
+        """The mesh with its points moved to f(x), both of shape (dim, n), and the same tags."""
+        return derived.transformed(self, f)
+
+    def periodic(self, tag_a: Any, tag_b: Any) -> Mesh:
+        """The mesh in which the facets tagged `tag_b` are identified with their translates tagged `tag_a`."""
+        return periodicity.periodic(self, tag_a, tag_b)
+
     def __repr__(self) -> str:
         text = f"{self.dim}D, {self.num_cells} cells, {self.num_facets} facets, {len(self.points)} vertices"
         for what, names in (("cell", list(self._cell_tags)), ("facet", list(self._facet_tags))):
@@ -202,6 +217,14 @@ class Mesh:
         if not name.startswith("_") and (name in self.__dict__ or hasattr(Mesh, name)):
             raise AttributeError(f"a mesh's {name} cannot be replaced; mesh.transformed(f) gives a moved copy")
         super().__setattr__(name, value)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Copies of arrays come back writeable.
+        self.__dict__.update(state)
+        for value in state.values():
+            for item in value.values() if isinstance(value, dict) else value if isinstance(value, tuple) else [value]:
+                if isinstance(item, np.ndarray):
+                    item.flags.writeable = False
 
     def _boundary(self) -> np.ndarray:
         outer = self.facet_cells[:, 1] < 0

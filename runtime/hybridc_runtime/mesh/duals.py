@@ -3,11 +3,14 @@
 import numpy as np
 
 from ..errors import MeshError
-from .arrays import offsets_from
+from .arrays import best_in_groups, cross, dot, gather, offsets_from, unit
 from .boxes import unit_square
+from .construction import assembled, mended
 from .core import Mesh
+from .derived import interfaces, refuse_periodic, tagged_facets
+from .draft import Draft
 from .ragged import Ragged
-from .tags import BOUNDARY
+from .tags import inherited
 
 
 def voronoi_square(n: int) -> Mesh:
@@ -16,40 +19,88 @@ def voronoi_square(n: int) -> Mesh:
 
 
 def dual(mesh: Mesh) -> Mesh:
-    """One cell around each vertex, through the centroids of the cells that meet there."""
+    """One cell around each vertex of a 2D mesh, through the centroids of the cells that meet there.
+
+    Cells stop at the boundary, at tagged facets and between differently tagged cells, so each tag keeps its region.
+    """
     if mesh.dim != 2:
         raise MeshError("dual needs a 2D mesh")
-    loops, edges = mesh.faces(2, 0), mesh.cell_facets.values
-    corners = np.arange(len(edges), dtype=np.int32)
-    outer = mesh.facet_cells[:, 1] < 0
-    twin_sum = np.bincount(edges, corners).astype(np.int64)
-    before = loops.preceding(corners)
-    successor = np.where(outer[edges[before]], -1, twin_sum[edges[before]] - before)
-    start = np.empty(len(mesh.points), np.int64)
-    start[loops.values] = corners
-    rim = np.flatnonzero(outer[edges])
-    start[loops.values[rim]] = rim
-    midpoint = mesh.num_cells + np.cumsum(outer) - 1
-    own = mesh.num_cells + len(rim) + np.arange(len(rim))
-    is_rim = np.zeros(len(start), bool)
-    is_rim[loops.values[rim]] = True
-    offsets = offsets_from(np.bincount(loops.values) + 3 * is_rim)
-    values, owners = np.empty(offsets[-1], np.int32), loops.owners
-    at = offsets[loops.values[rim]]
-    values[at], values[at + 1] = own, midpoint[edges[rim]]
-    values[offsets[loops.following()[rim] + 1] - 1] = midpoint[edges[rim]]
-    current, slot = start, offsets[:-1] + 2 * is_rim
-    while len(current):
-        values[slot] = owners[current]
-        current = successor[current]
-        going = (current >= 0) & (current != start)
-        current, slot, start = current[going], slot[going] + 1, start[going]
-    points = np.vstack([mesh.cell_centroids, mesh.facet_centroids[outer], mesh.points[loops.values[rim]]])
-    own_of = np.zeros(len(mesh.points), int)
-    own_of[loops.values[rim]] = own
-    tags = {}
-    for tag, facets in mesh.facet_tags.items():
-        if tag != BOUNDARY:
-            facets = facets[outer[facets]]
-            tags[tag] = np.column_stack([own_of[mesh.facet_vertices.take(facets).values], midpoint[facets].repeat(2)])
-    return Mesh.from_polygons(points, Ragged(offsets, values), facet_tags=tags)
+    refuse_periodic(mesh, "dual")
+    draft, parents = _dual_draft(mesh)
+    if (mesh.cell_facets.counts != 3).any():
+        try:
+            draft = mended(Mesh, draft, repair=False)[0]
+        except MeshError as error:
+            raise MeshError(f"this mesh has no centroid dual, as its cells are far from convex: {error}") from None
+    return assembled(Mesh, draft, inherited(mesh.cell_tags, parents, mesh.num_cells), mesh.facet_tags)
+
+
+def _dual_draft(mesh: Mesh) -> tuple[Draft, np.ndarray]:
+    """The dual cells, and for each a cell of the mesh that it overlaps.
+
+    Corner c of a cell stands at the tail of its side c. Going counter-clockwise round a vertex, one enters a corner
+    across the side that leaves the vertex, and goes on across the side that arrives at it.
+    """
+    loops, facets = mesh.faces(2, 0), mesh.cell_facets.values
+    corners = np.arange(len(facets), dtype=np.int32)
+    arriving = loops.preceding(corners)
+    walls = tagged_facets(mesh) | interfaces(mesh)
+    opens = walls[facets]
+    opens[_cuts_behind_tips(mesh, opens)] = True
+    across = np.bincount(facets, corners)[facets[arriving]].astype(np.int64) - arriving
+    closes = walls[facets[arriving]] | opens[across]
+    fans = Ragged.from_chains(_first_corners(loops.values, opens), np.where(closes, -1, across))
+
+    bent = _missed_by_dual_edges(mesh)
+    bent[facets[opens]] = True
+    midpoints = mesh.num_cells + np.cumsum(bent) - 1
+    kept = np.zeros(len(mesh.points), bool)
+    kept[loops.values[opens]] = True
+    own_vertices = mesh.num_cells + bent.sum() + np.cumsum(kept) - 1
+    points = np.vstack([mesh.cell_centroids, mesh.facet_centroids[bent], mesh.points[kept]])
+
+    # Each corner gives up to four vertices: its own, a midpoint, its cell's centroid and another midpoint.
+    order = fans.values
+    opens, closes, leaving = opens[order], closes[order], facets[order]
+    bends, last_facets = bent[leaving], facets[arriving[order[closes]]]
+    slots = offsets_from(opens.astype(np.int8) + bends + 1 + closes)
+    values, origins = np.empty(slots[-1], np.int32), np.full(slots[-1], -1, np.int32)
+    values[slots[:-1][opens]], origins[slots[:-1][opens]] = own_vertices[loops.values[order[opens]]], leaving[opens]
+    values[slots[:-1][bends] + opens[bends]] = midpoints[leaving[bends]]
+    values[slots[1:] - 1 - closes] = cells = loops.owners[order]
+    values[slots[1:][closes] - 1], origins[slots[1:][closes] - 1] = midpoints[last_facets], last_facets
+    return Draft.of(points, Ragged(slots[fans.offsets], values), origins=origins), cells[fans.offsets[:-1]]
+
+
+def _first_corners(vertices: np.ndarray, opens: np.ndarray) -> np.ndarray:
+    """Where each dual cell begins, by vertex: at each corner behind a wall, or at the first corner if there is none."""
+    first = np.full(vertices.max() + 1, len(vertices))
+    np.minimum.at(first, vertices, np.arange(len(vertices)))
+    first[vertices[opens]] = -1
+    starts = np.concatenate([first[first >= 0], np.flatnonzero(opens)])
+    return starts[np.argsort(vertices[starts], kind="stable")]
+
+
+def _cuts_behind_tips(mesh: Mesh, opens: np.ndarray) -> np.ndarray:
+    """Where a wall ends inside the mesh, the side that best continues it: no cell may lie on both sides of a facet."""
+    loops = mesh.faces(2, 0)
+    tips = np.bincount(loops.values[opens], minlength=len(mesh.points)) == 1
+    tips[mesh.facet_vertices.take(mesh.facets_tagged("boundary")).values] = False
+    around = np.flatnonzero(tips[loops.values])
+    if not len(around):
+        return around
+    around = around[np.argsort(loops.values[around], kind="stable")]
+    counts = np.unique(loops.values[around], return_counts=True)[1]
+    directions = unit(gather(mesh.points, loops.following()[around]) - gather(mesh.points, loops.values[around]))
+    scores = -dot(directions, directions[:, opens[around]].repeat(counts, axis=1))
+    return around[best_in_groups(scores, offsets_from(counts))]
+
+
+def _missed_by_dual_edges(mesh: Mesh) -> np.ndarray:
+    """The facets that the segment between their cells' centroids does not cross. There it bends at the midpoint."""
+    missed = np.zeros(mesh.num_facets, bool)
+    for facets, positions in mesh.facet_vertices.blocks():
+        start, end = (gather(mesh.cell_centroids, cells) for cells in mesh.facet_cells[facets].T)
+        a, b = (cross(end - start, gather(mesh.points, v) - start) for v in mesh.facet_vertices.values[positions])
+        missed[facets] = np.abs(a + b) > 0.9 * np.abs(a - b)
+    return missed

@@ -1,8 +1,10 @@
 """Measures, centroids and diameters. Sums are taken relative to a vertex, so they hold far from the origin."""
 
+from functools import reduce
+
 import numpy as np
 
-from .arrays import cross, dot, gather, norm
+from .arrays import EPSILON, cross, dot, gather, norm, unit
 from .ragged import Ragged
 
 
@@ -80,22 +82,44 @@ def bounding_boxes(points: np.ndarray, vertex_sets: Ragged) -> tuple[np.ndarray,
     return low, high
 
 
-def warps(points: np.ndarray, loops: Ragged, vectors: np.ndarray) -> np.ndarray:
-    """How far each loop in space spreads along its own normal."""
+def warps(points: np.ndarray, loops: Ragged) -> np.ndarray:
+    """How far each loop in space spreads along its own normal, beyond what the round-off in that normal explains."""
     spread = np.zeros(len(loops))
     for rows, positions in loops.blocks():
         if len(positions) > 3:
-            x, normals = gather(points, loops.values[positions]), gather(vectors, rows)
-            heights = dot(x - x[:, :1], normals[:, None])
-            spread[rows] = np.ptp(heights, axis=0) / np.maximum(norm(normals), np.finfo(float).tiny)
-    return spread
+            x = gather(points, loops.values[positions])
+            spokes = x - x[:, :1]
+            squares = dot(spokes, spokes).max(axis=0)
+            normals = cross(spokes[:, 1:-1], spokes[:, 2:]).sum(axis=1)
+            tilt = 4 * EPSILON * squares / norm(normals)
+            spread[rows] = np.ptp(dot(spokes, unit(normals)[:, None]), axis=0) - tilt * np.sqrt(squares)
+    return spread.clip(0)
 
 
-def flattened(x: np.ndarray) -> np.ndarray:
-    """Loops in space, of shape (3, length, n), as counter-clockwise loops in their own planes."""
-    x = x - x[:, :1]
-    normals = cross(x[:, :-1], x[:, 1:]).sum(axis=1)
-    helper = np.eye(3)[:, np.abs(normals).argmin(axis=0)]
-    first = cross(helper, normals)
-    axes = [first, cross(normals, first)]
-    return np.stack([dot(x, (axis / np.maximum(norm(axis), np.finfo(float).tiny))[:, None]) for axis in axes])
+def in_plane(points: np.ndarray, loops: Ragged) -> np.ndarray:
+    """The vertices of each loop in axes of its own plane in which it runs counter-clockwise; shape (2, vertices)."""
+    owners = loops.owners
+    x = gather(points, loops.values) - gather(points, first_vertices(loops)[owners])
+    if len(x) == 2:
+        return x
+    normals = facet_moments(points, loops)[0].T
+    first = cross(np.eye(3)[:, np.abs(normals).argmin(axis=0)], normals)
+    return np.stack([dot(x, unit(axis)[:, owners]) for axis in (first, cross(normals, first))])
+
+
+def resolution(points: np.ndarray) -> np.ndarray:
+    """For each point, the distance below which its coordinates are only round-off."""
+    return 4 * EPSILON * reduce(np.maximum, np.abs(points).T)
+
+
+def edge_lengths(points: np.ndarray, loops: Ragged) -> np.ndarray:
+    """The distance from each vertex of each loop to the next."""
+    lengths = np.empty(len(loops.values))
+    for _, positions in loops.blocks():
+        x = gather(points, loops.values[positions])
+        lengths[positions] = norm(np.roll(x, -1, axis=1) - x)
+    return lengths
+
+
+def describe(point: np.ndarray) -> str:
+    return "(" + ", ".join(f"{x:.9g}" for x in point) + ")"

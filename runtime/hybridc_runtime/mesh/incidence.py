@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .arrays import edge_keys, first_appearance, offsets_from
+from .arrays import dot, edge_keys, first_appearance, offsets_from
 from .ragged import Ragged
 
 if TYPE_CHECKING:
@@ -54,4 +54,9 @@ def faces_around(mesh: Mesh, d: int, s: int) -> dict[tuple[int, int], Ragged]:
         return {(2, 0): mesh.cell_facets.with_values(tails)}
     if d == 3:
         return {(d, s): composed(mesh.cell_facets, mesh.faces(2, s))}
-    return dict(zip([(1, 0), (2, 1)], edges_of_loops(mesh.facet_vertices)))
+    edges, facet_edges = edges_of_loops(mesh.facet_vertices)
+    representatives = mesh.identified(1)
+    if representatives is not None:
+        tangents = (mesh.points[edges.values[1::2]] - mesh.points[edges.values[::2]]).T
+        edges = edges.reversed(dot(tangents, tangents[:, representatives]) < 0)
+    return {(1, 0): edges, (2, 1): facet_edges}

@@ -5,6 +5,7 @@ import numpy as np
 from .arrays import components, dot, edge_keys, first_appearance, gather
 from .geometry import facet_moments, first_vertices
 from .hashing import cycle_hashes
+from .incidence import composed
 from .ragged import Ragged
 
 
@@ -17,18 +18,29 @@ def outward_signs(points: np.ndarray, loops: Ragged, cell_offsets: np.ndarray) -
     def is_open(signs: np.ndarray) -> np.ndarray:
         return cells.reduce(np.add, hashes * signs) != 0
 
-    # Right for convex cells; the closure test tells where it is not.
-    signs = np.where(cones < 0, -1, 1).astype(np.int8)
+    signs = np.ones(len(loops), np.int8)
     doubtful = is_open(signs)
     if doubtful.any():
-        signs[cells.positions(doubtful)] = 1
-        doubtful = is_open(signs)
+        # Right for convex cells. The closure test finds the others, unless a cavity closes by itself.
+        faces = cells.positions(doubtful)
+        signs[faces] = np.where(cones[faces] < 0, -1, 1)
+        doubtful = is_open(signs) | _has_cavity(loops, cells, doubtful)
     if doubtful.any():
         faces = cells.positions(doubtful)
         signs[faces] = _propagated_signs(loops.take(faces), cells.owners[faces], cones[faces])
         doubtful = is_open(signs)
     signs[cells.positions(cells.reduce(np.add, cones * signs) < 0)] *= -1
     return signs, doubtful
+
+
+def _has_cavity(loops: Ragged, cells: Ragged, among: np.ndarray) -> np.ndarray:
+    """Which cells fail Euler's formula for one shell. Two shells need at least eight faces."""
+    found = among & (cells.counts >= 8)
+    if found.any():
+        chosen = cells.take(np.flatnonzero(found))
+        num_edges = chosen.reduce(np.add, loops.counts[chosen.values]) // 2
+        found[found] = composed(chosen, loops).counts - num_edges + chosen.counts != 2
+    return found
 
 
 def _cone_volumes(points: np.ndarray, loops: Ragged, cells: Ragged) -> np.ndarray:

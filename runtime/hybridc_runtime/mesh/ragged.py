@@ -52,6 +52,23 @@ class Ragged:
         return cls.from_counts(np.bincount(keys >> 32, minlength=num_rows), keys.astype(np.int32))
 
     @classmethod
+    def from_chains(cls, starts: np.ndarray, successors: np.ndarray) -> Ragged:
+        """Follow each start from successor to successor, until it comes round or meets -1."""
+        steps, rows, current = [], np.arange(len(starts), dtype=np.int32), starts
+        counts = np.zeros(len(starts), np.int64)
+        while len(rows):
+            steps.append((rows, current))
+            counts[rows] = len(steps)
+            current = successors[current]
+            going = (current >= 0) & (current != starts[rows])
+            rows, current = rows[going], current[going]
+        offsets = offsets_from(counts)
+        values = np.empty(offsets[-1], np.int32)
+        for step, (rows, current) in enumerate(steps):
+            values[offsets[rows] + step] = current
+        return cls(offsets, values)
+
+    @classmethod
     def concatenate(cls, parts: Iterable[Ragged]) -> Ragged:
         parts = list(parts)
         return cls.from_counts(np.concatenate([p.counts for p in parts]), np.concatenate([p.values for p in parts]))
@@ -135,6 +152,12 @@ class Ragged:
         values = self.values.copy()
         values[positions] = self.values[mirror - positions]
         return self.with_values(values)
+
+    def rotated(self, starts: np.ndarray) -> Ragged:
+        """The same loops, each beginning at its position in `starts`."""
+        pieces = np.column_stack([starts, self.offsets[:-1]]).ravel()
+        counts = np.column_stack([self.offsets[1:] - starts, starts - self.offsets[:-1]]).ravel()
+        return self.with_values(self.values[ranges(pieces, counts)])
 
     def transposed(self, num_values: int) -> Ragged:
         """For each value, the rows that hold it."""

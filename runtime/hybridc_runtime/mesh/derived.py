@@ -1,0 +1,81 @@
+"""Meshes made of another's cells: a part of it, or all of it moved; and what such meshes must respect."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..errors import DataError, MeshError
+from .arrays import first_appearance
+from .periodicity import identifications
+from .tags import BOUNDARY, as_selection, inherited
+
+if TYPE_CHECKING:
+    from .core import Mesh
+
+
+def refuse_periodic(mesh: Mesh, operation: str) -> None:
+    if mesh.identified(0) is not None:
+        raise MeshError(
+            f"{operation} would break the pairing of a periodic mesh; call periodic() on its result instead"
+        )
+
+
+def interfaces(mesh: Mesh) -> np.ndarray:
+    """Which facets lie between two cells whose tags differ."""
+    found = np.zeros(mesh.num_facets, bool)
+    for members in mesh.cell_tags.values():
+        inside = np.zeros(mesh.num_cells, bool)
+        inside[members] = True
+        found |= inside[mesh.facet_cells[:, 0]] != inside[mesh.facet_cells[:, 1]]
+    return found & (mesh.facet_cells[:, 1] >= 0)
+
+
+def tagged_facets(mesh: Mesh) -> np.ndarray:
+    """Which facets carry a tag; all those on the boundary do."""
+    found = np.zeros(mesh.num_facets, bool)
+    for members in mesh.facet_tags.values():
+        found[members] = True
+    return found
+
+
+def submesh(mesh: Mesh, cells: Any) -> Mesh:
+    chosen = as_selection(cells, mesh.num_cells, "cell")
+    if not isinstance(cells, set | frozenset) and np.asarray(cells).dtype != bool:
+        if np.size(cells) != len(chosen):
+            raise DataError("the cells of a submesh must be distinct")
+        chosen = np.asarray(cells, np.int64).ravel()
+    cell_facets = mesh.cell_facets.take(chosen)
+    labels, first = first_appearance(cell_facets.values)
+    facets = cell_facets.values[first]
+    loops = mesh.facet_vertices.take(facets)
+    used = np.bincount(loops.values, minlength=len(mesh.points)) > 0
+    loops = loops.with_values((np.cumsum(used) - 1)[loops.values])
+    identified, representatives = None, mesh.identified(mesh.dim - 1)
+    if representatives is not None:
+        classes, leaders = first_appearance(representatives[facets])
+        identified = identifications(mesh.dim, int(used.sum()), loops, leaders[classes])
+    return type(mesh)(
+        mesh.points[used],
+        cell_facets.with_values(labels),
+        mesh.cell_facet_signs[mesh.cell_facets.positions(chosen)],
+        loops,
+        cell_tags=inherited(mesh.cell_tags, chosen, mesh.num_cells),
+        facet_tags=inherited(mesh.facet_tags, facets, mesh.num_facets),
+        identified=identified,
+    )
+
+
+def transformed(mesh: Mesh, f: Callable[[np.ndarray], Any]) -> Mesh:
+    refuse_periodic(mesh, "transformed")
+    moved = f(mesh.points.T.copy())
+    if not hasattr(moved, "__len__") or [np.shape(row) for row in moved[:4]] != [(len(mesh.points),)] * mesh.dim:
+        raise DataError(f"the map must return an array of the shape it is given, {mesh.points.T.shape}")
+    tags = {tag: mesh.facet_vertices.take(facets) for tag, facets in mesh.facet_tags.items() if tag != BOUNDARY}
+    options: dict[str, Any] = {"repair": False, "cell_tags": mesh.cell_tags, "facet_tags": tags}
+    if mesh.dim == 2:
+        return mesh.from_polygons(np.transpose(moved), mesh.faces(2, 0), **options)
+    loops = mesh.facet_vertices.take(mesh.cell_facets.values).reversed(mesh.cell_facet_signs < 0)
+    return mesh.from_face_loops(np.transpose(moved), loops, mesh.cell_facets.offsets, **options)

@@ -1,0 +1,83 @@
+"""Join cells that touch without naming the same vertices and edges."""
+
+import numpy as np
+
+from .arrays import components, dot, edge_keys, first_appearance, gather, norm, scrambled, sorted_unique
+from .draft import Draft, counted
+from .geometry import edge_lengths, facet_moments, resolution
+from .ragged import Ragged
+from .search import all_meeting_boxes
+
+CONTACT = 1e-4  # of the thinnest cell or facet nearby
+
+
+def side_tolerances(points: np.ndarray, sides: Ragged, thickness: np.ndarray | float) -> np.ndarray:
+    """The distance within which something touches each side, given the thickness of its cell."""
+    widths = norm(facet_moments(points, sides)[0].T)
+    if points.shape[1] == 3:
+        widths *= 2 / sides.reduce(np.add, edge_lengths(points, sides))
+    return CONTACT * np.minimum(widths, thickness) + sides.reduce(np.maximum, resolution(points[sides.values]))
+
+
+def first_equal_points(points: np.ndarray) -> np.ndarray:
+    """For each point, the first one with the same coordinates."""
+    bits = (points + 0.0).view(np.uint64)  # adding zero removes the sign of -0.0
+    keys = np.zeros(len(bits), np.uint64)
+    for column in bits.T:
+        keys = scrambled(keys ^ column, 3)
+    if len(sorted_unique(keys)) == len(keys):
+        return np.arange(len(keys))
+    groups, first = first_appearance(keys, *bits.T)
+    return first[groups]
+
+
+def merge_equal_points(draft: Draft) -> Draft:
+    target = first_equal_points(draft.points)
+    return draft if (target == np.arange(len(target))).all() else _merged(draft, target)
+
+
+def merge_near_points(draft: Draft, sides: Ragged, tolerances: np.ndarray) -> Draft:
+    """Merge the vertices of these sides that coincide within the tolerances."""
+    vertices, reach = _vertex_reach(draft, sides, tolerances)
+    x, margin = draft.points[vertices], reach[vertices, None]
+    a, b = (vertices[found] for found in all_meeting_boxes(x - margin, x + margin, x, x))
+    near = (a < b) & (norm((draft.points[a] - draft.points[b]).T) <= np.minimum(reach[a], reach[b]))
+    if not near.any():
+        return draft
+    groups, first = first_appearance(components(len(draft.points), a[near], b[near]))
+    return _merged(draft, first[groups])
+
+
+def _merged(draft: Draft, target: np.ndarray) -> Draft:
+    used = np.flatnonzero(np.bincount(draft.loops.values))
+    count = len(used) - len(sorted_unique(target[used]))
+    draft = draft.merged(target)
+    return draft.noting(f"merged {counted(count, 'repeated point')}") if count else draft
+
+
+def split_at_hanging_vertices(draft: Draft, sides: Ragged, tolerances: np.ndarray) -> Draft:
+    """Insert each vertex of these sides in those of their edges that pass through it."""
+    vertices, reach = _vertex_reach(draft, sides, tolerances)
+    keys = sorted_unique(edge_keys(sides.values, sides.following()))
+    ends = np.column_stack([keys >> 32, keys & 0xFFFFFFFF])
+    x, corners, margin = draft.points[vertices], draft.points[ends], reach[vertices, None]
+    found, edges = all_meeting_boxes(x - margin, x + margin, corners.min(axis=1), corners.max(axis=1))
+    vertices, ends = vertices[found], ends[edges]
+    tails, heads = gather(draft.points, ends.T).swapaxes(0, 1)
+    spokes, lengths = gather(draft.points, vertices) - tails, norm(heads - tails)
+    directions = (heads - tails) / lengths
+    along = dot(spokes, directions)
+    limit = np.minimum(reach[vertices], reach[ends].min(axis=1))
+    hanging = (along > limit) & (along < lengths - limit) & (norm(spokes - along * directions) <= limit)
+    hanging &= (vertices[:, None] != ends).all(axis=1)
+    if not hanging.any():
+        return draft
+    draft = draft.with_split_edges(ends[hanging], vertices[hanging], (along / lengths)[hanging])
+    count = counted(len(sorted_unique(vertices[hanging])), "unlisted hanging vertex", "unlisted hanging vertices")
+    return draft.noting(f"split {counted(len(sorted_unique(edges[hanging])), 'edge')} at {count}")
+
+
+def _vertex_reach(draft: Draft, sides: Ragged, tolerances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    reach = np.full(len(draft.points), np.inf)
+    np.minimum.at(reach, sides.values, tolerances.repeat(sides.counts))
+    return np.flatnonzero(np.isfinite(reach)), reach
