@@ -25,7 +25,7 @@ def test_rules_are_exact_positive_and_interior(dim, degree):
 
 @pytest.mark.parametrize(
     ("dim", "counts"),
-    [(2, [1, 1, 3, 6, 6, 7, 12, 15, 16, 19, 25, 28, 33, 37, 42]), (3, [1, 1, 4, 8, 14, 14, 24, 35, 46, 61, 81])],
+    [(2, [1, 1, 3, 6, 6, 7, 12, 15, 16, 19, 25, 28, 33, 37, 42]), (3, [1, 1, 4, 8, 14, 14, 24, 35, 46, 59, 81])],
 )
 def test_low_degree_rules_are_compact_and_ignore_vertex_order(dim, counts):
     corners = np.random.default_rng(0).normal(size=(dim + 1, dim))

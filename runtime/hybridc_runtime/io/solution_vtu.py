@@ -135,11 +135,6 @@ def _cut(mesh: Mesh, dim: int, sided: bool, fields: dict[str, Field], subdivisio
     points, cells = [], []
     values: dict[str, list[np.ndarray]] = {name: [] for name in fields}
     for batch in simplex_batches(mesh, dim, sided, len(reference)):
-        if dim == 3:  # VTK's volumes are signed
-            inverted = np.linalg.det(batch.corners[:, 1:] - batch.corners[:, :1]) < 0
-            batch = batch._replace(
-                corners=np.where(inverted[:, None, None], batch.corners[:, [1, 0, 2, 3]], batch.corners)
-            )
         points.append(batch.points(reference).T.reshape(-1, mesh.dim))
         cells.append(batch.cells)
         for name, field in fields.items():
