@@ -1,0 +1,1 @@
+"""The two intermediate representations: factored integrands, and the local algebra."""

@@ -1,0 +1,1 @@
+"""What a generated package needs at run time. Users reach it through `hybridc`."""

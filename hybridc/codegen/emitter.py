@@ -1,0 +1,166 @@
+"""C for the sums, products and solves of the local algebra."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+from hybridc.codegen.inputs import Inputs
+from hybridc.codegen.scalars import ENTITY, ScalarPrinter
+from hybridc.codegen.sizes import Size, count_of, extent
+from hybridc.codegen.storage import Place, Workspace
+from hybridc.codegen.syntax import Block, Variable, call
+from hybridc.codegen.unit import Unit
+from hybridc.ir import matrices as m
+from hybridc.ir.matrices import FIRST, Box, Matrix, Span
+from hybridc.ir.schedule import Schedule, overlap
+from hybridc.ir.sites import Site
+from hybridc.language import scalars as s
+from hybridc.language.scalars import ONE, Scalar
+
+
+class Emitter:
+    """Writes the body of one kernel's loop over vectors of items. `hot` kernels get specialised products."""
+
+    def __init__(self, unit: Unit, schedule: Schedule, hot: bool) -> None:
+        self.unit, self.schedule, self.hot = unit, schedule, hot
+        self.inputs, self.workspace = Inputs(), Workspace()
+        self.prologue = Block()
+        self.block = self.batch = Block("for (int64_t first = call->begin; first < call->end; first += HC_LANES)")
+        self.scalar = ScalarPrinter(self.inputs, self.batch, self._first_entry)
+        self.places: dict[Matrix, Place] = {}
+        self.flops, self._turns = Size(), Size.of(1)
+
+    def count(self, flops: Size | float) -> None:
+        self.flops += self._turns * flops
+
+    @contextmanager
+    def over(self, site: Site | None) -> Iterator[None]:
+        """Inside the loop over a site's entities, if it has one."""
+        if site is None or not site.is_loop:
+            yield
+            return
+        self.block, self._turns = Block(f"for (int f = 0; f < {count_of(site)}; f++)"), count_of(site)
+        with self.scalar.inside(ENTITY, self.block):
+            yield
+        self.batch.add(self.block)
+        self.block, self._turns = self.batch, Size.of(1)
+
+    @contextmanager
+    def scratch(self, size: Size | int) -> Iterator[str]:
+        buffer = self.workspace.take(size)
+        yield buffer
+        self.workspace.release(buffer)
+
+    def fail_unless_all_lanes(self, expression: str, status: str, operator: int = 0) -> None:
+        self.block.add(f"if ((lane = {expression}) >= 0) return hc_fail(call, {status}, first, lane, {operator});")
+
+    def place_of(self, matrix: Matrix) -> Place:
+        return self.places[matrix.base].seen_through(matrix) if isinstance(matrix, m.View) else self.places[matrix]
+
+    def _first_entry(self, column: Matrix) -> str:
+        if not overlap(column.box, (FIRST, FIRST)):
+            return "hc_splat(0)"
+        if isinstance(column.base if isinstance(column, m.View) else column, m.Identity):
+            return "hc_splat(1)"
+        return f"*({self.place_of(column).pointer((FIRST, FIRST))})"
+
+    def assign(self, matrix: Matrix, box: Box, place: Place) -> None:
+        """Fill a packed place with a window of a matrix."""
+        terms = [(ONE, matrix)]
+        if isinstance(matrix, m.MatrixSum) and matrix not in self.places:
+            terms = sorted(matrix.terms, key=lambda term: not self._overwrites(term[1], box))
+        if not self._overwrites(terms[0][1], box):
+            self.block.add(call("hc_clear", extent(box[0]) * extent(box[1]), place.pointer(box)) + ";")
+        for index, (scale, term) in enumerate(terms):
+            self.add(term, box, place, scale, overwrite=not index and self._overwrites(term, box))
+
+    def _overwrites(self, matrix: Matrix, box: Box) -> bool:
+        """Whether one pass writes the whole box, so that it need not be cleared."""
+        base = matrix.base if isinstance(matrix, m.View) else matrix
+        return overlap(matrix.box, box) == box and (base in self.places or isinstance(base, m.MatrixProduct))
+
+    def add(self, matrix: Matrix, wanted: Box, place: Place, scale: Scalar = ONE, overwrite: bool = False) -> None:
+        """place += scale * matrix, within a window."""
+        box = overlap(matrix.box, wanted)
+        if box is None:
+            return
+        if isinstance(matrix, m.View):
+            self.add(matrix.base, matrix.in_base(box), place.for_base_of(matrix), scale, overwrite)
+        elif matrix in self.places or isinstance(matrix, m.WeightedMass):
+            with self.operand(matrix, box) as source:
+                self._copy(source, box, place, scale, overwrite)
+        elif isinstance(matrix, m.MatrixSum):
+            for own_scale, term in matrix.terms:
+                self.add(term, box, place, s.multiply(scale, own_scale))
+        elif isinstance(matrix, m.MatrixProduct):
+            self._multiply(matrix, box, place, scale, overwrite)
+        elif isinstance(matrix, m.OverEntities):
+            half = place.half if bool(matrix.height) == bool(matrix.width) else None
+            turn = replace(place, half=half).moved(Size.of("f") * matrix.height, Size.of("f") * matrix.width)
+            with self.over(matrix.site):
+                self.add(
+                    matrix.operand, (Span(0, matrix.height) or box[0], Span(0, matrix.width) or box[1]), turn, scale
+                )
+        elif diagonal := box[0] & box[1]:
+            arguments = (
+                extent(diagonal),
+                self.scalar(scale),
+                place.pointer((diagonal, diagonal)),
+                place.down + place.across,
+            )
+            self.block.add(call("hc_add_diagonal", *arguments) + ";")
+
+    @contextmanager
+    def operand(self, matrix: Matrix, box: Box) -> Iterator[Place]:
+        """Where to read a window. What is not stored is computed here, and lives as long as the block."""
+        if isinstance(matrix, m.View):
+            with self.operand(matrix.base, matrix.in_base(box)) as place:
+                yield place.seen_through(matrix)
+        elif matrix in self.places:
+            yield self.places[matrix]
+        else:
+            box = self.schedule.needed[matrix]
+            with self.scratch(extent(box[0]) * extent(box[1])) as buffer:
+                place = Place.packed(buffer, box)
+                self.compute(matrix, box, place)
+                yield place
+
+    def compute(self, matrix: Matrix, box: Box, place: Place) -> None:
+        if isinstance(matrix, m.WeightedMass):
+            site, moments = matrix.moments.rule.site, self.places[matrix.moments].pointer((FIRST, FIRST))
+            table = self.unit.monomial_table(site, max(box[0].hi, box[1].hi))
+            arguments = Variable("const vec *moments", moments), Variable("vec *mass", place.pointer(box))
+            self.block.add(
+                self.unit.specialise("void", "hc_weighted_mass", box[0].hi, box[1].hi, table, *arguments) + ";"
+            )
+        else:
+            self.assign(matrix, box, place)
+
+    def _copy(self, source: Place, box: Box, place: Place, scale: Scalar, overwrite: bool) -> None:
+        if place.across.constant != 1:
+            source, box, place = source.transposed(), (box[1], box[0]), place.transposed()
+        rows, columns = extent(box[0]), extent(box[1])
+        reading = Variable("const vec *a", source.pointer(box)), source.down, source.across
+        writing = Variable("vec *c", place.pointer(box)), place.down, place.across, place.diagonal(box)
+        arguments = rows, columns, int(not overwrite), Variable("vec scale", self.scalar(scale)), *reading, *writing
+        self.block.add(self.unit.specialise("void", "hc_add", *arguments) + ";")
+        self.count(rows * columns * (1 if place.diagonal(box) != "HC_FULL" or overwrite else 2))
+
+    def _multiply(self, product: m.MatrixProduct, box: Box, place: Place, scale: Scalar, overwrite: bool) -> None:
+        inner = product.left.columns
+        with self.operand(product.left, (box[0], inner)) as a, self.operand(product.right, (inner, box[1])) as b:
+            if place.across.constant != 1:
+                a, b, box, place = b.transposed(), a.transposed(), (box[1], box[0]), place.transposed()
+            sizes = extent(box[0]), extent(box[1]), extent(inner)
+            arguments = (
+                *sizes,
+                int(not overwrite),
+                Variable("vec scale", self.scalar(scale)),
+                *(Variable("const vec *a", a.pointer((box[0], inner))), a.down, a.across),
+                *(Variable("const vec *b", b.pointer((inner, box[1]))), b.down, b.across),
+                *(Variable("vec *c", place.pointer(box)), place.down, place.across, place.diagonal(box)),
+            )
+            self.block.add(self.unit.multiply(arguments, self.hot) + ";")
+            self.count(sizes[0] * sizes[1] * sizes[2] * (2 if place.diagonal(box) == "HC_FULL" else 1))

@@ -1,0 +1,81 @@
+"""The syntax tree of generated C, and its printer."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from hybridc.codegen.sizes import Size
+
+
+@dataclass(eq=False)
+class Block:
+    """`header { body }`, or the body alone without a header."""
+
+    header: str = ""
+    body: list[str | Block] = field(default_factory=list)
+
+    def add(self, *statements: str | Block) -> None:
+        self.body.extend(statements)
+
+    def lines(self) -> Iterator[str]:
+        inner = (line for part in self.body for line in (part.lines() if isinstance(part, Block) else [part]))
+        if not self.header:
+            yield from inner
+            return
+        yield self.header + " {"
+        yield from ("    " * bool(line) + line for line in inner)
+        yield "}"
+
+    def __str__(self) -> str:
+        return "\n".join(self.lines()) + "\n"
+
+
+def comment(text: str) -> str:
+    """Users' names may be anything, so all that could end or extend a comment is escaped."""
+    safe = json.dumps(text)[1:-1].replace("*/", "*\\/").replace("/*", "/\\*").replace("??", "?\\?")
+    return f"/* {safe} */"
+
+
+def call(function: str, *arguments: object) -> str:
+    return f"{function}({', '.join(map(str, arguments))})"
+
+
+def array(declaration: str, values: list[int], per_line: int = 24) -> Block:
+    rows = (", ".join(map(str, values[i : i + per_line])) + "," for i in range(0, len(values), per_line))
+    return Block("", [f"static const {declaration}[] = {{", *("    " + row for row in rows), "};"])
+
+
+@dataclass(frozen=True)
+class Variable:
+    """An argument that stays a parameter when a function is specialised."""
+
+    declaration: str
+    value: object
+
+
+class Specialisations:
+    """Copies of the templates' inline functions with their constant arguments built in, one for each set."""
+
+    def __init__(self) -> None:
+        self._names: dict[tuple, str] = {}
+        self.definitions = Block()
+
+    def call(self, returns: str, function: str, *arguments: object) -> str:
+        """A Size is built in if it is constant. All else that is no Variable is built in."""
+        prepared = [
+            Variable(f"int n{i}", a) if isinstance(a, Size) and a.constant is None else a
+            for i, a in enumerate(arguments)
+        ]
+        variables = [a for a in prepared if isinstance(a, Variable)]
+        inner = call(
+            function, *(a.declaration.split()[-1].lstrip("*") if isinstance(a, Variable) else a for a in prepared)
+        )
+        key = (function, inner)
+        if key not in self._names:
+            name = f"{function.removeprefix('hc_').removesuffix('_inline')}_{len(self._names)}"
+            self._names[key] = name
+            header = f"HC_ONCE {returns} {call(name, *(v.declaration for v in variables))}"
+            self.definitions.add(Block(header, ["return " * (returns != "void") + inner + ";"]), "")
+        return call(self._names[key], *(v.value for v in variables))

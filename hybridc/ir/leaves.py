@@ -1,0 +1,82 @@
+"""The leaves of multipliers, once the entity and the side that each refers to are known."""
+
+from __future__ import annotations
+
+from hybridc.ir.matrices import Matrix
+from hybridc.ir.sites import Mask, Site
+from hybridc.language.node import node
+from hybridc.language.scalars import Scalar
+from hybridc.language.terminals import VARYING
+
+
+@node
+class OfEntity(Scalar):
+    site: Site
+
+    def own_traits(self, inherited: frozenset[str]) -> frozenset[str]:
+        return self.site.loop_traits
+
+
+@node
+class Quantity(OfEntity):
+    """An entity's measure, diameter, normal, origin or frame."""
+
+    name: str
+    index: tuple[int, ...] = ()
+
+
+@node
+class Member(OfEntity):
+    """1 on the entities of a mask, otherwise 0."""
+
+    mask: Mask
+
+
+@node
+class Value(OfEntity):
+    """A component of a Constant. With `both_sides`, the runtime checks that the two cells agree."""
+
+    name: str
+    component: int
+    mask: Mask | None
+    both_sides: bool
+
+
+@node
+class Entry(Scalar):
+    """The first entry of a column: the value of a polynomial of degree 0."""
+
+    column: Matrix
+
+    def children(self) -> list[Matrix]:
+        return [self.column]
+
+
+class AtPoint(Scalar):
+    def own_traits(self, inherited: frozenset[str]) -> frozenset[str]:
+        return inherited | {VARYING}
+
+
+@node
+class Position(AtPoint):
+    axis: int
+
+
+@node
+class Sample(AtPoint):
+    """A component of a Coefficient, which the runtime evaluates. No side means that both must agree."""
+
+    name: str
+    component: int
+    derivative: tuple[int, ...]
+    side: int | None
+
+
+@node
+class Evaluated(AtPoint):
+    """A known polynomial, from its coefficients in the monomials of the entity of integration."""
+
+    column: Matrix
+
+    def children(self) -> list[Matrix]:
+        return [self.column]

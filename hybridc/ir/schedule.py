@@ -1,0 +1,134 @@
+"""Decide what part of each node is computed, which nodes are stored, and in what order."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+from hybridc.ir import matrices as m
+from hybridc.ir.bases import Bases
+from hybridc.ir.leaves import Entry, Evaluated
+from hybridc.ir.matrices import FIRST, Box, Matrix, Span
+from hybridc.ir.sites import Site, loop_of
+from hybridc.language.node import Node, walk
+
+Step = tuple[Matrix, ...]  # one stored node, or moments that share a loop over points
+
+_FORMULAS = (m.MatrixSum, m.MatrixProduct, m.OverEntities, m.WeightedMass)
+
+
+def overlap(a: Box, b: Box) -> Box | None:
+    rows, columns = a[0] & b[0], a[1] & b[1]
+    return (rows, columns) if rows and columns else None
+
+
+class Schedule:
+    """A formula with a single user is not stored: it adds straight into that user, or lives briefly beside it."""
+
+    def __init__(self, bases: Bases, roots: list[Matrix], loop: Site | None) -> None:
+        self.bases = bases
+        self.needed: dict[Node, Box] = {}
+        self._uses: Counter[Matrix] = Counter()
+        self._pinned: set[Matrix] = set()
+        self._reads: dict[Node, list[Node]] = defaultdict(list)
+        self._roots: dict[Matrix, list[Node]] = {root: [] for root in roots}
+        for root in roots:
+            self._demand(root, root.box, loop, self._roots[root])
+        for item in reversed(walk(roots)):
+            if item in self.needed:
+                self._propagate(item)
+        self._steps = self._group_moments()
+
+    def is_stored(self, item: Node) -> bool:
+        if isinstance(item, _FORMULAS):
+            return self._uses[item] > 1 or item in self._pinned
+        return isinstance(item, Matrix) and not isinstance(item, m.Identity)
+
+    def steps_for(self, root: Matrix) -> list[Step]:
+        """The steps that a root depends on, in order."""
+        return walk(self._inputs(self._roots[root]), self.inputs_of_step)
+
+    def inputs_of_root(self, root: Matrix) -> list[Step]:
+        return self._inputs(self._roots[root])
+
+    def inputs_of_step(self, step: Step) -> list[Step]:
+        return self._inputs([item for member in step for item in self._reads[member]])
+
+    def _inputs(self, items: list[Node]) -> list[Step]:
+        reached = walk(items, lambda item: () if self.is_stored(item) else self._reads[item])
+        return list(dict.fromkeys(self._steps.get(item, (item,)) for item in reached if self.is_stored(item)))
+
+    def _group_moments(self) -> dict[Matrix, Step]:
+        levels: dict[Node, int] = {}
+        groups: dict[tuple, list[Matrix]] = defaultdict(list)
+        for item in walk((i for items in self._roots.values() for i in items), lambda item: self._reads[item]):
+            levels[item] = max((levels[read] for read in self._reads[item]), default=0) + isinstance(item, m.Moments)
+            if isinstance(item, m.Moments):
+                groups[item.rule, levels[item]].append(item)
+        return {member: tuple(group) for group in groups.values() for member in group}
+
+    def _demand(self, item: Any, box: Box, loop: Site | None, reads: list[Node], pin: bool = False) -> None:
+        if not isinstance(item, Matrix):
+            self.needed[item] = FIRST, FIRST
+            reads.append(item)
+            return
+        part = overlap(item.box, box)
+        if part is None:
+            return
+        if isinstance(item, m.View):
+            item, part = item.base, item.in_base(part)
+        rows, columns = self.needed.get(item, part)
+        self.needed[item] = rows | part[0], columns | part[1]
+        self._uses[item] += 1
+        if pin or loop_of(item.traits) != loop:  # never repeat in a loop what does not change there
+            self._pinned.add(item)
+        reads.append(item)
+
+    def _propagate(self, item: Node) -> None:
+        self.needed[item] = box = self._rounded(item, *self.needed[item])
+        loop = item.site if isinstance(item, m.OverEntities) else loop_of(item.traits)
+        for child, part in self._demands(item, *box):
+            self._demand(child, part, loop, self._reads[item], pin=isinstance(item, (Entry, Evaluated)))
+
+    def _rounded(self, item: Node, rows: Span, columns: Span) -> Box:
+        """Tables come in whole degrees, and some nodes only whole."""
+        degree, up_to = self.bases.degree, self.bases.up_to
+        if isinstance(item, m.Basis):
+            span = up_to(item.site, degree(item.site, rows | columns))
+            return span, span
+        if isinstance(item, m.Derivative):
+            highest = max(degree(item.site, columns), degree(item.site, rows) + 1)
+            return up_to(item.site, highest - 1), up_to(item.site, highest)
+        if isinstance(item, m.Trace):
+            return up_to(item.site, degree(item.site, rows)), up_to(Site("cell"), degree(Site("cell"), columns))
+        if isinstance(item, (m.Moments, m.WeightedMass)):
+            return Span(0, rows.hi), Span(0, columns.hi)
+        if isinstance(item, m.Solve):
+            return item.rows, columns
+        return item.box if isinstance(item, (m.Factor, m.Numbers, m.Ends, m.State)) else (rows, columns)
+
+    def _demands(self, item: Node, rows: Span, columns: Span) -> Iterator[tuple[Node, Box]]:
+        if isinstance(item, m.MatrixSum):
+            for term in (term for term in item.terms if overlap(term[1].box, (rows, columns))):
+                yield from ((part, (rows, columns)) for part in term)
+        elif isinstance(item, m.MatrixProduct):
+            yield item.left, (rows, item.left.columns)
+            yield item.right, (item.right.rows, columns)
+        elif isinstance(item, m.OverEntities):
+            yield item.operand, (Span(0, item.height) or rows, Span(0, item.width) or columns)
+        elif isinstance(item, m.Derivative):
+            yield item.children()[0], (columns, columns)
+        elif isinstance(item, m.Trace):
+            yield from zip(item.children(), ((rows, rows), (columns, columns)))
+        elif isinstance(item, m.WeightedMass):
+            site = item.moments.rule.site
+            degree = self.bases.degree(site, rows) + self.bases.degree(site, columns)
+            yield item.moments, (self.bases.up_to(site, degree), FIRST)
+        elif isinstance(item, m.Solve):
+            yield item.factor, item.factor.box
+            yield item.rhs, (rows, columns)
+        elif isinstance(item, Evaluated):
+            yield item.column, item.column.box
+        else:
+            yield from ((child, (rows, columns)) for child in item.children())

@@ -1,0 +1,27 @@
+"""Functionals of data alone, such as fields of earlier solutions."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from hybridc.jit.compiling import compile
+from hybridc.language.forms import Form
+from hybridc.language.location import form_error
+from hybridc.language.problems import Evaluation
+from hybridc.language.terminals import TRIAL
+from hybridc_runtime.errors import DataError
+from hybridc_runtime.mesh import Mesh
+
+
+def integrate(form: Form, mesh: Mesh, /, **data: Any) -> Any:
+    """The value of a form without trial and test functions. Its `.per_cell` holds each cell's share."""
+    if not isinstance(form, Form):
+        raise form_error("integrate takes an integrand times a measure, such as f * dx.")
+    if TRIAL in form.traits:
+        raise form_error(
+            "integrate has no unknowns. Use a Coefficient and give it a solution's field, "
+            "or name the form in the problem's outputs."
+        )
+    if not isinstance(mesh, Mesh):
+        raise DataError(f"integrate takes a mesh as its second argument, not {type(mesh).__name__}.")
+    return compile(Evaluation({"integral": form}, mesh.dim)).Solver(mesh).solve(**data)["integral"]

@@ -1,0 +1,101 @@
+"""Substitution, restriction and polynomial degree in a role."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypeVar
+
+from hybridc.language.location import form_error
+from hybridc.language.node import Node, fold
+from hybridc.language.scalars import ZERO, Call, Product, Scalar, Sum
+from hybridc.language.terminals import (
+    RESTRICTED,
+    Application,
+    Applied,
+    Argument,
+    ContinuousTrace,
+    Data,
+    Geometry,
+    Projected,
+    operands,
+)
+
+N = TypeVar("N", bound=Node)
+
+
+def substitute(root: N, role: str, replacement: Callable[[Argument], Scalar]) -> N:
+    """Replace every function that plays `role`, inside local operators too."""
+
+    def visit(item: Any, children: list[Any]) -> Any:
+        if role not in item.traits:
+            return item
+        return replacement(item) if isinstance(item, Argument) else item.rebuilt(children)
+
+    return fold(root, visit, lambda item: item.children() if role in item.traits else ())
+
+
+def without(root: N, role: str) -> N:
+    """What is left when the functions of a role are zero."""
+    return substitute(root, role, lambda _: ZERO)
+
+
+def restrict(scalar: Scalar, side: int) -> Scalar:
+    """The value on one side of an interior facet."""
+    if RESTRICTED in scalar.traits:
+        raise form_error("This expression is restricted to a side already; restrict each function once.")
+
+    def shared_by_both_sides(item: Any) -> bool:
+        return isinstance(item, ContinuousTrace) or (isinstance(item, Projected) and item.space.kind != "cell")
+
+    def visit(item: Any, children: list[Scalar]) -> Scalar:
+        two_sided = (
+            isinstance(item, (Data, Applied))
+            or (isinstance(item, Geometry) and item.two_sided)
+            or (isinstance(item, (Argument, Projected)) and item.space.kind == "cell")
+        )
+        return replace(item, side=side) if two_sided else item.rebuilt(children)
+
+    return fold(scalar, visit, lambda item: item.children() if shared_by_both_sides(item) else operands(item))
+
+
+def degree_range(root: Node, role: str) -> tuple[float, float]:
+    """The lowest and highest polynomial degree in a role: (1, 1) is linear, and infinity is no polynomial.
+
+    Zero has every degree, and gives (infinity, 0).
+    """
+
+    def union(ranges: list[tuple[float, float]]) -> tuple[float, float]:
+        return min((r[0] for r in ranges), default=math.inf), max((r[1] for r in ranges), default=0)
+
+    def visit(item: Any, ranges: list[tuple[float, float]]) -> tuple[float, float]:
+        if role not in item.traits:
+            is_zero = item == ZERO or (not isinstance(item, Scalar) and not item.children())
+            return (math.inf, 0) if is_zero else (0, 0)
+        if isinstance(item, Argument):
+            return 1, 1
+        if isinstance(item, Sum):
+            return union(ranges + [(0, 0)] * bool(item.constant))
+        if isinstance(item, Product):
+            powers = [(r, exponent) for r, (_, exponent) in zip(ranges, item.factors) if r[1]]
+            if any(exponent < 0 for _, exponent in powers):
+                return 0, math.inf
+            return sum(r[0] * e for r, e in powers), sum(r[1] * e for r, e in powers)
+        if isinstance(item, Call):
+            return union(ranges[1:]) if item.name == "conditional" and not ranges[0][1] else (0, math.inf)
+        if isinstance(item, Application):
+            in_matrix = any(role in side.traits for side in item.lhs)
+            return (0, math.inf) if in_matrix else union(ranges[len(item.lhs) :])
+        return union(ranges)
+
+    return fold(root, visit, lambda item: item.children() if role in item.traits else ())
+
+
+def is_linear(root: Node, role: str) -> bool:
+    lowest, highest = degree_range(root, role)
+    return lowest >= 1 and highest <= 1
+
+
+def is_affine(root: Node, role: str) -> bool:
+    return degree_range(root, role)[1] <= 1

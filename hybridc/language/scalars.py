@@ -1,0 +1,181 @@
+"""Scalar arithmetic in a canonical form. Tensors are arrays of these nodes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+
+from hybridc.language.location import form_error
+from hybridc.language.node import Node, node
+
+
+class Scalar(Node):
+    def rebuilt(self, children: Sequence[Node]) -> Scalar:
+        """The same operation on other children, simplified."""
+        return self
+
+
+@node
+class Number(Scalar):
+    value: float
+
+
+@node
+class Sum(Scalar):
+    constant: float
+    terms: tuple[tuple[Scalar, float], ...]
+
+    def children(self) -> list[Scalar]:
+        return [term for term, _ in self.terms]
+
+    def rebuilt(self, children: Sequence) -> Scalar:
+        return combine(zip(children, (weight for _, weight in self.terms)), self.constant)
+
+
+@node
+class Product(Scalar):
+    factors: tuple[tuple[Scalar, int], ...]
+
+    def children(self) -> list[Scalar]:
+        return [factor for factor, _ in self.factors]
+
+    def rebuilt(self, children: Sequence) -> Scalar:
+        return product(zip(children, (exponent for _, exponent in self.factors)))
+
+
+@node
+class Call(Scalar):
+    """A function of FUNCTIONS. Truth values are 0 and 1."""
+
+    name: str
+    operands: tuple[Scalar, ...]
+
+    def children(self) -> tuple[Scalar, ...]:
+        return self.operands
+
+    def rebuilt(self, children: Sequence) -> Scalar:
+        return call(self.name, *children)
+
+
+_FROM_MATH = ("sqrt", "exp", "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "pow")
+FUNCTIONS: dict[str, Callable[..., float]] = {
+    **{name: getattr(math, name) for name in _FROM_MATH},
+    "ln": math.log,
+    "abs": abs,
+    "sign": lambda a: (a > 0) - (a < 0),
+    "min": min,
+    "max": max,
+    "lt": lambda a, b: a < b,
+    "le": lambda a, b: a <= b,
+    "eq": lambda a, b: a == b,
+    "and": lambda a, b: bool(a and b),
+    "or": lambda a, b: bool(a or b),
+    "not": lambda a: not a,
+    "conditional": lambda condition, a, b: a if condition else b,
+}
+
+
+def _finite(value: float) -> float:
+    if not math.isfinite(value):
+        raise form_error(f"The expression holds the number {value}; numbers in a form must be finite.")
+    return float(value) + 0.0  # turns -0.0 into 0.0
+
+
+def number(value: float) -> Number:
+    return Number(_finite(value))
+
+
+ZERO, ONE = number(0), number(1)
+
+
+def split_weight(scalar: Scalar) -> tuple[float, Scalar]:
+    """A number and a rest whose product is the scalar."""
+    if isinstance(scalar, Number):
+        return scalar.value, ONE
+    if isinstance(scalar, Sum) and not scalar.constant and len(scalar.terms) == 1:
+        return scalar.terms[0][1], scalar.terms[0][0]
+    return 1.0, scalar
+
+
+def combine(terms: Iterable[tuple[Scalar, float]], constant: float = 0.0) -> Scalar:
+    """A weighted sum."""
+    weights: dict[Scalar, float] = {}
+    for term, weight in terms:
+        if isinstance(term, Number):
+            constant += weight * term.value
+        elif isinstance(term, Sum):
+            constant += weight * term.constant
+            for inner, inner_weight in term.terms:
+                weights[inner] = weights.get(inner, 0.0) + weight * inner_weight
+        else:
+            weights[term] = weights.get(term, 0.0) + weight
+    kept = sorted(((t, _finite(w)) for t, w in weights.items() if w), key=lambda pair: pair[0].digest)
+    if not kept:
+        return number(constant)
+    if not constant and len(kept) == 1 and kept[0][1] == 1:
+        return kept[0][0]
+    return Sum(_finite(constant), tuple(kept))
+
+
+def product(factors: Iterable[tuple[Scalar, int]]) -> Scalar:
+    """A product of integer powers."""
+    weight = 1.0
+    exponents: dict[Scalar, int] = {}
+    for factor, exponent in factors:
+        own_weight, rest = split_weight(factor)
+        try:
+            weight *= own_weight**exponent
+        except (ZeroDivisionError, OverflowError):
+            raise form_error("The expression divides by zero or overflows.") from None
+        for inner, power in rest.factors if isinstance(rest, Product) else ((rest, 1),):
+            exponents[inner] = exponents.get(inner, 0) + power * exponent
+    kept = sorted(((f, e) for f, e in exponents.items() if e and f != ONE), key=lambda pair: pair[0].digest)
+    if not kept or not weight:
+        return number(weight)
+    result = kept[0][0] if len(kept) == 1 and kept[0][1] == 1 else Product(tuple(kept))
+    return result if weight == 1 else combine([(result, weight)])
+
+
+def add(*terms: Scalar) -> Scalar:
+    return combine((term, 1.0) for term in terms)
+
+
+def subtract(a: Scalar, b: Scalar) -> Scalar:
+    return combine([(a, 1.0), (b, -1.0)])
+
+
+def scale(weight: float, a: Scalar) -> Scalar:
+    return a if weight == 1 else combine([(a, weight)])
+
+
+def multiply(*factors: Scalar) -> Scalar:
+    return product((factor, 1) for factor in factors)
+
+
+def divide(a: Scalar, b: Scalar) -> Scalar:
+    return product([(a, 1), (b, -1)])
+
+
+def power(base: Scalar, exponent: Scalar) -> Scalar:
+    if isinstance(exponent, Number):
+        if exponent.value.is_integer() and abs(exponent.value) <= 1024:
+            return product([(base, int(exponent.value))])
+        if exponent.value == 0.5:
+            return call("sqrt", base)
+    return call("pow", base, exponent)
+
+
+def call(name: str, *operands: Scalar) -> Scalar:
+    if name == "conditional":
+        condition, if_true, if_false = operands
+        if isinstance(condition, Number):
+            return if_true if condition.value else if_false
+        if if_true == if_false:
+            return if_true
+    values = [operand.value for operand in operands if isinstance(operand, Number)]
+    if len(values) < len(operands):
+        return Call(name, operands)
+    try:
+        return number(FUNCTIONS[name](*values))
+    except (ValueError, OverflowError):
+        raise form_error(f"{name}({', '.join(map(str, values))}) is not a finite real number.") from None

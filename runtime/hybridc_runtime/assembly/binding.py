@@ -1,0 +1,59 @@
+"""Match the names given to a solve with the form's Constants and Coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from hybridc_runtime.assembly.manifest import Compiled, Declaration
+from hybridc_runtime.assembly.mesh_view import MeshView
+from hybridc_runtime.errors import DataError
+from hybridc_runtime.fields import Data, bind
+from hybridc_runtime.mesh import Mesh
+from hybridc_runtime.reserved import PATCH_FRAME
+
+Bound = dict[str, Data]
+
+
+def check_names(given: Mapping[str, Any], known: Mapping[str, Any], what: str, owner: str) -> None:
+    for name in (name for name in given if name not in known):
+        from difflib import get_close_matches
+
+        by_lower_case = {each.lower(): each for each in known}
+        nearest = get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.4)
+        hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+        raise DataError(f"{owner} has no {what} named {name!r}.{hint} It has: {', '.join(known) or 'none'}.")
+
+
+def bind_all(view: MeshView, given: Mapping[str, Any]) -> Bound:
+    compiled, mesh = view.compiled, view.mesh
+    check_names(given, compiled.data, "data", "The form")
+    missing = [name for name, declared in compiled.data.items() if name not in given and declared.default is None]
+    if missing:
+        example = f"{missing[0]}=..." if missing[0].isidentifier() else f"**{{{missing[0]!r}: ...}}"
+        raise DataError(f"Missing data: {', '.join(map(repr, missing))}. Give each by name, as in solve({example}).")
+    bound = {
+        name: _bind(name, given.get(name, declared.default), declared, mesh, _tags_meant(compiled, name))
+        for name, declared in compiled.data.items()
+    }
+    if any(PATCH_FRAME in kernel.data_names for kernel in compiled.kernels.values()):
+        bound[PATCH_FRAME] = bind(PATCH_FRAME, view.patch_frames, (mesh.dim + 1,), mesh, varying=False)
+    return bound
+
+
+def _bind(name: str, value: Any, declared: Declaration, mesh: Mesh, tags_of: str | None) -> Data:
+    if declared.varying or not isinstance(value, Mapping):
+        return bind(name, value, declared.shape, mesh, varying=declared.varying, tags_of=tags_of)
+    for tag, piece in value.items():  # a Constant may take one value for each facet tag too
+        bind(f"{name}[{tag!r}]", piece, declared.shape, mesh, varying=False)
+    return bind(name, value, declared.shape, mesh, varying=True, tags_of=tags_of)
+
+
+def _tags_meant(compiled: Compiled, name: str) -> str | None:
+    """Mesh files number cell and facet groups separately, so where a datum is used tells which a number means."""
+    uses = [(use.site, use.mask) for kernel in compiled.kernels.values() for use in kernel.values if use.name == name]
+    for kernel in compiled.kernels.values():
+        uses += [kernel.rules[rule][:2] for (rule, _), at in kernel.samples.items() if any(n == name for n, _ in at)]
+    if any(site.kind == "cell" for site, _ in uses):
+        return "cells"
+    return "facets" if uses and all(mask is not None for _, mask in uses) else None

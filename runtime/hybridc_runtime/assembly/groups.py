@@ -1,0 +1,132 @@
+"""Cells, or pairs of cells, in groups of equal local size, so that they can share vectors."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from hybridc_runtime.assembly.local_tables import Counts, local_table
+from hybridc_runtime.assembly.manifest import LOOPED_KINDS, Kernel, Site
+from hybridc_runtime.assembly.mesh_view import MeshView
+from hybridc_runtime.assembly.numbering import Numbering
+from hybridc_runtime.errors import DataError
+
+MAX_FACETS = 4096
+MAX_LOCAL_UNKNOWNS = 8192  # a dense local matrix of this size takes gigabytes for each thread
+
+
+class Group:
+    """`cells` has one row for each side. `shared` gives the common facet's place in each cell's list."""
+
+    def __init__(
+        self, numbering: Numbering, kernel: Kernel, cells: np.ndarray, shared: np.ndarray | None, counts: Counts
+    ) -> None:
+        self.view = view = numbering.view
+        self.cells, self.shared, self.counts = cells, shared, counts
+        self._check_limit(max(counts[0][0], counts[1][0]), MAX_FACETS, "facets")
+        self.table = table = local_table(view.compiled, kernel, numbering.slots, counts)
+        self._check_limit(table.size * (kernel.blocks is not None), MAX_LOCAL_UNKNOWNS, "local unknowns")
+        parts = [numbering.nodes[slot].take(self.entities(site)) for site, slot in table.sources]
+        self.nodes = np.concatenate(parts, axis=1) if parts else np.zeros((len(self), 0), np.int32)
+        self.places = np.zeros(0, np.int32)
+        pointer = view.compiled.pointer
+        self.c: Any = view.compiled.ffi.new(
+            "hc_group *",
+            {
+                "items": len(self),
+                "cells": list(map(pointer, cells)),
+                "shared": [] if shared is None else list(map(pointer, shared)),
+                "counts": counts,
+                "cell_simplices": 0 if view.cell_simplices is None else view.cell_simplices.take(cells).max(),
+                "facet_simplices": self._most_facet_simplices(),
+                "size": table.size,
+                "condensed": table.condensed,
+                "nodes_per_item": self.nodes.shape[1],
+                "kept_nodes": len(table.couples),
+                "nodes": pointer(self.nodes),
+                "member_starts": pointer(table.member_starts),
+                "members": pointer(table.members),
+                "couples": pointer(table.couples),
+            },
+        )
+
+    def __len__(self) -> int:
+        return self.cells.shape[1]
+
+    def _check_limit(self, count: int, limit: int, what: str) -> None:
+        if count > limit:
+            raise DataError(f"{self.name(0).capitalize()} has {count} {what}; the limit is {limit}. Split that cell.")
+
+    def _most_facet_simplices(self) -> int:
+        if self.view.most_facet_simplices == 1:
+            return 1
+        facets = (self.entities(Site("facet", side, False)) for side in range(len(self.cells)))
+        return max(self.view.facet_simplices.take(each).max() for each in facets)
+
+    def name(self, item: int) -> str:
+        cells = self.cells[:, item]
+        return f"cell {cells[0]}" if len(cells) == 1 else f"the facet between cells {cells[0]} and {cells[1]}"
+
+    def slots(self, site: Site, items: slice = slice(None)) -> np.ndarray:
+        """Places in the mesh's table of each cell's entities, with one row for each item."""
+        starts = self.view.cell_entities(site.kind).offsets.take(self.cells[site.side, items])[:, None]
+        if site.shared and self.shared is not None:
+            return starts + self.shared[site.side, items][:, None]
+        return starts + np.arange(self.counts[site.side][LOOPED_KINDS.index(site.kind)])
+
+    def entities(self, site: Site, items: slice = slice(None)) -> np.ndarray:
+        cells = self.cells[site.side, items][:, None]
+        if site.kind in ("cell", "global"):
+            return cells if site.kind == "cell" else self.view.patches.take(cells)
+        table, count = self.view.cell_entities(site.kind), self.counts[site.side][LOOPED_KINDS.index(site.kind)]
+        if not site.shared and self.view.is_uniform(site.kind):
+            return table.values.reshape(-1, count).take(cells[:, 0], axis=0)
+        return table.values.take(self.slots(site, items))
+
+
+def groups_for(numbering: Numbering, kernel: Kernel) -> list[Group]:
+    view = numbering.view
+    view.provide(kernel.needs)
+    cells, shared = _items(view, kernel)
+    kinds = [kind for kind in LOOPED_KINDS if kind in kernel.kinds]
+    keys = [view.entity_counts(kind).take(side) for side in cells for kind in kinds if not view.is_uniform(kind)]
+    masks = tuple({rule.mask for rule in kernel.rules if rule.mask is not None})
+    if masks and not kernel.interface and kernel.support is None:
+        keys.append(view.cells_touching(masks).take(cells[0]))  # the others then need no data there
+    groups = []
+    for members in _runs(keys, cells.shape[1]):
+        own = np.ascontiguousarray(cells[:, members])
+        counts: Any = tuple(
+            tuple(
+                int(view.entity_counts(k)[own[side, 0]]) if k in kinds and side < len(own) else 0 for k in LOOPED_KINDS
+            )
+            for side in (0, 1)
+        )
+        groups.append(
+            Group(numbering, kernel, own, None if shared is None else np.ascontiguousarray(shared[:, members]), counts)
+        )
+    return groups
+
+
+def _items(view: MeshView, kernel: Kernel) -> tuple[np.ndarray, np.ndarray | None]:
+    table = view.mesh.cell_facets
+    if not kernel.interface:
+        cells = np.arange(len(table), dtype=np.int32)
+        return (cells if kernel.support is None else cells[view.cells_touching(kernel.support)])[None], None
+    slots = view.interfaces
+    if kernel.support is not None:
+        slots = slots[:, np.any([view.mask(mask)[table.values[slots[0]]] for mask in kernel.support], axis=0)]
+    cells = table.owners[slots].astype(np.int32)
+    return cells, (slots - table.offsets[cells]).astype(np.int32)
+
+
+def _runs(keys: list[np.ndarray], count: int) -> Iterator[np.ndarray | slice]:
+    """The items that agree in all keys, in their given order."""
+    if count and not keys:
+        yield slice(None)
+    elif count:
+        order = np.lexsort([key.astype(np.min_scalar_type(int(key.max()))) for key in keys])
+        changes = np.any([np.diff(key.take(order)) != 0 for key in keys], axis=0)
+        yield from np.split(order, np.flatnonzero(changes) + 1)

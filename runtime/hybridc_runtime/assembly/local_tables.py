@@ -1,0 +1,73 @@
+"""How a kernel's local unknowns fall into nodes, for given counts of facets, edges and vertices."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hybridc_runtime.assembly.manifest import LOOPED_KINDS, Compiled, Kernel, Site
+from hybridc_runtime.assembly.numbering import Slot
+
+Counts = tuple[tuple[int, int, int], tuple[int, int, int]]  # by side, then in the order of LOOPED_KINDS
+
+
+def entities_at(site: Site, counts: Counts) -> int:
+    return counts[site.side][LOOPED_KINDS.index(site.kind)] if site.kind in LOOPED_KINDS and not site.shared else 1
+
+
+@dataclass(frozen=True)
+class LocalTable:
+    sources: tuple[tuple[Site, int], ...]  # an item's nodes are those of each (site, slot) in turn
+    member_starts: np.ndarray
+    members: np.ndarray
+    couples: np.ndarray
+    condensed: int
+
+    @property
+    def size(self) -> int:
+        return len(self.members)
+
+
+def local_table(compiled: Compiled, kernel: Kernel, slots: tuple[Slot, ...], counts: Counts) -> LocalTable:
+    key = kernel, slots, counts
+    if key not in compiled.local_tables:
+        compiled.local_tables[key] = _new_table(compiled, kernel, slots, counts)
+    return compiled.local_tables[key]
+
+
+def _new_table(compiled: Compiled, kernel: Kernel, slots: tuple[Slot, ...], counts: Counts) -> LocalTable:
+    slot_of = {block: i for i, slot in enumerate(slots) for block, _ in slot.offsets}
+    source_of = [(site, slot_of[field, component]) for field, component, site in kernel.layout]
+    sources = sorted(dict.fromkeys(source_of), key=lambda source: slots[source[1]].condensed)
+    places, size = {}, 0
+    for block in kernel.layout:
+        shape = entities_at(block.site, counts), len(compiled.fields[block.field].modes)
+        places[tuple(block)] = np.arange(size, size + shape[0] * shape[1]).reshape(shape)
+        size += shape[0] * shape[1]
+    tables = [np.hstack([places[(*block, site)] for block, _ in slots[i].offsets]) for site, i in sources]
+    sizes = np.repeat([table.shape[1] for table in tables], [len(table) for table in tables]).astype(int)
+    kept = [number for number, (_, i) in enumerate(sources) if not slots[i].condensed]
+    kept_of_node = np.repeat(kept, [len(tables[number]) for number in kept]).astype(int)
+    condensed = [slots[i].condensed for _, i in source_of]
+    coupling = _coupling(kernel, condensed, [sources.index(source) for source in source_of], len(sources))
+    return LocalTable(
+        tuple(sources),
+        np.concatenate([[0], np.cumsum(sizes)]).astype(np.int32),
+        np.concatenate([np.zeros(0), *(table.ravel() for table in tables)]).astype(np.int32),
+        np.ascontiguousarray(coupling[np.ix_(kept_of_node, kept_of_node)]),
+        sum(table.size for table in tables[len(kept) :]),
+    )
+
+
+def _coupling(kernel: Kernel, condensed: list[bool], source_of: list[int], sources: int) -> np.ndarray:
+    """Which sources meet in the matrix after condensation. The pattern is symmetric and holds the diagonal."""
+    blocks = np.eye(len(condensed), dtype=bool)
+    for row, column in kernel.blocks or ():
+        blocks[row, column] = blocks[column, row] = True
+    for eliminated in np.flatnonzero(condensed):
+        blocks |= np.outer(blocks[eliminated], blocks[eliminated])
+    coupling = np.zeros((sources, sources), bool)
+    rows, columns = np.nonzero(blocks)
+    coupling[np.take(source_of, rows).astype(int), np.take(source_of, columns).astype(int)] = True
+    return coupling

@@ -1,0 +1,139 @@
+"""A compiled problem: the compiler's description of its kernels, tied to their library."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hybridc_runtime import monomials
+from hybridc_runtime.native import Library
+
+LOOPED_KINDS = ("facet", "edge", "vertex")
+C_KINDS = {"facet": 0, "edge": 1, "vertex": 2, "cell": 3}
+
+
+def entity_dimension(kind: str, dim: int) -> int:
+    return {"cell": dim, "facet": dim - 1, "edge": 1, "vertex": 0, "global": dim}[kind]
+
+
+class Site(NamedTuple):
+    kind: str
+    side: int
+    shared: bool
+
+
+class Mask(NamedTuple):
+    kind: str
+    tags: tuple[str | int, ...] | None
+    where: str
+
+
+class Rule(NamedTuple):
+    site: Site
+    mask: Mask | None
+    degree: int
+    adjustable: bool
+
+
+class Block(NamedTuple):
+    """The local unknowns of one component of a field."""
+
+    field: int
+    component: int
+    site: Site
+
+
+class Declaration(NamedTuple):
+    """A Constant or, if it is `varying`, a Coefficient."""
+
+    shape: tuple[int, ...]
+    varying: bool
+    default: np.ndarray | None
+
+
+class ValueUse(NamedTuple):
+    name: str
+    component: int
+    site: Site
+    mask: Mask | None
+    both_sides: bool
+
+
+class FieldSpace(NamedTuple):
+    name: str
+    kind: str
+    shape: tuple[int, ...]
+    modes: range
+    component_map: tuple[int, ...]
+
+
+def _mask(entry: Mapping[str, Any] | None) -> Any:
+    return entry and Mask(entry["kind"], None if entry["tags"] is None else tuple(entry["tags"]), entry["where"])
+
+
+class Kernel:
+    def __init__(self, function: Any, entry: Mapping[str, Any]) -> None:
+        self.function = function
+        self.interface, self.symmetric, self.condensed = entry["interface"], entry["symmetric"], entry["condensed"]
+        self.layout = tuple(Block(field, component, Site(**site)) for field, component, site in entry["layout"])
+        self.blocks, self.operators, self.flops = entry["blocks"], entry["operators"], entry["flops"]
+        self.needs = frozenset(entry["needs"])
+        self.support = None if entry["support"] is None else tuple(map(_mask, entry["support"]))
+        self.masks: list[Mask] = list(map(_mask, entry["masks"]))
+        self.rules = [Rule(Site(**r["site"]), _mask(r["mask"]), r["degree"], r["adjustable"]) for r in entry["rules"]]
+        self.values = [
+            ValueUse(v["name"], v["component"], Site(**v["site"]), _mask(v["mask"]), v["both_sides"])
+            for v in entry["values"]
+        ]
+        # (rule, side) -> (name, derivative) -> [(index among the samples, component)]
+        self.samples: dict[tuple[int, int | None], dict[tuple[str, tuple[int, ...]], list[tuple[int, int]]]] = {}
+        self.sample_count = len(entry["samples"])
+        for index, use in enumerate(entry["samples"]):
+            at_points = self.samples.setdefault((use["rule"], use["side"]), {})
+            at_points.setdefault((use["name"], tuple(use["derivative"])), []).append((index, use["component"]))
+        self.data_names = {use["name"] for use in (*entry["values"], *entry["samples"])}
+        export = entry["export"] or {"length": 0, "site": {"kind": "cell", "side": 0, "shared": False}}
+        self.export_length, self.export_site = export["length"], Site(**export["site"])
+        sites = [block.site for block in self.layout] + [self.export_site]
+        self.kinds = {site.kind for site in sites} | {"facet"}
+        self.kinds |= {kind for kind, need in (("edge", "HC_EDGES"), ("vertex", "HC_VERTICES")) if need in self.needs}
+
+
+class Compiled:
+    def __init__(self, manifest: Mapping[str, Any], library: Library) -> None:
+        self.manifest, self.ffi, self.lib = manifest, library.ffi, library.lib
+        self.dim: int = manifest["dim"]
+        self.lanes: int = self.lib.hc_lanes()
+        self.kernels = {
+            name: Kernel(getattr(self.lib, f"hc_kernel_{name}"), entry) for name, entry in manifest["kernels"].items()
+        }
+        self.fields = [self._field(entry) for entry in manifest["fields"]]
+        self.data = {entry["name"]: _declaration(entry) for entry in manifest["data"]}
+        self.kinds = [kind for kind in LOOPED_KINDS if any(kind in k.kinds for k in self.kernels.values())]
+        self.local_tables: dict[tuple, Any] = {}  # these depend on the form and on counts, never on a mesh
+
+    def _field(self, entry: Mapping[str, Any]) -> FieldSpace:
+        modes = range(entry["zero_mean"], monomials.count(entity_dimension(entry["kind"], self.dim), entry["degree"]))
+        return FieldSpace(entry["name"], entry["kind"], tuple(entry["shape"]), modes, tuple(entry["component_map"]))
+
+    def family(self, name: str) -> list[Kernel]:
+        """A kernel on cells, and its counterpart on interior facets if it has one."""
+        return [self.kernels[each] for each in (name, f"{name}_interface") if each in self.kernels]
+
+    def pointer(self, array: np.ndarray) -> Any:
+        """The caller keeps the array alive for as long as C may use it."""
+        return self.ffi.cast("void *", self.ffi.from_buffer(array))
+
+
+def _declaration(entry: Mapping[str, Any]) -> Declaration:
+    shape, default = tuple(entry["shape"]), entry["default"]
+    return Declaration(shape, entry["varying"], None if default is None else np.reshape(default, shape))
+
+
+def aligned_empty(doubles: int) -> np.ndarray:
+    """Uninitialised memory that suits the widest vectors."""
+    memory = np.empty(doubles + 8)
+    start = -memory.__array_interface__["data"][0] % 64 // 8
+    return memory[start : start + doubles]

@@ -1,0 +1,176 @@
+"""A mesh as the kernels see it: C tables, subdivisions into simplices, and masks of tagged entities."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hybridc_runtime.assembly.manifest import C_KINDS, Compiled, Mask, entity_dimension
+from hybridc_runtime.mesh import Mesh, Ragged
+from hybridc_runtime.mesh.arrays import offsets_from, ranges
+from hybridc_runtime.mesh.subdivision import subdivide_cells, triangulate_facets
+
+
+class MeshView:
+    """`patches` gives each cell's patch, for the unknowns of a GlobalSpace or PatchSpace; by default there is one."""
+
+    def __init__(self, compiled: Compiled, mesh: Mesh, patches: np.ndarray | None = None) -> None:
+        self.compiled, self.mesh = compiled, mesh
+        self.patches = np.zeros(mesh.num_cells, np.int32) if patches is None else patches
+        self._masks: dict[Mask, np.ndarray] = {}
+        self._counts: dict[str, tuple[np.ndarray, bool]] = {}
+        self._alive: list[np.ndarray] = []
+        self._ready: set[str] = set()
+        self.cell_simplices: np.ndarray | None = None  # how many each cell has
+        self.facet_simplices = np.ones(1, int)
+        self.c = c = compiled.ffi.new("hc_mesh *")
+        c.points, c.facet_cells, c.facet_signs = map(self._keep, (mesh.points, mesh.facet_cells, mesh.cell_facet_signs))
+        self._fill(c.facet_vertices, mesh.facet_vertices.offsets, mesh.facet_vertices.values)
+        for kind in compiled.kinds:
+            table = self.cell_entities(kind)
+            counts = table.counts
+            self._counts[kind] = counts, bool(counts.min() == counts.max())
+            self._fill(c.cell_entities[C_KINDS[kind]], table.offsets, table.values)
+            if self.dimension(kind) == 1:
+                c.simplices[C_KINDS[kind]].values = self._keep(mesh.faces(1, 0).values)
+        if mesh.dim == 3:
+            self._triangulate_facets()
+        self.most_facet_simplices = int(self.facet_simplices.max())
+
+    def dimension(self, kind: str) -> int:
+        return entity_dimension(kind, self.mesh.dim)
+
+    def count(self, kind: str) -> int:
+        return int(self.patches.max(initial=0)) + 1 if kind == "global" else self.mesh.num_faces(self.dimension(kind))
+
+    def cell_entities(self, kind: str) -> Ragged:
+        return self.mesh.faces(self.mesh.dim, self.dimension(kind))
+
+    def entity_counts(self, kind: str) -> np.ndarray:
+        return self._counts[kind][0]
+
+    def is_uniform(self, kind: str) -> bool:
+        """Whether all cells have equally many entities of a kind."""
+        return self._counts[kind][1]
+
+    def representatives(self, kind: str) -> np.ndarray | None:
+        return None if kind in ("cell", "global") else self.mesh.identified(self.dimension(kind))
+
+    def _keep(self, array: np.ndarray) -> Any:
+        self._alive.append(array)
+        return self.compiled.pointer(array)
+
+    def _fill(self, table: Any, offsets: np.ndarray, values: np.ndarray) -> None:
+        table.offsets = self._keep(np.ascontiguousarray(offsets, np.int64))
+        table.values = self._keep(np.ascontiguousarray(values, np.int32))
+
+    def provide(self, needs: frozenset[str]) -> None:
+        """Build the tables that only some kernels read."""
+        for need, build in (("HC_CELL_SIMPLICES", self._subdivide_cells), ("HC_CELL_DIAMETER", self._list_corners)):
+            if need in needs and need not in self._ready:
+                build()
+                self._ready.add(need)
+
+    def _triangulate_facets(self) -> None:
+        mesh, loops = self.mesh, self.mesh.facet_vertices
+        offsets = loops.offsets - 2 * np.arange(mesh.num_facets + 1)
+        triangles, failed = loops.values, np.zeros(mesh.num_facets, bool)
+        if offsets[-1] > mesh.num_facets:
+            triangles = np.empty((offsets[-1], 3), np.int32)
+            self.compiled.lib.hc_fan_facets(self.c, mesh.num_facets, *map(self.compiled.pointer, (triangles, failed)))
+        if failed.any():
+            facets = np.flatnonzero(failed)
+            offsets, triangles = _replaced(offsets, triangles, facets, *triangulate_facets(mesh, facets))
+        self.facet_simplices = np.diff(offsets)
+        self._fill(self.c.simplices[C_KINDS["facet"]], offsets, triangles)
+
+    def _cones(self) -> int:
+        """The simplices of all facets of all cells."""
+        facets = self.mesh.cell_facets.values
+        return len(facets) if self.most_facet_simplices == 1 else int(self.facet_simplices.take(facets).sum())
+
+    def _subdivide_cells(self) -> None:
+        mesh, pointer = self.mesh, self.compiled.pointer
+        offsets, failed = np.empty(mesh.num_cells + 1, np.int64), np.empty(mesh.num_cells, bool)
+        simplices = np.empty((self._cones(), mesh.dim + 1), np.int32)
+        self.compiled.lib.hc_fan_cells(self.c, mesh.num_cells, *map(pointer, (offsets, simplices, failed)))
+        if failed.any():
+            cells = np.flatnonzero(failed)
+            own_offsets, corners = subdivide_cells(mesh, cells)
+            numbers = len(mesh.points) + np.arange(len(corners) * (mesh.dim + 1)).reshape(-1, mesh.dim + 1)
+            offsets, simplices = _replaced(offsets, simplices, cells, own_offsets, numbers)
+            self.c.points = self._keep(np.concatenate([mesh.points, corners.reshape(-1, mesh.dim)]))
+        self._fill(self.c.simplices[C_KINDS["cell"]], offsets, simplices)
+        self.cell_simplices = np.diff(offsets)
+
+    def _list_corners(self) -> None:
+        mesh = self.mesh
+        if mesh.dim == 2:
+            offsets, corners = mesh.faces(2, 0).offsets, mesh.faces(2, 0).values
+        else:
+            offsets, corners = np.empty(mesh.num_cells + 1, np.int64), np.empty(3 * self._cones(), np.int32)
+            last_cell = np.full(len(mesh.points), -1, np.int32)
+            pointers = map(self.compiled.pointer, (last_cell, offsets, corners))
+            self.compiled.lib.hc_list_corners(self.c, mesh.num_cells, *pointers)
+        self._fill(self.c.corners, offsets, corners)
+
+    def mask(self, mask: Mask) -> np.ndarray:
+        if mask not in self._masks:
+            self._masks[mask] = self._new_mask(mask)
+        return self._masks[mask]
+
+    def _new_mask(self, mask: Mask) -> np.ndarray:
+        mesh, members = self.mesh, np.zeros(self.count(mask.kind), bool)
+        if mask.kind in ("edge", "vertex"):
+            facets = np.flatnonzero(self.mask(mask._replace(kind="facet")))
+            members[mesh.faces(mesh.dim - 1, self.dimension(mask.kind)).take(facets).values] = True
+        elif mask.tags is None:
+            members[:] = True
+        elif mask.tags:
+            members[(mesh.cells_tagged if mask.kind == "cell" else mesh.facets_tagged)(mask.tags)] = True
+        if mask.kind == "facet" and mask.where != "all":
+            members &= self.mask(Mask("facet", ("boundary",), "all")) == (mask.where == "boundary")
+        return members
+
+    def cells_touching(self, masks: tuple[Mask, ...]) -> np.ndarray:
+        touching = np.zeros(self.mesh.num_cells + 1, bool)  # the last entry takes the -1 of a missing neighbour
+        for mask in masks:
+            members = np.flatnonzero(self.mask(mask))
+            if mask.kind == "facet":
+                members = self.mesh.facet_cells[members]
+            elif mask.kind != "cell":
+                members = self.mesh.faces(self.dimension(mask.kind), self.mesh.dim).take(members).values
+            touching[members] = True
+        return touching[:-1]
+
+    @cached_property
+    def interfaces(self) -> np.ndarray:
+        """For each interior or periodic facet, its two places in mesh.cell_facets.values, the "+" side first."""
+        facets, twins = self.mesh.cell_facets.values, self.representatives("facet")
+        facets = facets if twins is None else twins[facets]
+        slots = np.empty((2, self.mesh.num_facets), np.int64)
+        slots[:] = -1
+        slots[0, facets] = everything = np.arange(len(facets))
+        others = everything[slots[0, facets] != everything]
+        slots[1, facets[others]] = others
+        slots = slots[:, slots[1] >= 0]
+        return np.stack([slots.min(axis=0), slots.max(axis=0)])
+
+    @cached_property
+    def patch_frames(self) -> np.ndarray:
+        """On each cell, the centroid of its patch and 1 / radius."""
+        mesh, patches = self.mesh, self.patches
+        weights = mesh.cell_volumes / np.bincount(patches, mesh.cell_volumes)[patches]
+        centres = np.column_stack([np.bincount(patches, weights * axis)[patches] for axis in mesh.cell_centroids.T])
+        spread = ((mesh.cell_centroids - centres) ** 2).sum(axis=1) + mesh.cell_diameters**2 / 8
+        return np.column_stack([centres, np.bincount(patches, weights * spread)[patches] ** -0.5])
+
+
+def _replaced(
+    offsets: np.ndarray, simplices: np.ndarray, rows: np.ndarray, new_offsets: np.ndarray, new: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    starts, counts = offsets[:-1].copy(), np.diff(offsets)
+    starts[rows], counts[rows] = offsets[-1] + new_offsets[:-1], np.diff(new_offsets)
+    return offsets_from(counts), np.concatenate([simplices[: offsets[-1]], new])[ranges(starts, counts)]

@@ -1,0 +1,66 @@
+/* The block pattern of the global matrix, from the topology. */
+#include "hybridc_abi.h"
+
+/* For each node, the (group, item, local node) triples that hold it, in order. They end at offsets[node + 1]. */
+static void list_uses(hc_system *system, const hc_group *groups, int count, int64_t *offsets, int32_t *uses) {
+    for (const hc_group *group = groups; group < groups + count; group++)
+        for (int64_t item = 0; item < group->items; item++)
+            for (int a = 0; a < group->kept_nodes; a++) offsets[group->nodes[item * group->nodes_per_item + a] + 2]++;
+    for (int64_t node = 0; node < system->kept_nodes; node++) offsets[node + 2] += offsets[node + 1];
+    for (int g = 0; g < count; g++)
+        for (int64_t item = 0; item < groups[g].items; item++)
+            for (int a = 0; a < groups[g].kept_nodes; a++) {
+                int32_t *use = uses + 3 * offsets[groups[g].nodes[item * groups[g].nodes_per_item + a] + 1]++;
+                use[0] = g, use[1] = (int32_t)item, use[2] = a;
+            }
+}
+
+/* Columns are visited in order and appended to the rows they meet, so each row comes out sorted with no sort.
+ * `offsets` (kept nodes + 2), `seen` (free nodes) and the system's rows start as zeros; `uses` holds three numbers
+ * for each kept node of each item. `entries` takes the sizes of the two matrices. */
+void hc_sparsity(hc_system *system, const hc_group *groups, int count, int64_t *offsets, int32_t *uses, int32_t *seen,
+                 int64_t *entries) {
+    const int64_t free_nodes = system->free_nodes, *starts = system->node_starts;
+    hc_rows *rows = system->rows;
+    list_uses(system, groups, count, offsets, uses);
+    for (int64_t column = 0; column < system->kept_nodes; column++) {
+        const int fixed = column >= free_nodes;
+        const int32_t width = (int32_t)(starts[column + 1] - starts[column]), mark = (int32_t)column + 1;
+        for (int64_t u = offsets[column]; u < offsets[column + 1]; u++) {
+            const hc_group *group = &groups[uses[3 * u]];
+            const int64_t item = uses[3 * u + 1], n = group->kept_nodes, b = uses[3 * u + 2];
+            const int32_t *nodes = group->nodes + item * group->nodes_per_item;
+            const uint8_t *couples = group->couples + b * n;
+            int32_t *places = group->places + item * n * n + b;
+            if (u == offsets[column]) rows[column].first_item = group->first_item + item;
+            for (int64_t a = 0; a < n; a++) {
+                if (nodes[a] >= free_nodes || !couples[a]) {
+                    places[a * n] = -1;
+                    continue;
+                }
+                const int32_t is_new = seen[nodes[a]] != mark;
+                seen[nodes[a]] = mark;
+                places[a * n] = 2 * ((rows[nodes[a]].length[fixed] += width & -is_new) - width) + is_new;
+            }
+        }
+    }
+    int64_t total = 0;
+    for (int fixed = 0; fixed < 2; fixed++) {
+        for (int64_t node = 0; node < free_nodes; node++) {
+            rows[node].start[fixed] = total;
+            total += (starts[node + 1] - starts[node]) * rows[node].length[fixed];
+        }
+        entries[fixed] = total - (fixed ? entries[0] : 0);
+    }
+}
+
+/* The row pointers of the free or the fixed columns, as 64-bit numbers if `wide`. */
+void hc_row_pointers(const hc_system *system, int fixed, int wide, void *pointers) {
+    int64_t total = 0, row = 0;
+    for (int64_t node = 0;; total += system->rows[node].length[fixed], row++) {
+        if (wide) ((int64_t *)pointers)[row] = total;
+        else ((int32_t *)pointers)[row] = (int32_t)total;
+        while (node < system->free_nodes && row >= system->node_starts[node + 1]) node++;
+        if (node == system->free_nodes) break;
+    }
+}
