@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hybridc_runtime.errors import HybridcWarning, MeshError
+from hybridc_runtime.errors import MeshError
 from hybridc_runtime.io.text import plain_text, read_bytes
+from hybridc_runtime.mesh.construction import warn
 
 
 class AbaqusKeywords:
@@ -42,8 +42,7 @@ class AbaqusKeywords:
         doubtful = sorted({name for name in listed if name in nested or name in headings or listed.count(name) > 1})
         mesh.cell_sets = {name: blocks for name, blocks in sets.items() if name not in doubtful}
         if doubtful:
-            message = f"{self.path}: meshio misreads the nested or repeated sets {doubtful}, so they are not tags"
-            warnings.warn(message, HybridcWarning, stacklevel=4)
+            warn(f"{self.path}: meshio misreads the nested or repeated sets {doubtful}, so they are not tags")
 
 
 def _set_name(line: str) -> str:

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from hybridc_runtime.errors import HybridcWarning, MeshError
+from hybridc_runtime.errors import MeshError
 from hybridc_runtime.io.binary import Bytes
 from hybridc_runtime.io.cell_shapes import SHAPES, STRAIGHT_TYPE
 from hybridc_runtime.io.elements import Elements, Numbering
@@ -17,6 +16,7 @@ from hybridc_runtime.io.gmsh_types import NODE_COUNT, VTK_TYPE
 from hybridc_runtime.io.records import follow, indices_by_value
 from hybridc_runtime.io.text import Words, decode_name, not_whole, plain_text, read_bytes, shown
 from hybridc_runtime.mesh.arrays import ranges
+from hybridc_runtime.mesh.construction import warn
 from hybridc_runtime.mesh.tags import Tag
 
 Cursor = Words | Bytes
@@ -40,8 +40,7 @@ def read_gmsh(path: Path) -> Elements:
 
     names = _physical_names(file)
     if names and not groups:
-        message = f"{path}: physical groups are named, but no element is in one (Mesh.SaveAll does that in version 2)"
-        warnings.warn(message, HybridcWarning, stacklevel=3)
+        warn(f"{path}: physical groups are named, but no element is in one (Mesh.SaveAll does that in version 2)")
     members: dict[Tag, list[np.ndarray]] = {}
     for key, parts in sorted(groups.items()):
         for tag in (names[key], key[1]) if key in names else (key[1],):

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Mapping
 from itertools import count
 from pathlib import Path
 
 import numpy as np
 
-from hybridc_runtime.errors import HybridcWarning, MeshError
+from hybridc_runtime.errors import MeshError
 from hybridc_runtime.io import cell_shapes as shapes
 from hybridc_runtime.io.atomic import atomic_write
 from hybridc_runtime.io.from_mesh import standard_cells
@@ -19,6 +18,7 @@ from hybridc_runtime.io.records import prefix_rows
 from hybridc_runtime.io.text_writers import write_rows, write_table
 from hybridc_runtime.io.vtu_writer import points_in_space
 from hybridc_runtime.mesh import Mesh, Ragged
+from hybridc_runtime.mesh.construction import warn
 from hybridc_runtime.mesh.tags import BOUNDARY, Tag
 
 
@@ -40,11 +40,9 @@ def write_gmsh(mesh: Mesh, path: Path) -> None:
     ]
     lost = [tag for layer in layers for tag in layer.lost]
     if lost:
-        warnings.warn(
+        warn(
             f"{path} lacks the tags {', '.join(map(repr, lost))}: a physical group needs members, and a positive "
-            "number or a short name without quotes or line breaks; .vtu keeps every tag",
-            HybridcWarning,
-            stacklevel=3,
+            "number or a short name without quotes or line breaks; .vtu keeps every tag"
         )
 
     points = points_in_space(mesh.points)

@@ -4,20 +4,20 @@ from __future__ import annotations
 
 import io
 import re
-import warnings
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hybridc_runtime.errors import HybridcWarning, MeshError
+from hybridc_runtime.errors import MeshError
 from hybridc_runtime.io import cell_shapes as shapes
 from hybridc_runtime.io.abaqus_checks import AbaqusKeywords
 from hybridc_runtime.io.elements import Elements
 from hybridc_runtime.io.records import indices_by_value, join_rows, rows_of
 from hybridc_runtime.mesh import Ragged
 from hybridc_runtime.mesh.arrays import offsets_from
+from hybridc_runtime.mesh.construction import warn
 from hybridc_runtime.mesh.tags import Tag
 
 _OWN_FORMATS = ".msh, .vtu, .pvtu, .vtp, .vtk, .off, .obj, .typ2 and .ele/.node"
@@ -58,9 +58,7 @@ def read_with_meshio(path: Path) -> Elements:
         reason = printed.getvalue() if isinstance(error, SystemExit) else f"{type(error).__name__}: {error}"
         raise MeshError(f"meshio cannot read it as {formats[0]}: {' '.join(reason.split())[:300]}") from None
     if printed.getvalue().strip():
-        warnings.warn(
-            f"{path}: meshio says: {' '.join(printed.getvalue().split())[:300]}", HybridcWarning, stacklevel=3
-        )
+        warn(f"{path}: meshio says: {' '.join(printed.getvalue().split())[:300]}")
     if abaqus:
         abaqus.correct_sets(mesh)
     return meshio_elements(mesh)

@@ -7,16 +7,16 @@
 from __future__ import annotations
 
 import json
-import warnings
 import zlib
 
 import numpy as np
 
-from hybridc_runtime.errors import HybridcWarning, MeshError
+from hybridc_runtime.errors import MeshError
 from hybridc_runtime.io.cell_shapes import POLYHEDRON
 from hybridc_runtime.io.elements import Elements
 from hybridc_runtime.io.records import prefix_rows, split_records
 from hybridc_runtime.mesh import Ragged
+from hybridc_runtime.mesh.construction import warn
 from hybridc_runtime.mesh.tags import Tag
 
 FORMAT_VERSION = 1
@@ -53,19 +53,20 @@ def decode_tags(elements: Elements, source: str) -> Tags | None:
                 f"{FORMAT_VERSION}; upgrade hybridc"
             )
         if manifest["checksum"] != _checksum(elements):
-            message = f"{source}: another program changed the cells, so the tags that hybridc stored are not used"
-            warnings.warn(message, HybridcWarning, stacklevel=4)
+            warn(f"{source}: another program changed the cells, so the tags that hybridc stored are not used")
             return None
-        cell_tags = _cut(elements, "cell_tags", manifest["cells"], len(elements.types))
-        streams = _cut(elements, "facet_tags", manifest["facets"], len(elements.points) + 1)
-        return cell_tags, {tag: split_records(streams[tag], count) for tag, _, count in manifest["facets"]}
+        streams = _cut(elements, "facet_tags", manifest["facets"])
+        facet_tags = {tag: split_records(streams[tag], count) for tag, _, count in manifest["facets"]}
+        if any(rows.values.max(initial=0) >= len(elements.points) for rows in facet_tags.values()):
+            raise ValueError("a facet's vertex is out of range")
+        return _cut(elements, "cell_tags", manifest["cells"]), facet_tags
     except (ValueError, KeyError, TypeError, IndexError, RecursionError) as error:
         raise MeshError(f"the stored tags are damaged: {error}") from None
 
 
-def _cut(elements: Elements, name: str, entries: list[list], limit: int) -> dict[Tag, np.ndarray]:
+def _cut(elements: Elements, name: str, entries: list[list]) -> dict[Tag, np.ndarray]:
     values = elements.field_data.get(PREFIX + name, np.zeros(0)).astype(np.int64)
-    if sum(entry[1] for entry in entries) != len(values) or ((values < 0) | (values >= limit)).any():
+    if sum(entry[1] for entry in entries) != len(values) or (values < 0).any():
         raise ValueError(f"{PREFIX}{name} does not fit the mesh")
     parts, start = {}, 0
     for tag, size, *_ in entries:

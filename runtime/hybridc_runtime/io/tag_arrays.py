@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import re
-import warnings
 
 import numpy as np
 
-from hybridc_runtime.errors import HybridcWarning, MeshError
+from hybridc_runtime.errors import MeshError
 from hybridc_runtime.io.elements import Elements
 from hybridc_runtime.io.records import indices_by_value
 from hybridc_runtime.io.text import not_whole
+from hybridc_runtime.mesh.construction import warn
 from hybridc_runtime.mesh.tags import Tag
 
 _BOOKKEEPING = re.compile(
@@ -49,11 +49,9 @@ def _evident_array(arrays: dict[str, np.ndarray], source: str) -> str | None:
         if len(candidates) == 1:
             return candidates[0]
     if names:
-        warnings.warn(
+        warn(
             f"{source}: any of the cell arrays {', '.join(map(repr, names))} could give the tags, so none does; "
-            f"choose one with tag_array={names[0]!r}",
-            HybridcWarning,
-            stacklevel=5,
+            f"choose one with tag_array={names[0]!r}"
         )
     return None
 

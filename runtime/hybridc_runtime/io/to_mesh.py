@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 
-from hybridc_runtime.errors import HybridcWarning, MeshError
+from hybridc_runtime.errors import MeshError
 from hybridc_runtime.io import cell_shapes as shapes
 from hybridc_runtime.io.elements import Elements
 from hybridc_runtime.io.records import join_rows, rows_of
@@ -15,6 +14,7 @@ from hybridc_runtime.io.stored_tags import decode_tags
 from hybridc_runtime.io.tag_arrays import groups_from_arrays
 from hybridc_runtime.mesh import Mesh, Ragged
 from hybridc_runtime.mesh.arrays import offsets_from, ranges
+from hybridc_runtime.mesh.construction import warn
 from hybridc_runtime.mesh.tags import Tag
 
 _FLATNESS = 1e-9  # relative to the extent of the mesh
@@ -23,7 +23,7 @@ _SAVE_ALL = "gmsh saves only the elements of physical groups, so put the domain 
 
 def to_mesh(elements: Elements, source: str, *, repair: bool, tag_array: str | None) -> Mesh:
     elements.check_vertex_numbers()
-    stored = decode_tags(elements, source)
+    stored, listed_nodes = decode_tags(elements, source), elements.nodes.values
     elements = _straightened(elements, source)
     if stored is None or tag_array is not None:
         elements = replace(elements, groups=groups_from_arrays(elements, tag_array, source) | elements.groups)
@@ -46,11 +46,22 @@ def to_mesh(elements: Elements, source: str, *, repair: bool, tag_array: str | N
     if dim == 2:
         loops = elements.nodes if len(cells) == len(dims) else elements.nodes.take(cells)
         points = _in_plane(elements.points, loops, source)
-        return Mesh.from_polygons(points, loops, repair=repair, cell_tags=cell_tags, facet_tags=facet_tags)
-    if elements.points.shape[1] != 3:
+    elif elements.points.shape[1] == 3:
+        points, (loops, cell_offsets) = elements.points, _face_loops(elements, cells)
+    else:
         raise MeshError(f"cell {cells[0]} is a solid, but the points have {elements.points.shape[1]} coordinates")
-    loops, cell_offsets = _face_loops(elements, cells)
-    points = np.ascontiguousarray(elements.points, np.float64)
+
+    # Mid-edge nodes and the points of dropped elements are no fault of the file, so they go without a word.
+    kept = np.ones(len(points), bool)
+    kept[listed_nodes] = False
+    for rows in (loops, *facet_tags.values()):
+        kept[rows.values] = True
+    if not kept.all():
+        new_index = np.cumsum(kept, dtype=np.int32) - 1
+        points, loops = points[kept], loops.with_values(new_index[loops.values])
+        facet_tags = {tag: rows.with_values(new_index[rows.values]) for tag, rows in facet_tags.items()}
+    if dim == 2:
+        return Mesh.from_polygons(points, loops, repair=repair, cell_tags=cell_tags, facet_tags=facet_tags)
     return Mesh.from_face_loops(points, loops, cell_offsets, repair=repair, cell_tags=cell_tags, facet_tags=facet_tags)
 
 
@@ -77,8 +88,7 @@ def _straightened(elements: Elements, source: str) -> Elements:
         raise MeshError(f"cell {cell} is a {shapes.SHAPES[types[cell]].name}, but has {sizes[cell]} vertices")
     nodes = elements.nodes
     if (sizes > corners).any():
-        message = f"{source}: the cells are of higher order; only their corners are used, so edges were straightened"
-        warnings.warn(message, HybridcWarning, stacklevel=4)
+        warn(f"{source}: the cells are of higher order; only their corners are used, so edges were straightened")
         nodes = rows_of(corners, nodes.values[ranges(nodes.offsets[:-1], corners)])
     return replace(elements, types=types, nodes=nodes)
 
@@ -125,8 +135,7 @@ def _in_plane(points: np.ndarray, loops: Ragged, source: str) -> np.ndarray:
         )
     dropped = int(np.flatnonzero(flat)[-1])
     if dropped != 2:
-        message = f"{source}: {'xy'[dropped]} is constant, so ({'yx'[dropped]}, z) are taken as the mesh's (x, y)"
-        warnings.warn(message, HybridcWarning, stacklevel=4)
+        warn(f"{source}: {'xy'[dropped]} is constant, so ({'yx'[dropped]}, z) are taken as the mesh's (x, y)")
     return np.delete(points, dropped, axis=1)
 
 

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import os
-import warnings
 from importlib import import_module
 from pathlib import Path
 from typing import NamedTuple
 
-from hybridc_runtime.errors import HybridcWarning, MeshError
+from hybridc_runtime.errors import MeshError
 from hybridc_runtime.mesh import Mesh
+from hybridc_runtime.mesh.construction import warn
 from hybridc_runtime.mesh.tags import BOUNDARY
 
 
@@ -43,7 +43,6 @@ def write_mesh(mesh: Mesh, path: str | os.PathLike[str]) -> None:
     tags = [repr(tag) for tag in (*mesh.cell_tags, *mesh.facet_tags) if tag != BOUNDARY]
     if tags and not chosen.keeps_tags:
         listed = ", ".join(tags[:8]) + ", ..." * (len(tags) > 8)
-        warnings.warn(f"{file} lacks the tags {listed}; .vtu keeps every tag", HybridcWarning, stacklevel=2)
+        warn(f"{file} lacks the tags {listed}; .vtu keeps every tag")
     if mesh.identified(mesh.dim - 1) is not None:
-        message = f"{file} does not record that the mesh is periodic; pair its sides again after reading"
-        warnings.warn(message, HybridcWarning, stacklevel=2)
+        warn(f"{file} does not record that the mesh is periodic; pair its sides again after reading")
