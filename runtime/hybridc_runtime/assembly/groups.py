@@ -90,6 +90,8 @@ def groups_for(numbering: Numbering, kernel: Kernel) -> list[Group]:
     view = numbering.view
     view.provide(kernel.needs)
     cells, shared = _items(view, kernel)
+    if (chosen := view.chosen_items(kernel, cells)) is not None:
+        cells, shared = cells[:, chosen], None if shared is None else shared[:, chosen]
     kinds = [kind for kind in LOOPED_KINDS if kind in kernel.kinds]
     keys = [view.entity_counts(kind).take(side) for side in cells for kind in kinds if not view.is_uniform(kind)]
     masks = tuple({rule.mask for rule in kernel.rules if rule.mask is not None})

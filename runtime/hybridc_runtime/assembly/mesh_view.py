@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hybridc_runtime.assembly.manifest import C_KINDS, Compiled, Mask, entity_dimension
+from hybridc_runtime.assembly.manifest import C_KINDS, Compiled, Kernel, Mask, entity_dimension
 from hybridc_runtime.mesh import Mesh, Ragged
 from hybridc_runtime.mesh.arrays import offsets_from, ranges
 from hybridc_runtime.mesh.subdivision import subdivide_cells, triangulate_facets
@@ -57,6 +57,10 @@ class MeshView:
 
     def representatives(self, kind: str) -> np.ndarray | None:
         return None if kind in ("cell", "global") else self.mesh.identified(self.dimension(kind))
+
+    def chosen_items(self, kernel: Kernel, cells: np.ndarray) -> np.ndarray | None:
+        """A mask of the items (columns of `cells`) that a kernel runs on, or None for all. Subclasses narrow it."""
+        return None
 
     def _keep(self, array: np.ndarray) -> Any:
         self._alive.append(array)
