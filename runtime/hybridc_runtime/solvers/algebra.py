@@ -48,6 +48,10 @@ class Matrix:
 
         return connected_components(self.csr, directed=False)[1]
 
+    def better_order(self) -> np.ndarray | None:
+        """An order of the rows in which sweeps would be much faster, if there is one."""
+        return None
+
     def sweep(self, rhs: np.ndarray, x: np.ndarray, backward: bool) -> None:
         """One Gauss-Seidel sweep on x. The backward sweep is the transpose of the forward one."""
         from pyamg.relaxation.relaxation import gauss_seidel

@@ -26,7 +26,9 @@ class CompiledAlgebra(Algebra):
 
     def __init__(self, team: Team) -> None:
         folder = Path(__file__).parent
-        sources = {name: (folder / name).read_text("utf-8") for name in ("sparse.h", "sparse.c", "transfer.c")}
+        sources = {
+            name: (folder / name).read_text("utf-8") for name in ("sparse.h", "specialise.h", "sparse.c", "transfer.c")
+        }
         declarations = "\n".join(line for line in sources["sparse.h"].splitlines() if not line.startswith("#"))
         library = load_library(sources, declarations)
         self.ffi, self.lib, self.team = library.ffi, library.lib, team
@@ -110,11 +112,12 @@ class CompiledMatrix(Matrix):
     def times(self, other: Matrix) -> sp.csr_matrix:
         """The product, with unsorted columns."""
         assert isinstance(other, CompiledMatrix) and other.rows == self.csr.shape[1]
-        row_start = np.zeros(self.rows + 1, np.int64)
-        self._run(self._lib.count_product, other._c, row_start[1:])
+        row_start, repeats = np.zeros(self.rows + 1, np.int64), np.empty(other.rows, np.uint8)
+        other._run(self._lib.mark_repeats, repeats)
+        self._run(self._lib.count_product, other._c, repeats, row_start[1:])
         np.cumsum(row_start, out=row_start)
         column, value = np.empty(row_start[-1], np.int32), np.zeros(row_start[-1])
-        self._run(self._lib.fill_product, other._c, row_start, column, value)
+        self._run(self._lib.fill_product, other._c, repeats, row_start, column, value)
         return from_arrays(value, column, row_start, other.csr.shape[1])
 
     def diagonal(self) -> np.ndarray:
@@ -131,10 +134,15 @@ class CompiledMatrix(Matrix):
         for first, last in reversed(colours) if backward else colours:
             self._algebra.team.run(self._lib.sweep, arguments, first, last)
 
-    @property
-    def is_scattered(self) -> bool:
-        """Whether rows reach so far that most chunks touch each other, which leaves threads and caches idle."""
-        return self._chunks >= 16 and len(self._colouring[1]) > self._chunks // 3
+    def better_order(self) -> np.ndarray | None:
+        # When most chunks touch each other, sweeps run on one thread and miss the caches.
+        if self._chunks < 16 or len(self._colouring[1]) <= self._chunks // 3:
+            return None
+        node_of_row = np.repeat(np.arange(len(self._node_start) - 1, dtype=np.int32), np.diff(self._node_start))
+        order = np.empty(self.rows, np.int32)
+        seen = np.zeros(self.rows, np.uint8)
+        self._lib.search_breadth_first(*self._algebra.arguments(self._c, node_of_row, seen, order))
+        return order
 
     @cached_property
     def _inverses(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -31,12 +31,13 @@ def estimate(matrix: sp.csr_matrix, dim: int, symmetric: bool) -> Costs:
     """The growth laws are those of nested dissection; the constants are fitted to HHO matrices."""
     rows, entries = float(matrix.shape[0]), float(max(matrix.nnz, 1))
     if dim <= 2:
-        fill, work = 0.45 * entries * math.log2(rows + 1), 4e-10 * entries**1.5
+        fill, work = 0.55 * entries * math.log2(rows + 1), 2e-10 * entries**1.5
     else:
-        fill, work = 2.0 * (rows * entries) ** (2 / 3), 6e-11 * rows * entries
-    if find_spec("cvxopt") is not None:
-        fill, work = (fill / 2, work / 10) if symmetric else (fill, work / 4)
-    return Costs(4e-7 * entries + work, 3e-9 * fill, 6e-9 * entries, 14 * fill + 60 * entries)
+        fill, work = 2.0 * (rows * entries) ** (2 / 3), 4e-11 * rows * entries
+    work += 3e-7 * entries
+    if symmetric and find_spec("cvxopt") is not None:
+        fill, work = 0.6 * fill, 2e-7 * entries + work / 8
+    return Costs(work, 2.5e-9 * fill, 6e-9 * entries, 14 * fill + 60 * entries)
 
 
 def available_memory() -> float:

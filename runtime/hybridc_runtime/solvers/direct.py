@@ -2,24 +2,22 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.sparse as sp
 
-from hybridc_runtime.errors import HybridcWarning
 from hybridc_runtime.solvers.algebra import Algebra, norm
 from hybridc_runtime.solvers.bordering import bordered
 from hybridc_runtime.solvers.factors import Factors, ZeroPivot, factor_on_diagonal, factor_with_pivoting
 from hybridc_runtime.solvers.krylov import EPSILON, Operator, gmres
-from hybridc_runtime.solvers.singularity import check_known_modes, singular_error
+from hybridc_runtime.solvers.ordering import dissect
+from hybridc_runtime.solvers.singularity import SINGULAR, check_known_modes, singular_error, warn_if_nearly_singular
 from hybridc_runtime.solvers.system import System
 
 CONSTRAINT_SHIFT = 1e-8  # balances the change to the matrix against the growth in the factors
 BORDER_SHIFT = 1e-13  # makes the matrix without its dense rows invertible
-# Bounds on the smallest singular value of the scaled matrix.
-SINGULAR, INACCURATE, SUSPICIOUS = 5 * EPSILON, 1e-13, 1e-9
+SUSPICIOUS = 1e-9  # a smallest singular value that calls for a look at the near-null space
 
 
 class Direct:
@@ -37,13 +35,7 @@ class Direct:
         else:
             check_known_modes(system)
             raise singular_error(system.structure, mode)
-        if smallest < INACCURATE:
-            warnings.warn(
-                f"The global system is nearly singular (condition number about {1 / smallest:.0e} after scaling), so "
-                "the solution may have few correct digits. Check the boundary conditions and the coefficients.",
-                HybridcWarning,
-                stacklevel=2,
-            )
+        warn_if_nearly_singular(smallest)
         self._factors = factors
         self.name = f"direct ({factors.library})"
 
@@ -88,7 +80,12 @@ def _candidates(system: System) -> Iterator[Factors]:
     core, constraints = scaling.apply(matrix), scaling.depth[~border] > 0
     if border.any():
         core = core[~border][:, ~border] + BORDER_SHIFT * sp.identity(len(constraints), format="csr")
-    for factor in (lambda: _penalised(core, constraints), lambda: factor_with_pivoting(core)):
+    inside = np.flatnonzero(~border)
+
+    def factor_rows(part: sp.csr_matrix, rows: np.ndarray | slice) -> Factors:
+        return factor_on_diagonal(part, system.structure.dim, lambda: dissect(part, system.structure, inside[rows]))
+
+    for factor in (lambda: _penalised(core, constraints, factor_rows), lambda: factor_with_pivoting(core)):
         try:
             factors = factor()
             if border.any():
@@ -98,21 +95,23 @@ def _candidates(system: System) -> Iterator[Factors]:
         yield factors
 
 
-def _penalised(matrix: sp.csr_matrix, constraints: np.ndarray) -> Factors:
+def _penalised(
+    matrix: sp.csr_matrix, constraints: np.ndarray, factor: Callable[[sp.csr_matrix, np.ndarray | slice], Factors]
+) -> Factors:
     """A small diagonal on the constraints lets them be eliminated first, and then nothing needs pivoting."""
     if not constraints.any():
-        return factor_on_diagonal(matrix)
+        return factor(matrix, slice(None))
     free, tied = np.flatnonzero(~constraints), np.flatnonzero(constraints)
     upper, lower = matrix[free], matrix[tied]
     corner = lower[:, tied]
     diagonal = corner.diagonal()
     if not len(free) or abs(corner - sp.diags(diagonal)).max() > 1e-3 * CONSTRAINT_SHIFT:
-        return factor_on_diagonal((matrix + sp.diags(CONSTRAINT_SHIFT * constraints)).tocsr())
+        return factor((matrix + sp.diags(CONSTRAINT_SHIFT * constraints)).tocsr(), slice(None))
     weights = 1 / np.maximum(diagonal, CONSTRAINT_SHIFT)
     gradient, divergence = upper[:, tied], lower[:, free]
     reduced = (upper[:, free] - gradient @ sp.diags(weights) @ divergence).tocsr()
     reduced.sort_indices()
-    inner = factor_on_diagonal(reduced)
+    inner = factor(reduced, free)
 
     def solve(rhs: np.ndarray) -> np.ndarray:
         x = np.empty_like(rhs)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import threading
 import weakref
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
@@ -38,22 +39,30 @@ def load_cvxopt() -> ModuleType | None:
 def is_symmetric(matrix: sp.csr_matrix, scales: np.ndarray | float = 1.0) -> bool:
     """Whether the matrix is symmetric up to round-off, by one random product. `scales` give it entries of order 1."""
     probe = scales * np.random.default_rng(0).uniform(-1, 1, matrix.shape[0])
-    return bool(
-        np.abs(scales * (matrix @ probe - matrix.T @ probe)).max() <= 1e-10 * np.abs(scales * (matrix @ probe)).max()
-    )
+    product = scales * (matrix @ probe)
+    return bool(np.abs(product - scales * (matrix.T @ probe)).max() <= 1e-10 * np.abs(product).max())
 
 
-def factor_on_diagonal(matrix: sp.csr_matrix) -> Factors:
+def factor_on_diagonal(matrix: sp.csr_matrix, dim: int, find_order: Callable[[], np.ndarray | None]) -> Factors:
     """Factor with diagonal pivots, which keeps the fill of a symmetric ordering."""
     cvxopt = load_cvxopt()
-    if cvxopt is None:
-        return _superlu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
-    if is_symmetric(matrix):
-        try:
-            return _cholmod(cvxopt, matrix)
-        except ZeroPivot:
-            pass  # not definite
-    return _umfpack(cvxopt, matrix)
+    if cvxopt is not None:
+        if is_symmetric(matrix):
+            with suppress(ZeroPivot):  # not definite
+                return _cholmod(cvxopt, matrix, find_order() if dim > 2 else None)  # in 2D its own order is as good
+        return _umfpack(cvxopt, matrix)
+    unpivoted: dict[str, Any] = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+    order = find_order()
+    if order is None:
+        return _superlu(matrix, permc_spec="MMD_AT_PLUS_A", **unpivoted)
+    ordered = _superlu(matrix[order][:, order], permc_spec="NATURAL", **unpivoted)
+
+    def solve(rhs: np.ndarray) -> np.ndarray:
+        x = np.empty(len(rhs))
+        x[order] = ordered.solve(rhs[order])
+        return x
+
+    return Factors(ordered.library, solve)
 
 
 def factor_with_pivoting(matrix: sp.csr_matrix) -> Factors:
@@ -74,7 +83,12 @@ def _superlu(matrix: sp.csr_matrix, driver: str = "splu", **options: Any) -> Fac
         raise MemoryError("SuperLU has 32-bit indices")
     # The CSR arrays are the transpose in CSC, so nothing is converted.
     transpose = sp.csc_matrix(
-        (matrix.data, matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)), shape=matrix.shape
+        (
+            matrix.data if matrix.has_canonical_format else matrix.data.copy(),
+            matrix.indices.astype(np.intc),
+            matrix.indptr.astype(np.intc),
+        ),
+        shape=matrix.shape,
     )
     held: list[Any] = []
 
@@ -125,9 +139,9 @@ def _to_cvxopt(cvxopt: ModuleType, entries: sp.coo_matrix) -> Any:
     return cvxopt.spmatrix(cvxopt.matrix(entries.data), rows, columns, entries.shape)
 
 
-def _cholmod(cvxopt: ModuleType, matrix: sp.csr_matrix) -> Factors:
+def _cholmod(cvxopt: ModuleType, matrix: sp.csr_matrix, order: np.ndarray | None) -> Factors:
     lower = _to_cvxopt(cvxopt, sp.triu(matrix, format="coo"))
-    factors = cvxopt.cholmod.symbolic(lower)
+    factors = cvxopt.cholmod.symbolic(lower, **({} if order is None else {"p": cvxopt.matrix(order.astype(np.int64))}))
     try:
         cvxopt.cholmod.numeric(lower, factors)
     except ArithmeticError as error:

@@ -24,6 +24,18 @@ class Coarsening:
     block: int
     modes: np.ndarray  # the near-null space in the coarse unknowns
 
+    def in_order_of_use(self) -> Coarsening:
+        """The same with the coarse unknowns numbered along the fine ones."""
+        old = self.prolongation
+        first_use = np.full(old.shape[1] // self.block, old.nnz)
+        np.minimum.at(first_use, old.indices // self.block, np.arange(old.nnz))
+        order = (np.argsort(first_use, kind="stable")[:, None] * self.block + np.arange(self.block)).ravel()
+        place = np.empty(len(order), np.int32)
+        place[order] = np.arange(len(order))
+        return Coarsening(
+            from_arrays(old.data, place[old.indices], old.indptr, len(order)), self.block, self.modes[order]
+        )
+
 
 def coarsen_unknowns(
     algebra: Algebra, structure: Structure, diagonal: np.ndarray, rows: np.ndarray | None

@@ -6,15 +6,16 @@ import math
 
 import numpy as np
 
+from hybridc_runtime.solvers.algebra import dot, norm
 from hybridc_runtime.solvers.factors import factor_incompletely
 from hybridc_runtime.solvers.krylov import EPSILON, NotDefinite, Operator, Progress, Stalled, conjugate_gradients, gmres
 from hybridc_runtime.solvers.preconditioners import block_preconditioner, multilevel
-from hybridc_runtime.solvers.singularity import check_known_modes
+from hybridc_runtime.solvers.singularity import SINGULAR, check_known_modes, singular_error, warn_if_nearly_singular
 from hybridc_runtime.solvers.system import System
 
 DEFAULT_TOLERANCE = 1e-13  # as accurate as factors, on any mesh large enough to be solved iteratively
 RESTART = 40
-CG_BUDGET, GMRES_BUDGET = 30_000, 3_000
+CG_BUDGET, GMRES_BUDGET = 100_000, 3_000
 PROBED_ENTRIES = 2_000_000  # below this, an extra solve to look for null vectors of any kind is cheap
 
 
@@ -42,11 +43,19 @@ class Iterative:
     def solve(self, rhs: np.ndarray, tolerance: float | None) -> tuple[np.ndarray, int]:
         """The solution and the number of iterations. Raises Stalled, or ZeroPivot from a preconditioner."""
         if not self._probed and (self._system.matrix.csr.nnz < PROBED_ENTRIES or not rhs.any()):
-            # A random load is compatible with no singular matrix.
-            load = np.random.default_rng(0).uniform(-1, 1, len(rhs)) / self._system.scaling.rows
-            self._solve(load, 1e-3 / math.sqrt(len(rhs)))
-            self._probed = True
+            self._probe()
         return self._solve(rhs, tolerance) if rhs.any() else (np.zeros(len(rhs)), 0)
+
+    def _probe(self) -> None:
+        """Solve with a random load: no singular matrix allows that, and a nearly singular one answers hugely."""
+        system, scaling = self._system, self._system.scaling
+        load = np.random.default_rng(0).uniform(-1, 1, system.matrix.rows)
+        mode = self._solve(load / scaling.rows, 1e-3 / math.sqrt(len(load)))[0] / scaling.columns
+        smallest = abs(dot(load, mode)) / dot(mode, mode) if system.looks_definite else norm(load) / norm(mode)
+        if smallest < SINGULAR:
+            raise singular_error(system.structure, mode)
+        warn_if_nearly_singular(smallest)
+        self._probed = True
 
     def _solve(self, rhs: np.ndarray, tolerance: float | None) -> tuple[np.ndarray, int]:
         spent = 0

@@ -89,7 +89,8 @@ def gmres(
 ) -> np.ndarray:
     """One cycle from zero, until the residual is below `target` or `steps` are done."""
     size = algebra.norm(rhs)
-    basis, directions, columns, rotations = [rhs / size], [], [], []
+    basis, directions, columns = [rhs / size], [], []
+    rotations: list[tuple[float, float]] = []
     projected = [size]
     for _ in range(steps):
         directions.append(precondition(basis[-1]))

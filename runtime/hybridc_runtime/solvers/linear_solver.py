@@ -25,7 +25,7 @@ from hybridc_runtime.solvers.team import Team
 Method = str | Callable[[sp.csr_matrix, np.ndarray], np.ndarray]
 METHODS = ("auto", "direct", "iterative")
 DEFINITE_ITERATIONS, OTHER_ITERATIONS = 30, 300  # what "auto" expects to pay, set-up and orthogonalisation included
-DOUBTFUL_RESIDUAL, WRONG_RESIDUAL = 1e-6, 1e-4
+UNNOTICED_SECONDS = 0.05
 
 
 def check_method(method: object) -> None:
@@ -59,6 +59,8 @@ class LinearSolver:
             self._system = System(algebra, algebra.matrix(matrix), structure)
             if callable(method):
                 check_known_modes(self._system)
+                if self._costs.factoring < UNNOTICED_SECONDS:
+                    self._factor()  # only to find null vectors of any other kind
             else:
                 self._route = self._first_route(may_iterate)
 
@@ -80,7 +82,7 @@ class LinearSolver:
         with self._team.working(), np.errstate(all="ignore"):
             x, name, iterations = self._solve(rhs, tolerance) if given is None else (given / unit, "callable", 0)
             _, residual, x_size = self._system.measure(rhs, x)
-        _check_residual(name, residual, max(tolerance or 0, min(1e-13 * x_size, 1e-2)))
+        _check_residual(name, residual, tolerance or 0.0, x_size)
         self.info = {"linear_solver": name, "iterations": iterations, "residual": residual}
         x *= unit
         return x
@@ -157,10 +159,12 @@ def _fastest_algebra(team: Team) -> Algebra:
         return Algebra()
 
 
-def _check_residual(name: str, residual: float, excused: float) -> None:
-    if residual <= max(excused, DOUBTFUL_RESIDUAL):
+def _check_residual(name: str, residual: float, tolerance: float, x_size: float) -> None:
+    """Rounding x alone leaves a residual in proportion to x, which excuses an ill-conditioned system up to a point."""
+    round_off = 1e-13 * x_size
+    if residual <= max(tolerance, 1e-6, min(round_off, 1e-4)):
         return
     text = f"The linear solver ({name}) left a relative residual of {residual:.1e}"
-    if not residual <= WRONG_RESIDUAL:
+    if not residual <= max(1e-4, min(round_off, 0.1)):
         raise SolveError(f"{text}: it did not converge, or the system is singular or incompatible. If so: {ADVICE}")
     warnings.warn(f"{text}, which may exceed the discretisation error.", HybridcWarning, 3)

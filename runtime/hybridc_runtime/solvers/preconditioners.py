@@ -6,6 +6,7 @@ import numpy as np
 
 from hybridc_runtime.solvers.algebra import Algebra, Matrix, dot
 from hybridc_runtime.solvers.bordering import bordered
+from hybridc_runtime.solvers.compiled import from_arrays
 from hybridc_runtime.solvers.first_coarsening import coarsen_unknowns
 from hybridc_runtime.solvers.krylov import Operator
 from hybridc_runtime.solvers.multilevel import Multilevel
@@ -14,9 +15,18 @@ from hybridc_runtime.solvers.structure import Structure
 from hybridc_runtime.solvers.system import System
 
 
-def multilevel(algebra: Algebra, matrix: Matrix, structure: Structure, rows: np.ndarray | None = None) -> Multilevel:
+def multilevel(algebra: Algebra, matrix: Matrix, structure: Structure, rows: np.ndarray | None = None) -> Operator:
     """`rows` lists the structure's rows that the matrix has, or is None for all of them."""
-    return Multilevel(algebra, matrix, coarsen_unknowns(algebra, structure, matrix.diagonal(), rows))
+    order = matrix.better_order()
+    if order is None:
+        return Multilevel(algebra, matrix, coarsen_unknowns(algebra, structure, matrix.diagonal(), rows))
+    place = np.empty_like(order)
+    place[order] = np.arange(len(order))
+    csr = matrix.csr[order]
+    matrix = algebra.matrix(from_arrays(csr.data, place[csr.indices], csr.indptr, len(order)))
+    coarsening = coarsen_unknowns(algebra, structure, matrix.diagonal(), order if rows is None else rows[order])
+    cycle = Multilevel(algebra, matrix, coarsening and coarsening.in_order_of_use())
+    return lambda rhs: cycle(rhs.take(order)).take(place)
 
 
 def block_preconditioner(system: System) -> Operator:

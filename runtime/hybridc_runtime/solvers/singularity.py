@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import warnings
+
 import numpy as np
 
-from hybridc_runtime.errors import SolveError
+from hybridc_runtime.errors import HybridcWarning, SolveError
 from hybridc_runtime.solvers.algebra import dot
 from hybridc_runtime.solvers.structure import Structure
 from hybridc_runtime.solvers.system import System
 
-ROUND_OFF = 2e-13  # of a row's product with a null vector, against the product of their absolute values
+# Bounds on the smallest singular value of the scaled matrix.
+SINGULAR, NEARLY_SINGULAR = 1e-15, 1e-13
+# Bound on each row's product with a null vector. Thin cells leave far more noise there than in its energy.
+ROW_NOISE = 1e-7
 
 ADVICE = (
     "Add a DirichletBC (on every separate piece of the mesh, and enough to stop rigid-body motion), or fix the free "
@@ -29,6 +34,16 @@ def singular_error(structure: Structure, mode: np.ndarray | None) -> SolveError:
     return SolveError(f"The global system is singular: {what}, so it has no solution or many. {ADVICE}")
 
 
+def warn_if_nearly_singular(smallest: float) -> None:
+    if smallest < NEARLY_SINGULAR:
+        warnings.warn(
+            f"The global system is nearly singular (condition number about {1 / smallest:.0e} after scaling), so "
+            "the solution may have few correct digits. Check the boundary conditions and the coefficients.",
+            HybridcWarning,
+            stacklevel=2,
+        )
+
+
 def check_known_modes(system: System) -> None:
     """Raise if a combination of the near-null space, on one connected piece, is a null vector.
 
@@ -44,17 +59,20 @@ def check_known_modes(system: System) -> None:
     for mode in modes:
         lengths = np.sqrt(_grams((mode / scales)[None], piece, count)[:, 0, 0])
         mode /= np.where(lengths > 0, lengths, 1.0)[spread]
-    magnitude = np.maximum(matrix.multiply_absolute(np.abs(modes).sum(axis=0)), np.finfo(float).tiny)
-    images = np.array([matrix.multiply(mode) / magnitude for mode in modes])
+    images = np.array([system.scaling.rows * matrix.multiply(mode) for mode in modes])
     modes /= scales
     weights, exists = _cheapest_combinations(_grams(modes, piece, count), _grams(images, piece, count))
 
     def combined(vectors: np.ndarray) -> np.ndarray:
         return sum((vector * weight[spread] for vector, weight in zip(vectors, weights.T)), np.zeros(1))
 
-    exists[piece[~(np.abs(combined(images)) <= ROUND_OFF)]] = False
+    mode, image, largest = combined(modes), combined(images), np.zeros(count)
+    np.maximum.at(largest, piece, np.abs(mode))
+    exists[piece[~(np.abs(image) <= ROW_NOISE * largest[spread])]] = False
     if exists.any():
-        raise singular_error(system.structure, combined(modes) * exists[piece])
+        exists &= np.abs(np.bincount(piece, mode * image)) <= NEARLY_SINGULAR * np.bincount(piece, mode * mode)
+    if exists.any():
+        raise singular_error(system.structure, mode * exists[piece])
 
 
 def _grams(vectors: np.ndarray, piece: np.ndarray, count: int) -> np.ndarray:
@@ -76,4 +94,4 @@ def _cheapest_combinations(mass: np.ndarray, cost: np.ndarray) -> tuple[np.ndarr
     reduced += np.eye(mass.shape[1]) * (ceiling[:, None] * ~independent)[:, None, :]
     weights = (axes @ np.linalg.eigh(reduced)[1][:, :, :1])[:, :, 0]
     largest = np.abs(weights).max(axis=1, keepdims=True)
-    return weights / np.where(largest > 0, largest, 1.0), independent.any(axis=1)
+    return weights / np.where(largest > 0, largest, 1.0), independent[:, -1].copy()

@@ -2,9 +2,8 @@
 #include "sparse.h"
 
 #include <math.h>
-#include <string.h>
 
-#define INLINE static inline __attribute__((always_inline))
+#include "specialise.h"
 
 int64_t find_nodes(const Matrix *a, int32_t *node_start) {
     int64_t nodes = 0;
@@ -40,6 +39,24 @@ void find_pieces(const Matrix *a, int64_t nodes, int32_t *piece) {
     }
     int32_t count = 0;
     for (int32_t row = 0; row < a->rows; row++) piece[row] = piece[row] == row ? count++ : piece[piece[row]];
+}
+
+INLINE int64_t enqueue(const Matrix *a, int32_t node, uint8_t *seen, int32_t *order, int64_t tail) {
+    for (int32_t row = a->node_start[node]; row < a->node_start[node + 1]; row++) seen[order[tail++] = row] = 1;
+    return tail;
+}
+
+/* All rows of a square matrix in breadth-first order, each node's kept together. `seen` starts as zero. */
+void search_breadth_first(const Matrix *a, const int32_t *node_of_row, uint8_t *seen, int32_t *order) {
+    for (int64_t seed = 0, head = 0, tail = 0; seed < a->rows; seed++) {
+        if (!seen[seed]) tail = enqueue(a, node_of_row[seed], seen, order, tail);
+        for (; head < tail; head++) {
+            const int32_t row = order[head];
+            if (row != a->node_start[node_of_row[row]]) continue;
+            for (int64_t j = a->row_start[row]; j < a->row_start[row + 1]; j++)
+                if (!seen[a->column[j]]) tail = enqueue(a, node_of_row[a->column[j]], seen, order, tail);
+        }
+    }
 }
 
 void link_chunks(const Matrix *a, const int16_t *chunk_of_row, int64_t chunks, uint8_t *linked, int first, int last) {
@@ -83,16 +100,6 @@ INLINE void node_times(const Matrix *a, int32_t row, int size, int absolute, con
     if (size - i == 2) rows_times(a, row + i, 2, absolute, x, sums + i);
     if (size - i == 1) rows_times(a, row + i, 1, absolute, x, sums + i);
 }
-
-/* Runs `call` with `size` replaced by a constant when it is small. */
-#define WITH_SIZE(size, call)                      \
-    switch (size) {                                \
-        case 1: { enum { size = 1 }; call; break; } \
-        case 2: { enum { size = 2 }; call; break; } \
-        case 3: { enum { size = 3 }; call; break; } \
-        case 4: { enum { size = 4 }; call; break; } \
-        default: call;                             \
-    }
 
 INLINE void node_product(const Matrix *a, int32_t row, int size, int mode, const double *x, const double *b, double *y) {
     double sums[MAX_NODE];

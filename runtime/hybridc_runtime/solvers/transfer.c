@@ -4,52 +4,82 @@
 
 #include <math.h>
 #include <stdlib.h>
-#include <string.h>
+
+#include "specialise.h"
+
+/* Sets repeats[row] where a row has the columns of the row before it. */
+void mark_repeats(const Matrix *a, uint8_t *repeats, int first, int last) {
+    for (int32_t node = a->chunk_start[first], end = a->chunk_start[last]; node < end; node++) {
+        repeats[a->node_start[node]] = 0;
+        for (int32_t row = a->node_start[node] + 1; row < a->node_start[node + 1]; row++) repeats[row] = 1;
+    }
+}
+
+/* How many entries of A, from j on, meet rows of B that share their columns. */
+INLINE int run_length(const int32_t *column, int64_t j, int64_t end, const uint8_t *repeats) {
+    int run = 1;
+    while (j + run < end && column[j + run] == column[j] + run && repeats[column[j + run]]) run++;
+    return run;
+}
 
 /* The length of each row of A B. */
-int count_product(const Matrix *a, const Matrix *b, int64_t *lengths, int first, int last) {
-    int32_t *seen_by = calloc((size_t)b->columns + 1, sizeof *seen_by);
+int count_product(const Matrix *left, const Matrix *right, const uint8_t *repeats, int64_t *lengths, int first,
+                  int last) {
+    const Matrix a = *left, b = *right;
+    int32_t *seen_by = calloc((size_t)b.columns + 1, sizeof *seen_by);
     if (!seen_by) return 1;
-    for (int32_t node = a->chunk_start[first], end = a->chunk_start[last]; node < end; node++) {
-        const int32_t row = a->node_start[node];
+    for (int32_t node = a.chunk_start[first], end = a.chunk_start[last]; node < end; node++) {
+        const int32_t row = a.node_start[node];
+        const int64_t row_end = a.row_start[row + 1];
         int64_t length = 0;
-        for (int64_t j = a->row_start[row], row_end = a->row_start[row + 1]; j < row_end; j++) {
-            const int64_t *start = b->row_start + a->column[j];
-            for (int64_t k = start[0]; k < start[1]; k++) {
-                length += seen_by[b->column[k]] != node + 1;
-                seen_by[b->column[k]] = node + 1;
+        for (int64_t j = a.row_start[row]; j < row_end; j += run_length(a.column, j, row_end, repeats)) {
+            for (int64_t k = b.row_start[a.column[j]], k_end = b.row_start[a.column[j] + 1]; k < k_end; k++) {
+                const int32_t target = b.column[k];
+                length += seen_by[target] != node + 1;
+                seen_by[target] = node + 1;
             }
         }
-        for (int32_t i = row; i < a->node_start[node + 1]; i++) lengths[i] = length;
+        for (int32_t i = row; i < a.node_start[node + 1]; i++) lengths[i] = length;
     }
     free(seen_by);
     return 0;
 }
 
-/* The entries of A B, into zeroed values. Columns come in the order they are met, the same for all rows of a node. */
-int fill_product(const Matrix *a, const Matrix *b, const int64_t *row_start, int32_t *column, double *value,
-                 int first, int last) {
-    int64_t *place_after = calloc((size_t)b->columns + 1, sizeof *place_after);
-    if (!place_after) return 1;
-    for (int32_t node = a->chunk_start[first], end = a->chunk_start[last]; node < end; node++) {
-        const int32_t row = a->node_start[node], size = a->node_start[node + 1] - row;
-        const int64_t a_start = a->row_start[row], a_length = a->row_start[row + 1] - a_start;
-        const int64_t begin = row_start[row], length = row_start[row + 1] - begin;
-        int64_t filled = begin;
-        for (int64_t j = a_start; j < a_start + a_length; j++) {
-            const int64_t *start = b->row_start + a->column[j];
-            for (int64_t k = start[0], k_end = start[1]; k < k_end; k++) {
-                const int32_t target = b->column[k];
-                if (place_after[target] <= begin) {
-                    column[filled] = target;
-                    place_after[target] = ++filled;
-                }
-                double *sum = value + place_after[target] - 1;
-                const double factor = b->value[k];
-                for (int i = 0; i < size; i++) sum[i * length] += a->value[j + i * a_length] * factor;
+INLINE void fill_node(const Matrix *a, const Matrix *b, const uint8_t *repeats, int32_t row, int size, int64_t begin,
+                      int64_t length, int64_t *place_after, int32_t *column, double *value) {
+    const int64_t a_end = a->row_start[row + 1], a_length = a_end - a->row_start[row];
+    int64_t filled = begin;
+    for (int64_t j = a->row_start[row], run; j < a_end; j += run) {
+        const int64_t b_start = b->row_start[a->column[j]], b_length = b->row_start[a->column[j] + 1] - b_start;
+        run = run_length(a->column, j, a_end, repeats);
+        for (int64_t k = b_start; k < b_start + b_length; k++) {
+            const int32_t target = b->column[k];
+            const int is_new = place_after[target] <= begin;
+            filled += is_new;
+            const int64_t place = (place_after[target] = is_new ? filled : place_after[target]) - 1;
+            column[place] = target;
+            for (int i = 0; i < size; i++) {
+                const double *factors = a->value + j + i * a_length;
+                double sum = factors[0] * b->value[k];
+                for (int64_t r = 1; r < run; r++) sum += factors[r] * b->value[k + r * b_length];
+                value[place + i * length] += sum;
             }
         }
-        for (int i = 1; i < size; i++) memcpy(column + begin + i * length, column + begin, length * sizeof *column);
+    }
+    for (int i = 1; i < size; i++)
+        for (int64_t j = begin; j < filled; j++) column[j + i * length] = column[j];
+}
+
+/* The entries of A B, into zeroed values. Columns come in the order they are met, the same for all rows of a node. */
+int fill_product(const Matrix *left, const Matrix *right, const uint8_t *repeats, const int64_t *row_start,
+                 int32_t *column, double *value, int first, int last) {
+    const Matrix a = *left, b = *right;
+    int64_t *place_after = calloc((size_t)b.columns + 1, sizeof *place_after);
+    if (!place_after) return 1;
+    for (int32_t node = a.chunk_start[first], end = a.chunk_start[last]; node < end; node++) {
+        const int32_t row = a.node_start[node], size = a.node_start[node + 1] - row;
+        const int64_t begin = row_start[row], length = row_start[row + 1] - begin;
+        WITH_SIZE(size, fill_node(&a, &b, repeats, row, size, begin, length, place_after, column, value))
     }
     free(place_after);
     return 0;
