@@ -1,0 +1,5 @@
+"""`python -m hybridc`."""
+
+from hybridc.cli import main
+
+raise SystemExit(main())
