@@ -2,7 +2,7 @@
 
     python benchmarks/meshes.py [--cells 1000000]
 
-Each job runs in a process of its own, at the given size and at a tenth of it. The exit status is 1 if a target is missed.
+Each job runs in a process of its own, at the given size and at a tenth of it. A missed target gives exit status 1.
 """
 
 import argparse

@@ -207,3 +207,17 @@ def test_sizes_that_cannot_be_indexed_are_refused_before_any_work():
         Mesh.from_polygons(SQUARE, [])
     with pytest.raises(MeshError, match="offsets"):
         Mesh.from_face_loops(TETRAHEDRON, Ragged.from_lists(FACES), [0, 5])
+
+
+def test_strongly_distorted_hexahedra_do_not_fold(assert_sound):
+    random = np.random.default_rng(0)
+    for _ in range(4):
+        with pytest.warns(HybridcWarning, match="warped"):
+            assert_sound(meshes.unit_cube(5, "hex").transformed(lambda x: x + random.uniform(-0.07, 0.07, x.shape)))
+
+
+def test_unrelated_meshes_side_by_side_are_joined(assert_sound):
+    a, b = meshes.random_voronoi(30, 3), meshes.unit_cube(2).transformed(lambda x: x + [[1], [0], [0]])
+    cells = [[m.facet_vertices[f] + n for f in cell] for m, n in ((a, 0), (b, len(a.points))) for cell in m.cell_facets]
+    with pytest.warns(HybridcWarning, match="touch only in part"):
+        assert_sound(Mesh.from_polyhedra(np.vstack([a.points, b.points]), cells), 2, 10)

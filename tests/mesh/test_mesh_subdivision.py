@@ -107,3 +107,12 @@ def test_polygon_that_touches_itself_at_a_vertex():
     mesh = Mesh.from_polygons(points, [[0, 1, 2, 3, 4, 1, 5, 6, 7], [1, 4, 3, 2]])
     assert mesh.cell_volumes.tolist() == [10, 2]
     assert_exact(mesh)
+
+
+@pytest.mark.filterwarnings("ignore:the mesh was repaired")
+@pytest.mark.parametrize("noise", [1e-12, 1e-11, 1e-9, 1e-7])
+def test_non_convex_cells_with_rounded_points(noise, assert_sound):
+    random = np.random.default_rng(0)
+    for fine in (meshes.random_voronoi(60, 3), meshes.unit_cube(5, "hex")):
+        coarse = meshes.agglomerate(fine, random.integers(3, size=fine.num_cells))
+        assert_sound(coarse.transformed(lambda x: x + noise * random.normal(size=x.shape)))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .ragged import Ragged
 from .stitching import side_tolerances
 from .triangulation import triangulate
 
@@ -25,9 +26,9 @@ class Patch:
     def __init__(self, mesh: Mesh, facets: np.ndarray | None = None) -> None:
         self.mesh, self.points = mesh, mesh.points
         self.facets = np.flatnonzero(mesh.facet_cells[:, 1] < 0) if facets is None else facets
-        self.loops = mesh.facet_vertices.take(self.facets)
+        self.loops: Ragged = mesh.facet_vertices.take(self.facets)
         self.cells = mesh.facet_cells[self.facets, 0]
-        self.tolerances = side_tolerances(mesh.points, self.loops, cell_thickness(mesh)[self.cells])
+        self.tolerances: np.ndarray = side_tolerances(mesh.points, self.loops, cell_thickness(mesh)[self.cells])
 
     @cached_property
     def sides(self) -> np.ndarray:

@@ -10,9 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import EPSILON, best_in_groups, cross, dot, first_appearance, norm, offsets_from, unit
+from .arrays import EPSILON, batches, best_in_groups, cross, dot, first_appearance, norm, offsets_from, ranges, unit
 
-COPLANAR = 1e-12  # of the cell's size
 # Corner c of a box has the bits of c as its z, y and x.
 BOX_FACES = np.array([[0, 4, 6, 2], [1, 3, 7, 5], [0, 1, 5, 4], [2, 6, 7, 3], [0, 2, 3, 1], [4, 5, 7, 6]])
 
@@ -80,8 +79,14 @@ def _meet(inner: np.ndarray, outer: np.ndarray, inner_height: np.ndarray, outer_
     return outer + (inner - outer) * (outer_height / (outer_height - inner_height))
 
 
-def convex_tetrahedra(offsets: np.ndarray, triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Tetrahedra (n, 4, 3) that fill the cells bounded by these outward triangles (m, 3, 3), and the cell of each."""
+def convex_tetrahedra(
+    offsets: np.ndarray, triangles: np.ndarray, coplanar: float, careful: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Tetrahedra (n, 4, 3) that fill the cells bounded by these outward triangles (m, 3, 3), and the cell of each.
+
+    Points within `coplanar` cell sizes of a plane lie in it. Facets just beyond that can mislead the choice of side;
+    with `careful`, winding numbers decide instead.
+    """
     cells = np.arange(len(offsets) - 1)
     owners = cells.repeat(np.diff(offsets))
     origins = triangles[offsets[:-1], 0]
@@ -89,7 +94,7 @@ def convex_tetrahedra(offsets: np.ndarray, triangles: np.ndarray) -> tuple[np.nd
     triangles = triangles - origins[owners, None]
     low = np.minimum.reduceat(triangles.min(axis=1), offsets[:-1])
     high = np.maximum.reduceat(triangles.max(axis=1), offsets[:-1])
-    tolerances = COPLANAR * norm((high - low).T) + noise
+    tolerances = coplanar * norm((high - low).T) + noise
     upper = (BOX_FACES[..., None] >> np.arange(3) & 1).astype(bool)
     boxes = np.where(upper, high[:, None, None], low[:, None, None]).reshape(-1, 4, 3)
     walls, surface = _Polygons.from_loops(boxes, cells.repeat(6)), _Polygons.from_loops(triangles, owners)
@@ -107,7 +112,14 @@ def convex_tetrahedra(offsets: np.ndarray, triangles: np.ndarray) -> tuple[np.nd
         surface = surface.take(~np.isin(surface.polygons // 2, chosen))
         walls = walls.split(*plane, capped=True) if len(walls.regions) else walls
         unfinished = np.bincount(surface.regions, minlength=2 * len(cells)) > 0
-        tetrahedra, regions = _fill(walls.take(~unfinished[walls.regions] & (walls.regions % 2 == 0)))
+        tetrahedra, regions = _fill(walls.take(~unfinished[walls.regions] & (careful | (walls.regions % 2 == 0))))
+        if careful:
+            labels, leaders = first_appearance(regions)
+            sums = [np.bincount(labels, x) for x in tetrahedra.mean(axis=1).T]
+            inside = (
+                _windings(np.array(sums) / np.bincount(labels), cells[regions[leaders] // 2], offsets, triangles) > 0.5
+            )
+            tetrahedra, regions = tetrahedra[inside[labels]], regions[inside[labels]]
         found.append((tetrahedra + origins[cells[regions // 2], None], cells[regions // 2]))
         walls = walls.take(unfinished[walls.regions])
         walls.fans()
@@ -116,6 +128,17 @@ def convex_tetrahedra(offsets: np.ndarray, triangles: np.ndarray) -> tuple[np.nd
         sources = sources[surface.polygons[first_appearance(surface.polygons)[1]] // 2]
         cells = cells[np.flatnonzero(unfinished) // 2]
     return np.concatenate([part[0] for part in found]), np.concatenate([part[1] for part in found])
+
+
+def _windings(x: np.ndarray, cells: np.ndarray, offsets: np.ndarray, triangles: np.ndarray) -> np.ndarray:
+    """The solid angle of a cell's surface from each point x (3, n), over 4 pi: 1 inside and 0 outside."""
+    counts, windings = np.diff(offsets)[cells], np.empty(len(cells))
+    for part in batches(counts, 1 << 15):
+        spokes = triangles[ranges(offsets[cells[part]], counts[part])].T - x[:, None, part].repeat(counts[part], axis=2)
+        a, b, c = unit(spokes).swapaxes(0, 1)
+        angles = np.arctan2(dot(a, cross(b, c)), 1 + dot(a, b) + dot(b, c) + dot(c, a))
+        windings[part] = np.add.reduceat(angles, offsets_from(counts[part])[:-1]) / (2 * np.pi)
+    return windings
 
 
 def _fill(walls: _Polygons) -> tuple[np.ndarray, np.ndarray]:

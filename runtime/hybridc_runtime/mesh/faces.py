@@ -32,13 +32,27 @@ def split_warped_faces(draft: Draft, mesh: Mesh) -> Draft:
     warped = warps(mesh.points, loops) > FLATNESS * thickness + noise
     if not warped.any():
         return draft
-    offsets, triangles = clip_ears(mesh.points, loops.take(np.flatnonzero(warped)))
+    offsets, triangles = _least_creased(mesh.points, loops.take(np.flatnonzero(warped)))
     sides = np.flatnonzero(warped[mesh.cell_facets.values])
     rows = (np.cumsum(warped) - 1)[mesh.cell_facets.values[sides]]
     counts = np.diff(offsets)[rows]
     pieces = Ragged.from_lists(triangles[ranges(offsets[rows], counts)])
     draft = draft.with_replaced_faces(sides, counts, pieces.reversed((mesh.cell_facet_signs[sides] < 0).repeat(counts)))
     return draft.noting(f"split {counted(int(warped.sum()), 'warped (non-planar) facet')} into triangles")
+
+
+def _least_creased(points: np.ndarray, loops: Ragged) -> tuple[np.ndarray, np.ndarray]:
+    """Triangles for each loop. A quadrilateral takes the diagonal that folds it less, lest it cut into its cells."""
+    offsets, triangles = clip_ears(points, loops)
+    quads = np.flatnonzero(loops.counts == 4)
+    options = loops.take(quads).values.reshape(-1, 4)[:, [[[0, 1, 2], [0, 2, 3]], [[1, 2, 3], [1, 3, 0]]]]
+    a, b, c = (gather(points, options[..., corner]) for corner in range(3))
+    normals = cross(b - a, c - a)
+    areas, directions = norm(normals), unit(normals)
+    merits = dot(directions[..., 0], directions[..., 1]) - 2 * (areas.min(axis=2) < 1e-3 * areas.max(axis=2))
+    sound = np.flatnonzero(merits.max(axis=1) > -0.9)
+    triangles[offsets[quads[sound], None] + [0, 1]] = options[sound, merits[sound].argmax(axis=1)]
+    return offsets, triangles
 
 
 def split_covered_faces(draft: Draft, boundary: Patch) -> Draft:

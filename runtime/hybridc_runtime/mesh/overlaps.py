@@ -77,8 +77,8 @@ def _cast_rays(boundary: Patch, probes: np.ndarray, seed: int) -> tuple[np.ndarr
     axes = np.linalg.qr(random.normal(size=(dim, dim)))[0]
     axes[:, 0] *= np.sign(np.linalg.det(axes))
     corners = (boundary.points[simplices] - boundary.points[simplices[0, 0]]) @ axes
-    weights = 1 + random.random(dim)
-    starts = weights / weights.sum() @ corners[probes]
+    weights = random.dirichlet(np.full(dim, 10))
+    starts = weights @ corners[probes]
     slopes = unit(_normals(corners.T))[-1]
     windings, gaps = np.zeros(len(probes)), np.full(len(probes), np.inf)
     shadows = corners[..., :-1]

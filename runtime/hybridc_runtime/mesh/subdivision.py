@@ -13,6 +13,9 @@ from .triangulation import triangulate
 
 NEGLIGIBLE = 1e-14  # of a cell's volume
 STAR_STEPS = 12
+# (distance that counts as coplanar, error allowed in the volume), both relative. Cutting by planes that differ by about
+# that distance is ill-conditioned, so a cell with rounded points is tried at others until its volume comes out right.
+ATTEMPTS = ((1e-12, 1e-11), (1e-9, 1e-9), (1e-14, 1e-9), (1e-7, 1e-7), (1e-11, 1e-7), (1e-8, 1e-7), (1e-13, 1e-7))
 Simplices = tuple[np.ndarray, np.ndarray]
 
 
@@ -122,13 +125,20 @@ def _decomposed(mesh: Mesh, cells: np.ndarray, offsets: np.ndarray, triangles: n
         members = members.take(cells)
         offsets, corners = subdivide_cells(fine, members.values)
         return corners, members.owners.repeat(np.diff(offsets))
-    corners, owners = convex_tetrahedra(offsets, triangles)
-    a, b, c = (corners[:, 1:] - corners[:, :1]).transpose(1, 2, 0)
-    volumes, expected = dot(a, cross(b, c)) / 6, mesh.cell_volumes[cells]
-    keep = volumes > NEGLIGIBLE * expected[owners]
-    errors = np.abs(np.bincount(owners[keep], volumes[keep], len(cells)) - expected)
-    surface = np.add.reduceat(norm(cross(*(triangles[:, 1:] - triangles[:, :1]).transpose(1, 2, 0))), offsets[:-1])
-    wrong = errors > 1e-7 * expected + 100 * surface * resolution(mesh.cell_centroids[cells])
-    if wrong.any():
-        raise MeshError(f"cell {cells[wrong.argmax()]} is self-intersecting: its facets do not enclose its volume once")
-    return corners[keep], owners[keep]
+    areas = norm(cross(*(triangles[:, 1:] - triangles[:, :1]).transpose(1, 2, 0)))
+    noise = np.add.reduceat(areas, offsets[:-1]) * resolution(mesh.cell_centroids[cells])
+    expected, counts, pending, found = mesh.cell_volumes[cells], np.diff(offsets), np.arange(len(cells)), []
+    for attempt, (coplanar, tolerance) in enumerate(ATTEMPTS):
+        surfaces = triangles[ranges(offsets[pending], counts[pending])]
+        corners, owners = convex_tetrahedra(offsets_from(counts[pending]), surfaces, coplanar, careful=attempt > 0)
+        a, b, c = (corners[:, 1:] - corners[:, :1]).transpose(1, 2, 0)
+        owners, volumes = pending[owners], dot(a, cross(b, c)) / 6
+        keep = volumes > NEGLIGIBLE * expected[owners]
+        errors = np.abs(np.bincount(owners[keep], volumes[keep], len(cells)) - expected)
+        wrong = errors > tolerance * expected + 10 * noise
+        keep &= ~wrong[owners]
+        found.append((corners[keep], owners[keep]))
+        pending = pending[wrong[pending]]
+        if not len(pending):
+            return np.concatenate([part[0] for part in found]), np.concatenate([part[1] for part in found])
+    raise MeshError(f"cell {cells[pending[0]]} could not be cut into tetrahedra; it may be self-intersecting")

@@ -29,7 +29,7 @@ def as_selection(chosen: Any, count: int, what: str) -> np.ndarray:
         return frozen(np.flatnonzero(np.broadcast_to(array, count)), np.int32)
     if array.size and (array.dtype.kind not in "iu" or array.ndim > 1):
         raise DataError(f"expected {what} numbers or a mask, not {array.dtype} values of shape {array.shape}")
-    outside = array[(array < 0) | (array >= count)] if array.size else ()
+    outside = array[(array < 0) | (array >= count)] if array.size else array.ravel()
     if len(outside):
         raise DataError(f"there is no {what} {outside[0]}: the mesh has {count} {what}s")
     return frozen(sorted_unique(array), np.int32)
