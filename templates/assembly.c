@@ -83,26 +83,31 @@ HC_INLINE void scatter_item(int block, hc_call *call, int64_t item, const double
     const int count = group->kept_nodes;
     const ptrdiff_t stride = (ptrdiff_t)group->size * HC_LANES;
     const int32_t *nodes = nodes_of(call, item), *starts = group->member_starts, *members = group->members;
-    const int64_t free_nodes = system->free_nodes, *node_starts = system->node_starts;
+    const int64_t free_nodes = system->free_nodes, *node_starts = system->node_starts, free_rows = node_starts[free_nodes];
     for (int a = 0; a < count; a++) {
         if (nodes[a] >= free_nodes) continue;
-        const hc_rows rows = system->rows[nodes[a]];
+        const hc_rows *rows = &system->rows[nodes[a]];
         const int32_t *places = group->places + (item * count + a) * count, *down = members + (block ? a * block : starts[a]);
-        const int height = block ? block : starts[a + 1] - starts[a], waits = must_wait(call, &rows);
+        const int height = block ? block : starts[a + 1] - starts[a], waits = must_wait(call, rows);
         for (int b = 0; b < count; b++) {
             if (places[b] < 0) continue;
             const int fixed = nodes[b] >= free_nodes, width = block ? block : starts[b + 1] - starts[b];
+            const int is_first = places[b] & 1;
             const int32_t *across = members + (block ? b * block : starts[b]);
-            const ptrdiff_t step = fixed ? rows.length[1] : rows.length[0], at = (fixed ? rows.start[1] : rows.start[0]) + (places[b] >> 1);
-            double *restrict values = system->values + at;
+            const ptrdiff_t step = rows->length[fixed], at = rows->start[fixed] + (places[b] >> 1);
+            const int32_t column = (int32_t)(node_starts[nodes[b]] - (free_rows & -(int64_t)fixed));
+            double *values = system->values + at;
+            int32_t *columns = system->columns + at;
 #define FOR_BLOCK for (int r = 0; r < height; r++) HC_UNROLL(6) for (int c = 0; c < width; c++)
 #define ENTRY local[down[r] * stride + across[c] * HC_LANES]
-            if (places[b] & 1) {
-                int32_t *restrict columns = system->columns + at;
-                const int32_t column = (int32_t)(node_starts[nodes[b]] - (fixed ? node_starts[free_nodes] : 0));
-                FOR_BLOCK values[r * step + c] = ENTRY, columns[r * step + c] = column + c;
-            } else if (waits) {
+            if (waits && !is_first) {
                 FOR_BLOCK defer(call, &values[r * step + c], ENTRY);
+            } else if (block == 1) { /* one entry is not worth a mispredicted branch */
+                static const double zero = 0;
+                const double *const old[] = {values, &zero};
+                FOR_BLOCK *values = *old[is_first] + ENTRY, *columns = column;
+            } else if (is_first) {
+                FOR_BLOCK values[r * step + c] = ENTRY, columns[r * step + c] = column + c;
             } else {
                 FOR_BLOCK values[r * step + c] += ENTRY;
             }

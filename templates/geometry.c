@@ -307,7 +307,7 @@ void hc_reserve_cell(const hc_call *call, int64_t *used, int side, int needs, hc
     }
     cell->self.simplices = reserve(call, used, group->cell_simplices, sizeof(hc_simplex));
     cell->shared.simplices = reserve(call, used, group->facet_simplices, sizeof(hc_simplex));
-    cell->corners = hc_reserve(call, used, (int64_t)HC_DIM * cell->counts[HC_FACET] * (group->facet_simplices + 2));
+    cell->corners = hc_reserve(call, used, (int64_t)HC_DIM * (cell->counts[HC_FACET] + 1) * (group->facet_simplices + 2));
 }
 
 void hc_ends(const hc_call *call, const hc_cell *cell, const hc_entity *facet, vec *ends) {

@@ -12,7 +12,7 @@ from hybridc.language import Problem
 
 @dataclass
 class Export:
-    """A column of `length` numbers for each cell, or for each entity of a site."""
+    """A column of `length` numbers for each entity of a site. With a shared site and one side, items are facets."""
 
     column: Matrix = NOTHING
     length: int = 0
@@ -60,6 +60,8 @@ class Program:
     matrix_data: list[str] = field(default_factory=list)  # the factors can be kept while these stay the same
     undetermined: list[str] = field(default_factory=list)  # condensed fields whose block is singular on every cell
 
-    def add_export(self, name: str, purpose: str, export: Export, support: tuple[Mask, ...] | None = None) -> str:
-        self.kernels.append(Kernel(name, purpose, export.site.shared, export=export, support=support))
+    def add_export(
+        self, name: str, purpose: str, export: Export, support: tuple[Mask, ...] | None = None, interface: bool = False
+    ) -> str:
+        self.kernels.append(Kernel(name, purpose, interface, export=export, support=support))
         return name

@@ -11,7 +11,7 @@ from hybridc.ir.kernels import Export, Program
 from hybridc.ir.leaves import Quantity
 from hybridc.ir.lowering import Lowering, mask_of
 from hybridc.ir.matrices import NOTHING
-from hybridc.ir.sites import Context, Site
+from hybridc.ir.sites import Context, Site, once_each
 from hybridc.language.differentiation import partial
 from hybridc.language.expression import Expr
 from hybridc.language.forms import Form
@@ -34,7 +34,9 @@ def lower_functional(program: Program, lowering: Lowering, name: str, purpose: s
         masks = dict.fromkeys(mask_of(integral) for integrals in terms for integral in integrals)
         if column:
             support = None if None in masks else tuple(filter(None, masks))
-            kernels.append(program.add_export(name + suffix, purpose, Export(column, length, host.site), support))
+            kernels.append(
+                program.add_export(name + suffix, purpose, Export(column, length, host.site), support, host.site.shared)
+            )
     return {"type": "functional", "shape": form.shape, "kernels": kernels}
 
 
@@ -54,6 +56,8 @@ def lower_field(
         "degree": degree,
         "sided": site.kind != "cell" and (UNRESTRICTED in expr.traits or has_data),
     }
+    if not description["sided"]:
+        site = once_each(site.kind)
     parts = list(expr.entries)
     if degree > lowering.data_degree or not all(each.exact for each in degrees):
         tape = _Tape(expr, dim if site.kind == "cell" else 0)

@@ -14,7 +14,8 @@ from hybridc.ir.kernels import Export, Kernel, Program
 from hybridc.ir.lowering import Lowering, mask_of
 from hybridc.ir.matrices import NOTHING, Dofs, State
 from hybridc.ir.outputs import CELL, INTERFACE, lower_field, lower_functional
-from hybridc.ir.sites import Context, Mask, Site
+from hybridc.ir.sites import Context, Mask, Site, once_each
+from hybridc.ir.well_posedness import undetermined_fields, without_cancelled_blocks
 from hybridc.language import Problem
 from hybridc.language import scalars as s
 from hybridc.language.differentiation import linearise
@@ -112,20 +113,22 @@ def _add_assembly(program: Program, lowering: Lowering) -> None:
     local = [u for u in problem.unknowns if u.space.kind == "cell" and u not in coupled and u.name not in problem.keep]
     kept = tuple(unknown for unknown in problem.unknowns if unknown not in local)
     # Fields with no diagonal block, such as a pressure, come last, so that elimination needs no pivoting.
-    blocks = on_cells[0].matrix or {}
+    blocks = on_cells[0].matrix = without_cancelled_blocks(problem.dim, on_cells[0].matrix or {})
     condensed = sorted(_layout(tuple(local), {Site("cell")}), key=lambda dofs: (dofs, dofs) not in blocks)
     for kernel in on_cells:
         kernel.layout = (*condensed, *_layout(kept, {Site(unknown.space.kind) for unknown in kept}))
         kernel.condensed = len(condensed)
     for kernel in on_interfaces:
         kernel.layout = _layout(kept, {dofs.site for dofs in across})
+    if condensed:
+        program.undetermined = undetermined_fields(problem.dim, blocks, condensed)
     program.kernels += on_cells + on_interfaces
     program.matrix_data = sorted({item.datum.name for item in walk([forms["matrix"]]) if isinstance(item, Data)})
 
 
 def _projection(lowering: Lowering, unknown: Unknown, values: Iterable[Scalar], mask: Mask | None) -> Export:
     space = unknown.space
-    context = Context(Site(space.kind), mask=mask)
+    context = Context(once_each(space.kind), mask=mask)
     projections = (lowering.project(value, space.modes, context, lowering.data_degree + 2) for value in values)
     columns = ((la.shifted(each.get(KNOWN, NOTHING), -space.modes.start), len(space.modes)) for each in projections)
     return Export(*la.stacked(columns), context.site)
@@ -152,7 +155,7 @@ def _add_initial_values(program: Program, lowering: Lowering) -> None:
 def _add_linear_functions(program: Program, lowering: Lowering) -> None:
     """Multilevel solvers build their coarse spaces from these."""
     for kind in sorted({unknown.space.kind for unknown in program.problem.unknowns} - {"global"}):
-        context = Context(Site(kind))
+        context = Context(once_each(kind))
         modes = range(len(lowering.bases.up_to(context.site, 1)))
         axes = (lowering.project(Geometry("x", axis), modes, context) for axis in range(program.problem.dim))
         column, length = la.stacked((axis[KNOWN], len(modes)) for axis in axes)

@@ -17,8 +17,11 @@ from hybridc.ir.matrices import FIRST, Matrix, Span
 from hybridc.ir.sites import Site, loop_of
 from hybridc.language.node import fold
 from hybridc.language.scalars import Call, Number, Product, Scalar, Sum
+from hybridc.language.terminals import VARYING
 from hybridc_runtime import monomials
 from hybridc_runtime.quadrature import MAX_DEGREE, simplex_rule
+
+_NOISE = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +81,27 @@ def _entities(dim: int) -> dict[str, list[_Entity]]:
     }
 
 
+def _without_noise(value: np.ndarray, size_of_terms: np.ndarray) -> np.ndarray:
+    """What cancels becomes exactly zero, so that ranks can be judged whatever the size of the numbers in a form."""
+    return np.where(np.abs(value) > _NOISE * size_of_terms, value, 0.0)
+
+
+def _product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return _without_noise(a @ b, np.abs(a) @ np.abs(b))
+
+
+def equilibration(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A column and a row of weights that bring each row and column that is not zero to size 1."""
+    diagonal = np.abs(matrix.diagonal())
+    down = across = np.where(diagonal > 0, diagonal, 1.0) ** -0.5 * (diagonal > 0)
+    size = np.abs(matrix)
+    for sweep in range(12):
+        largest = (size * across).max(axis=1), (size.T * down).max(axis=1)
+        wanted = [np.divide(1, each, out=np.full(len(each), float(sweep > 0)), where=each > 0) for each in largest]
+        down, across = (np.where(old > 0, np.sqrt(old * new), new) for old, new in zip((down, across), wanted))
+    return down[:, None], across[None]
+
+
 class SampleCell:
     def __init__(self, dim: int) -> None:
         self.bases, self.entities = Bases(dim), _entities(dim)
@@ -107,25 +131,29 @@ class SampleCell:
             block = self.value(node.base, *node.in_base((rows, columns)), turn)
             return block.T if node.transposed else block
         if isinstance(node, m.MatrixSum):
-            return np.sum([self._scalar(c, turn) * self.value(t, rows, columns, turn) for c, t in node.terms], axis=0)
+            terms = np.array([self._scalar(c, turn) * self.value(t, rows, columns, turn) for c, t in node.terms])
+            return _without_noise(terms.sum(axis=0), np.abs(terms).sum(axis=0))
         if isinstance(node, m.MatrixProduct):
             inner = node.left.columns
-            return self.value(node.left, rows, inner, turn) @ self.value(node.right, inner, columns, turn)
+            return _product(self.value(node.left, rows, inner, turn), self.value(node.right, inner, columns, turn))
         if isinstance(node, m.OverEntities):
             return self._over_entities(node, rows, columns)
         if isinstance(node, m.Solve):
             span = node.factor.span
             square, rhs = self.value(node.factor.operand, span, span, turn), self.value(node.rhs, span, columns, turn)
-            return np.linalg.lstsq(square, rhs, rcond=None)[0][rows.lo - span.lo : rows.hi - span.lo]
+            down, across = equilibration(square)
+            inverse = np.linalg.pinv(down * square * across)
+            inverse = across.T * _without_noise(inverse, np.abs(inverse).max()) * down.T
+            return _product(inverse, rhs)[rows.lo - span.lo : rows.hi - span.lo]
         return self._leaf(node, rows, columns, turn)[rows.lo :, columns.lo :][: self._size(rows), : self._size(columns)]
 
     def _over_entities(self, node: m.OverEntities, rows: Span, columns: Span) -> np.ndarray:
-        result = np.zeros((self._size(rows), self._size(columns)))
+        result = np.zeros((2, self._size(rows), self._size(columns)))
         box = Span(0, node.height) or rows, Span(0, node.width) or columns
         for turn in range(len(self.entities[node.site.kind])):
             block = self.value(node.operand, *box, turn)
-            result[turn * node.height :, turn * node.width :][: block.shape[0], : block.shape[1]] += block
-        return result
+            result[:, turn * node.height :, turn * node.width :][:, : len(block), : block.shape[1]] += block, abs(block)
+        return _without_noise(*result)
 
     def _leaf(self, node: Any, rows: Span, columns: Span, turn: int) -> np.ndarray:
         """At least the first rows.hi rows and columns.hi columns."""
@@ -150,9 +178,9 @@ class SampleCell:
         x, weights = entity.rule(p + q + 2)
         tested = entity.monomials(x, p).T * weights
         if isinstance(moments, m.Moments):
-            return (tested * self._scalar(moments.multiplier, turn, x)) @ entity.monomials(x, q)
+            return _product(tested * self._scalar(moments.multiplier, turn, x), entity.monomials(x, q))
         values = cell.monomials(x, q, node.axis if isinstance(node, m.Derivative) else None)
-        return _basis(entity, p) @ tested @ values @ _basis(cell, q).T
+        return _product(_basis(entity, p) @ tested, values @ _basis(cell, q).T)
 
     def _scalar(self, scalar: Scalar, turn: int, x: np.ndarray | None = None) -> Any:
         """Functions count as arbitrary positive numbers: a sample must not land on a branch that is zero."""
@@ -177,6 +205,10 @@ class SampleCell:
                 return normal[item.index] * np.sign(normal @ facet.origin)
             if is_masked(item):
                 return values[1]
-            return item.value if isinstance(item, Number) else arbitrary_value(item)
+            if isinstance(item, Number):
+                return item.value
+            phase = 100 * arbitrary_value(item) * (1 + turn * bool(loop_of(item.traits)))
+            slopes = [arbitrary_value(item, salt) for salt in range(self.bases.dim)]
+            return 1.5 + 0.5 * np.sin(phase + (x @ slopes if x is not None and VARYING in item.traits else 0))
 
         return fold(scalar, visit, lambda i: i.children() if isinstance(i, (Sum, Product)) or is_masked(i) else ())

@@ -30,6 +30,11 @@ class Site:
         return "shared " * self.shared + self.kind + " of the other cell" * self.side
 
 
+def once_each(kind: str) -> Site:
+    """The site for a value that is the same from every cell: a facet is then visited once, not in a loop."""
+    return Site(kind, shared=kind == "facet")
+
+
 _LOOPS = {trait: site for kind in LOOPED_KINDS for site in (Site(kind), Site(kind, 1)) for trait in site.loop_traits}
 
 

@@ -140,8 +140,8 @@ def continuous_trace(space: Space, at_vertices: Any, moments: Any = None) -> Exp
     if not isinstance(space, Space) or (space.dim, space.kind) != (2, "facet") or space.degree < 1 or space.zero_mean:
         raise form_error("continuous_trace takes a 2D FacetSpace of degree 1 or more, without zero_mean.")
     ends = as_expr(at_vertices)
-    if (moments is None) != (space.degree == 1):
-        raise form_error("continuous_trace takes moments from degree 2 on, and none at degree 1.")
+    if moments is None and space.degree > 1:
+        raise form_error("continuous_trace needs moments from degree 2 on.")
     inside = 0 * ends if moments is None else as_expr(moments)
     if ends.shape != inside.shape or space.shape not in ((), ends.shape):
         raise form_error(f"continuous_trace needs one shape, not {space.shape}, {ends.shape} and {inside.shape}.")

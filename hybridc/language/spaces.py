@@ -85,6 +85,8 @@ class Space:
 
 
 def _space(domain: Domain, kind: str, degree: int, shape: Any, symmetric: bool, zero_mean: bool) -> Space:
+    if isinstance(degree, Integral) and degree == -1:  # the empty space, as P(k - 2) is for k = 1
+        degree, zero_mean = 0, True
     dim, degree, shape = dimension_of(domain), whole_number(degree, "The degree"), tensor_shape(shape)
     if degree > MAX_DEGREE[dim]:
         raise form_error(f"Degree {degree} is beyond the limit of {MAX_DEGREE[dim]} in {dim}D.")

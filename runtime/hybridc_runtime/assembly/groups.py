@@ -13,6 +13,7 @@ from hybridc_runtime.assembly.mesh_view import MeshView
 from hybridc_runtime.assembly.numbering import Numbering
 from hybridc_runtime.errors import DataError
 
+_FEW_SIMPLICES = 16  # a bound this low is not worth tightening group by group
 MAX_FACETS = 4096
 MAX_LOCAL_UNKNOWNS = 8192  # a dense local matrix of this size takes gigabytes for each thread
 
@@ -60,9 +61,9 @@ class Group:
             raise DataError(f"{self.name(0).capitalize()} has {count} {what}; the limit is {limit}. Split that cell.")
 
     def _most_facet_simplices(self) -> int:
-        if self.view.most_facet_simplices == 1:
-            return 1
-        facets = (self.entities(Site("facet", side, False)) for side in range(len(self.cells)))
+        if self.view.most_facet_simplices <= _FEW_SIMPLICES:
+            return self.view.most_facet_simplices
+        facets = (self.view.mesh.cell_facets.take(side).values for side in self.cells)
         return max(self.view.facet_simplices.take(each).max() for each in facets)
 
     def name(self, item: int) -> str:
@@ -114,14 +115,21 @@ def groups_for(numbering: Numbering, kernel: Kernel) -> list[Group]:
 
 def _items(view: MeshView, kernel: Kernel) -> tuple[np.ndarray, np.ndarray | None]:
     table = view.mesh.cell_facets
-    if not kernel.interface:
+    if not kernel.interface and not kernel.export_site.shared:
         cells = np.arange(len(table), dtype=np.int32)
         return (cells if kernel.support is None else cells[view.cells_touching(kernel.support)])[None], None
-    slots = view.interfaces
-    if kernel.support is not None:
-        slots = slots[:, np.any([view.mask(mask)[table.values[slots[0]]] for mask in kernel.support], axis=0)]
-    cells = table.owners[slots].astype(np.int32)
-    return cells, (slots - table.offsets[cells]).astype(np.int32)
+    wanted = None if kernel.support is None else np.any([view.mask(mask) for mask in kernel.support], axis=0)
+    if kernel.interface:
+        slots = view.interfaces if wanted is None else view.interfaces[:, wanted[table.values[view.interfaces[0]]]]
+    else:
+        slots = (np.arange(len(table.values)) if wanted is None else np.flatnonzero(wanted.take(table.values)))[None]
+    cells = (table.owners.take(slots) if wanted is None else np.searchsorted(table.offsets, slots, "right") - 1).astype(
+        np.int32
+    )
+    if not kernel.interface:  # each facet once, seen from its first cell
+        is_first = view.mesh.facet_cells[table.values.take(slots[0]), 0] == cells[0]
+        cells, slots = cells[:, is_first], slots[:, is_first]
+    return cells, (slots - table.offsets.take(cells)).astype(np.int32)
 
 
 def _runs(keys: list[np.ndarray], count: int) -> Iterator[np.ndarray | slice]:

@@ -42,7 +42,7 @@ class Inputs:
         self.rules = ffi.new("hc_rule[]", [(len(w), pointer(p), pointer(w)) for p, w in self._rules])
         self._masks = {m: view.mask(m) & False if interior and m.kind != "cell" else view.mask(m) for m in kernel.masks}
         self.masks = ffi.new("uint8_t *[]", [pointer(self._masks[mask]) for mask in kernel.masks])
-        self._values = [_constant_table(view, use, data[use.name]) for use in kernel.values]
+        self._values = [_constant_table(view, use, data[use.name], kernel.interface) for use in kernel.values]
         self.values = ffi.new("hc_value[]", [(pointer(table), *strides) for table, *strides in self._values])
         self._uniform: dict[int, np.ndarray] = {}
         self._varying: dict[tuple[int, int | None], dict[tuple[str, tuple[int, ...]], list[tuple[int, int]]]] = {}
@@ -144,7 +144,7 @@ def _check_agreement(name: str, ours: np.ndarray, theirs: np.ndarray, cells: np.
         raise _two_values(name, (cells[row, 0, lane], others[row, 0, lane]))
 
 
-def _constant_table(view: MeshView, use: ValueUse, data: Data) -> tuple[np.ndarray, int, int]:
+def _constant_table(view: MeshView, use: ValueUse, data: Data, interface: bool) -> tuple[np.ndarray, int, int]:
     """A component's values, with the strides for the cell and for the entity."""
     if data.uniform is not None:
         return np.array([data.uniform.flat[use.component]]), 0, 0
@@ -152,7 +152,7 @@ def _constant_table(view: MeshView, use: ValueUse, data: Data) -> tuple[np.ndarr
         return np.ascontiguousarray(data.per_cell.reshape(view.mesh.num_cells, -1)[:, use.component]), 1, 0
     kind, table = use.site.kind, None if use.site.kind == "cell" else view.cell_entities(use.site.kind)
     cells, entities = (np.arange(view.mesh.num_cells),) * 2 if table is None else (table.owners, table.values)
-    for mask in filter(None, (use.mask, Mask("facet", None, "interior") if use.site.shared else None)):
+    for mask in filter(None, (use.mask, Mask("facet", None, "interior") if interface else None)):
         needed = view.mask(mask)[entities]
         cells, entities = cells[needed], entities[needed]
     where = {} if table is None else {"entity_dim": view.dimension(kind), "entities": entities}

@@ -11,6 +11,7 @@ from hybridc_runtime import monomials
 from hybridc_runtime.native import Library
 
 LOOPED_KINDS = ("facet", "edge", "vertex")
+_COUNTED = {"HC_FACETS": "facet", "HC_CELL_DIAMETER": "facet", "HC_EDGES": "edge", "HC_VERTICES": "vertex"}
 C_KINDS = {"facet": 0, "edge": 1, "vertex": 2, "cell": 3}
 
 
@@ -97,21 +98,24 @@ class Kernel:
         export = entry["export"] or {"length": 0, "site": {"kind": "cell", "side": 0, "shared": False}}
         self.export_length, self.export_site = export["length"], Site(**export["site"])
         sites = [block.site for block in self.layout] + [self.export_site]
-        self.kinds = {site.kind for site in sites} | {"facet"}
-        self.kinds |= {kind for kind, need in (("edge", "HC_EDGES"), ("vertex", "HC_VERTICES")) if need in self.needs}
+        self.kinds = {site.kind for site in sites if not site.shared}  # those whose count shapes the kernel
+        self.kinds |= {kind for need, kind in _COUNTED.items() if need in self.needs}
 
 
 class Compiled:
     def __init__(self, manifest: Mapping[str, Any], library: Library) -> None:
         self.manifest, self.ffi, self.lib = manifest, library.ffi, library.lib
         self.dim: int = manifest["dim"]
+        self._void_pointer = self.ffi.typeof("void *")
         self.lanes: int = self.lib.hc_lanes()
         self.kernels = {
             name: Kernel(getattr(self.lib, f"hc_kernel_{name}"), entry) for name, entry in manifest["kernels"].items()
         }
         self.fields = [self._field(entry) for entry in manifest["fields"]]
         self.data = {entry["name"]: _declaration(entry) for entry in manifest["data"]}
-        self.kinds = [kind for kind in LOOPED_KINDS if any(kind in k.kinds for k in self.kernels.values())]
+        self.kinds = [
+            kind for kind in LOOPED_KINDS if kind == "facet" or any(kind in k.kinds for k in self.kernels.values())
+        ]
         self.local_tables: dict[tuple, Any] = {}  # these depend on the form and on counts, never on a mesh
 
     def _field(self, entry: Mapping[str, Any]) -> FieldSpace:
@@ -124,7 +128,7 @@ class Compiled:
 
     def pointer(self, array: np.ndarray) -> Any:
         """The caller keeps the array alive for as long as C may use it."""
-        return self.ffi.cast("void *", self.ffi.from_buffer(array))
+        return self.ffi.cast(self._void_pointer, self.ffi.from_buffer(array))
 
 
 def _declaration(entry: Mapping[str, Any]) -> Declaration:

@@ -46,7 +46,7 @@ class MeshView:
         return int(self.patches.max(initial=0)) + 1 if kind == "global" else self.mesh.num_faces(self.dimension(kind))
 
     def cell_entities(self, kind: str) -> Ragged:
-        return self.mesh.faces(self.mesh.dim, self.dimension(kind))
+        return self.mesh.cell_facets if kind == "facet" else self.mesh.faces(self.mesh.dim, self.dimension(kind))
 
     def entity_counts(self, kind: str) -> np.ndarray:
         return self._counts[kind][0]
