@@ -5,6 +5,10 @@
 #include <stddef.h>
 #include <string.h>
 
+#ifdef HC_GUARD_BUFFERS
+#include <sanitizer/asan_interface.h>
+#endif
+
 #include "dimension.h"
 #include "hybridc_abi.h"
 
@@ -114,6 +118,12 @@ HC_INLINE vec hc_power(vec base, int exponent) {
 HC_INLINE vec *hc_reserve(const hc_call *call, int64_t *used, int64_t vectors) {
     uintptr_t address = (uintptr_t)call->workspace + (uintptr_t)*used * sizeof(vec);
     *used += vectors;
+#ifdef HC_GUARD_BUFFERS /* a poisoned gap shows AddressSanitizer where each buffer ends */
+    if (++*used <= call->workspace_size) {
+        __asan_unpoison_memory_region((vec *)address, (size_t)vectors * sizeof(vec));
+        __asan_poison_memory_region((vec *)address + vectors, sizeof(vec));
+    }
+#endif
     return (vec *)address;
 }
 

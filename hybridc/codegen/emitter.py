@@ -68,7 +68,7 @@ class Emitter:
 
     def assign(self, matrix: Matrix, box: Box, place: Place) -> None:
         """Fill a packed place with a window of a matrix."""
-        terms = [(ONE, matrix)]
+        terms: list[tuple[Scalar, Matrix]] = [(ONE, matrix)]
         if isinstance(matrix, m.MatrixSum) and matrix not in self.places:
             terms = sorted(matrix.terms, key=lambda term: not self._overwrites(term[1], box))
         if not self._overwrites(terms[0][1], box):

@@ -19,7 +19,7 @@ from hybridc.language.terminals import ON_FACET, VARYING, Application, Integrals
 
 
 def _operators(problem: Problem) -> dict[str, Integrals]:
-    sides = {}
+    sides: dict[str, Integrals] = {}
     for operator in (item for item in problem.nodes if isinstance(item, Application)):
         for index, pair in enumerate(zip(operator.lhs, operator.rhs)):
             title = f"{operator.name} ({operator.space}), " + (f"constraint {index}" if index else "equation")

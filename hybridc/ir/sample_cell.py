@@ -52,7 +52,7 @@ class _Entity:
 @cache
 def _basis(entity: _Entity, degree: int) -> np.ndarray:
     x, weights = entity.rule(2 * degree)
-    triangle = np.linalg.qr(np.sqrt(weights)[:, None] * entity.monomials(x, degree), mode="r")
+    triangle: Any = np.linalg.qr(np.sqrt(weights)[:, None] * entity.monomials(x, degree), mode="r")
     return np.linalg.inv(triangle * np.sign(triangle.diagonal())[:, None]).T
 
 

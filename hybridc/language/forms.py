@@ -79,8 +79,6 @@ class Measure:
         raise form_error(f"The measure comes last: write integrand * {self.name}.")
 
     def __rmul__(self, integrand: Any) -> Form:
-        if isinstance(integrand, Form):
-            raise form_error("This is integrated twice. Each term takes one measure.")
         integrand = as_expr(integrand)
         name = "dF" if (self.name, integrand.dim) == ("dE", 2) else self.name  # the edges of a polygon are its facets
         traits = integrand.traits
@@ -165,7 +163,7 @@ class Form:
 
     def __mul__(self, other: Any) -> Form:
         if getattr(other, "integrates", False):
-            raise form_error("A form cannot be multiplied by a form or a measure. Each term takes one measure.")
+            raise form_error("This is integrated twice: a form cannot be multiplied by a form or a measure.")
         factor = as_expr(other).scalar("A factor of a form")
         if factor.traits & (PLACES | {VARYING, RESTRICTED, TEST, TRIAL}) or (
             UNRESTRICTED in factor.traits and any(t.measure == "dS" for e in self.entries for t in e.terms)

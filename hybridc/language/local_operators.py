@@ -91,7 +91,8 @@ def _with_equations(operator: Application, returned: Any) -> Application:
             tested[1].location,
         )
     residuals = [tested[0].residual if tested else None] + [e.residual for e in equations if e not in tested]
-    lhs, rhs = [], []
+    lhs: list[Integrals] = []
+    rhs: list[Integrals] = []
     for residual in residuals:
         lhs += residual.map(lambda entry: linearise(entry, r, r)).entries if residual else [Integrals(())]
         rhs += (-residual.map(lambda entry: without(entry, r))).entries if residual else [Integrals(())]

@@ -36,7 +36,8 @@ class Node:
     traits: frozenset[str]
 
     def __post_init__(self) -> None:
-        content = repr((type(self).__name__, *(getattr(self, name) for name in _hashed_fields(type(self)))))
+        cls: Any = type(self)
+        content = repr((cls.__name__, *(getattr(self, name) for name in _hashed_fields(cls))))
         children = self.children()
         state = self.__dict__
         state["digest"] = blake2b(content.encode(), digest_size=16).hexdigest()

@@ -178,11 +178,13 @@ def _unknowns(nodes: list[Node], bcs: tuple[DirichletBC, ...]) -> tuple[Unknown,
 
 
 def _declarations(nodes: list[Node]) -> dict[str, Datum]:
-    data: dict[str, Datum] = {}
+    leaves: dict[str, Data] = {}
     for leaf in (n for n in nodes if isinstance(n, Data)):
-        if data.setdefault(leaf.datum.name, leaf.datum) != leaf.datum:
-            raise form_error(f"Two different data are named {leaf.datum.name!r}. Rename one.", leaf.location)
-    return dict(sorted(data.items()))
+        first = leaves.setdefault(leaf.datum.name, leaf)
+        if first.datum != leaf.datum:
+            message = f"Two different data are named {leaf.datum.name!r}. Rename one.\n  in {first.location}"
+            raise form_error(message, leaf.location)
+    return {name: leaves[name].datum for name in sorted(leaves)}
 
 
 def _kept(keep: Any, unknowns: tuple[Unknown, ...]) -> frozenset[str]:

@@ -42,6 +42,7 @@ class Assembler:
                 view.mask(mask)
         self.numbering = Numbering(view, condense)
         self.symmetric = all(kernel.symmetric for kernel in self.compiled.family("assemble"))
+        self._symmetric_cells = all(kernel.symmetric for kernel in self.compiled.family("assemble")[:1])
         self._groups: dict[Kernel, list[Group]] = {}
         self._pattern: Pattern | None = None
         self._lock = threading.RLock()
@@ -116,7 +117,7 @@ class Assembler:
     def _with_factors(self, function: Any, operator: Operator, vector: np.ndarray, **arrays: np.ndarray) -> None:
         settings = {
             "system": self.pattern.system(vector=vector),
-            "symmetric": self.compiled.kernels["assemble"].symmetric,
+            "symmetric": self._symmetric_cells,
         }
         jobs = [Job(function, g, None, dict(arrays), dict(settings), adds=g.table.size) for g in operator.factors]
         self._run(jobs, operator.factors, operator.pivoted, "substituting")

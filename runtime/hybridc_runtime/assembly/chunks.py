@@ -20,6 +20,7 @@ from hybridc_runtime.progress import progress
 _FLOPS_PER_CHUNK = 4e7  # a few milliseconds: long beside Python's share, and short for Ctrl-C
 _POINTS_PER_CHUNK = 1 << 16  # the arrays of a user's function then stay in the cache
 _ITEMS_PER_CHUNK = 4096
+_LEAST_WORKSPACE = 2048  # vectors; enough for most low-order kernels at the first try
 
 
 class NeedsPivoting(Exception):
@@ -96,7 +97,7 @@ class Worker:
             status = function(call, *arguments)
             if status != lib.HC_NEEDS_WORKSPACE:
                 break
-            self._workspace = aligned_empty(call.workspace_size * lanes * 3 // 2)
+            self._workspace = aligned_empty(max(call.workspace_size * 3 // 2, _LEAST_WORKSPACE) * lanes)
         if status != lib.HC_OK:
             raise self._failure(status)
 

@@ -55,7 +55,8 @@ def eigenpairs(
         shift = -1e-2 * largest / assembler.view.mesh.num_cells ** (2 / assembler.compiled.dim)
     ratios, vectors = _dominant(apply, first, count)
     values = (shift or 0.0) + 1 / ratios
-    solutions, earlier = [], []
+    solutions = []
+    earlier: list[tuple[np.ndarray, np.ndarray]] = []
     for index in np.argsort(values, kind="stable"):
         state = vectors[:, index]
         for other, weighted in earlier if assembler.symmetric else ():

@@ -83,7 +83,9 @@ class MeshView:
         triangles, failed = loops.values, np.zeros(mesh.num_facets, bool)
         if offsets[-1] > mesh.num_facets:
             triangles = np.empty((offsets[-1], 3), np.int32)
-            self.compiled.lib.hc_fan_facets(self.c, mesh.num_facets, *map(self.compiled.pointer, (triangles, failed)))
+            self.compiled.lib.hc_fan_facets(
+                self.c, mesh.num_facets, self.compiled.pointer(triangles), self.compiled.pointer(failed)
+            )
         if failed.any():
             facets = np.flatnonzero(failed)
             offsets, triangles = _replaced(offsets, triangles, facets, *triangulate_facets(mesh, facets))

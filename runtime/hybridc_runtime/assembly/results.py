@@ -64,7 +64,7 @@ def _field(assembler: Assembler, data: Bound, state: np.ndarray, entry: Entry) -
                 raise DataError(f"The output {entry['name']!r} differs between the cells around a {site.kind}.")
     origins, frames, coefficients = np.split(table, [mesh.dim, mesh.dim * (1 + dimension)], axis=1)
     tape, degree = entry.get("tape"), entry["part_degree"]
-    options = {"quadrature_degree": assembler.quadrature_degree, "sided": sided}
+    options: dict[str, Any] = {"quadrature_degree": assembler.quadrature_degree, "sided": sided}
     polynomial = PolynomialField(
         mesh,
         entry["name"],
@@ -78,8 +78,8 @@ def _field(assembler: Assembler, data: Bound, state: np.ndarray, entry: Entry) -
     )
     if not tape:
         return polynomial
-    inputs = [polynomial, *(data[name] for name in tape["data"])]
-    recipe = tape["instructions"], tape["outputs"], tape["gradient"]
+    inputs: list[Any] = [polynomial, *(data[name] for name in tape["data"])]
+    recipe: tuple[Any, Any, Any] = tape["instructions"], tape["outputs"], tape["gradient"]
     return ExpressionField(
         mesh, entry["name"], dimension, entry["degree"], tuple(entry["shape"]), *recipe, inputs, **options
     )
