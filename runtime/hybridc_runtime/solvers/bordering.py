@@ -13,16 +13,14 @@ MAX_BORDER = 64
 
 
 def find_border(matrix: sp.csr_matrix, depth: np.ndarray, symmetric: bool) -> np.ndarray:
-    """Mask of the few rows and columns that are dense, or that constrain constraints."""
+    """Mask of the few rows and columns that are dense, global, or constraints on constraints."""
     size = matrix.shape[0]
     counts = np.diff(matrix.indptr)
     if not symmetric:
         counts = np.maximum(counts, np.bincount(matrix.indices, minlength=size))
     dense = counts > max(4 * size**0.5, 10 * matrix.nnz / size)
-    candidates = [dense | (depth > 0), dense | (depth > 1), dense]
-    # A handful of constraints among many unknowns are global ones, even if they are not quite dense.
-    for border, limit in zip(candidates, (min(8, size // 20), MAX_BORDER, MAX_BORDER)):
-        if np.count_nonzero(border) <= min(limit, size - 1):
+    for border in (dense | (depth > 1), dense):
+        if np.count_nonzero(border) <= min(MAX_BORDER, size - 1):
             return border
     return np.zeros(size, bool)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hybridc_runtime.solvers.algebra import Algebra, Matrix, dot
+from hybridc_runtime.solvers.algebra import Algebra, Matrix
 from hybridc_runtime.solvers.bordering import bordered
 from hybridc_runtime.solvers.compiled import from_arrays
 from hybridc_runtime.solvers.first_coarsening import coarsen_unknowns
@@ -13,6 +13,8 @@ from hybridc_runtime.solvers.multilevel import Multilevel
 from hybridc_runtime.solvers.scaling import rescaled
 from hybridc_runtime.solvers.structure import Structure
 from hybridc_runtime.solvers.system import System
+
+SCHUR_SAMPLES = 8
 
 
 def multilevel(algebra: Algebra, matrix: Matrix, structure: Structure, rows: np.ndarray | None = None) -> Operator:
@@ -58,10 +60,11 @@ def _scaled_multilevel(system: System, free: np.ndarray) -> Operator:
 
 
 def _with_constraints(invert: Operator, gradient: Matrix, divergence: Matrix, is_tied: np.ndarray) -> Operator:
-    """Scaling has made an inf-sup stable Schur complement close to a multiple of the identity; one sample finds it."""
+    """An inf-sup stable Schur complement is close to its diagonal, which a few random signs are enough to find."""
     free, tied = np.flatnonzero(~is_tied), np.flatnonzero(is_tied)
-    sample = np.random.default_rng(0).uniform(-1, 1, len(tied))
-    schur = -dot(sample, divergence.multiply(invert(gradient.multiply(sample)))) / dot(sample, sample) or 1.0
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (SCHUR_SAMPLES, len(tied)))
+    schur = -np.mean([sample * divergence.multiply(invert(gradient.multiply(sample))) for sample in signs], axis=0)
+    schur = np.maximum(schur, 0.3 * abs(np.median(schur)) or 1.0)
 
     def solve(rhs: np.ndarray) -> np.ndarray:
         x = np.empty(len(rhs))

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hybridc_runtime.solvers.algebra import Matrix
+from hybridc_runtime.solvers.structure import Structure
 
 # a_ij a_ji / (a_ii a_jj) is at most 1 in a definite matrix; past this, one of the two diagonals is as good as zero.
 OVERWHELMING_COUPLING = 1e8
@@ -19,7 +20,7 @@ class Scaling:
 
     rows: np.ndarray
     columns: np.ndarray
-    # 0: the row has a diagonal. 1: a constraint on those (a pressure). 2: a constraint on constraints (its mean).
+    # 0: the row has a diagonal. 1: a constraint on those (a pressure). More: a global number, or a deeper one.
     depth: np.ndarray
 
     def apply(self, matrix: sp.csr_matrix) -> sp.csr_matrix:
@@ -41,62 +42,51 @@ def diagonal_scaling(diagonal: np.ndarray) -> Scaling:
     return Scaling(np.copysign(columns, diagonal), columns, np.zeros(len(size), np.int8))
 
 
-def equilibrate(operator: Matrix) -> Scaling:
+def equilibrate(operator: Matrix, structure: Structure) -> Scaling:
     """Scales for any square matrix. Rescaling an unknown together with its equation gives the same scaled matrix."""
     matrix, scaling = operator.csr, diagonal_scaling(operator.diagonal())
-    if (scaling.columns * operator.multiply_absolute(scaling.columns)).max() > OVERWHELMING_COUPLING**0.5:
-        noise = _has_negligible_diagonal(scaling.apply(matrix))
-        scaling.rows[noise] = scaling.columns[noise] = 0
-    elif scaling.columns.all():
+    has_noise = (scaling.columns * operator.multiply_absolute(scaling.columns)).max() > OVERWHELMING_COUPLING**0.5
+    if scaling.columns.all() and not has_noise:
         return scaling
-    _scale_constraints(matrix, scaling)
+    unknowns = structure.unknowns()
+    is_global = np.repeat(unknowns.node_entity_dim < 0, np.diff(unknowns.node_starts))
+    scaling.rows[is_global] = scaling.columns[is_global] = 0
+    if has_noise:
+        noise = _has_negligible_diagonal(scaling.apply(matrix), unknowns.field)
+        scaling.rows[noise] = scaling.columns[noise] = 0
+    # Global numbers come last, or round-off in their other blocks would set their scale.
+    for depth, held_back in ((1, is_global), (2, is_global), (3, False), (3, False)):
+        _scale_constraints(matrix, scaling, np.flatnonzero((scaling.columns == 0) & ~np.asarray(held_back)), depth)
+    left = np.flatnonzero(scaling.columns == 0)
+    scaling.rows[left] = scaling.columns[left] = 1 / np.sqrt(np.abs(matrix[left].data).max(initial=0) or 1.0)
     _shrink_large_entries(matrix, scaling)
     return scaling
 
 
-def _has_negligible_diagonal(scaled: sp.csr_matrix) -> np.ndarray:
-    """Of two rows with an overwhelming coupling, the one at fault is the one that has no ordinary coupling."""
-    with np.errstate(over="ignore"):
-        coupling = abs(scaled.multiply(scaled.T)).tocoo()
+def _has_negligible_diagonal(scaled: sp.csr_matrix, field: np.ndarray) -> np.ndarray:
+    """Units decide which side of an overwhelming coupling looks small, but a constraint has the fewer unknowns."""
+    coupling = abs(scaled.multiply(scaled.T)).tocoo()
     overwhelming = coupling.data > OVERWHELMING_COUPLING
-    ordinary = (coupling.row != coupling.col) & (coupling.data > 1e-6) & (coupling.data < 1e2)
-    negligible = np.zeros(scaled.shape[0], bool)
-    negligible[coupling.row[overwhelming]] = True
-    negligible[coupling.row[ordinary]] = False
+    here, there = coupling.row[overwhelming], coupling.col[overwhelming]
+    sizes = np.bincount(field)
+    negligible = np.zeros(len(field), bool)
+    negligible[here[sizes[field[here]] < sizes[field[there]]]] = True
     return negligible
 
 
-def _scale_constraints(matrix: sp.csr_matrix, scaling: Scaling) -> None:
-    """Give rows without a diagonal unit length against the rows that have their scale, layer by layer."""
-    rows, columns = scaling.rows, scaling.columns
-    for depth in range(1, 5):
-        left = np.flatnonzero(columns == 0)
-        if not len(left):
-            return
-        ones = np.ones(len(left))
-        across = rescaled(matrix[left], ones, columns)
-        down = rescaled(matrix[:, left].T.tocsr(), ones, rows)
-        row_length, column_length = np.sqrt(_row_products(across, across)), np.sqrt(_row_products(down, down))
-        if depth == 1:  # Round-off in a block that should be zero must not set a scale.
-            _drop_noise(matrix, left, row_length, column_length)
-        reached = (row_length > 0) & (column_length > 0)
-        sign = np.where(_row_products(across, down) > 0, -1.0, 1.0)
-        rows[left[reached]] = sign[reached] / row_length[reached]
-        columns[left[reached]] = 1 / column_length[reached]
-        scaling.depth[left] = depth
-    left = np.flatnonzero(columns == 0)
-    rows[left] = columns[left] = 1 / np.sqrt(np.abs(matrix[left].data).max(initial=0) or 1.0)
-
-
-def _drop_noise(matrix: sp.csr_matrix, left: np.ndarray, row_length: np.ndarray, column_length: np.ndarray) -> None:
-    """Put off to the next layer a dense row that other constraints outweigh by many orders."""
-    counts = np.diff(matrix.indptr)[left]
-    for i in np.flatnonzero(counts > 2 * np.median(counts))[:64]:
-        if row_length[i] > 0:
-            others = np.abs(matrix[left[i]][:, left].toarray().ravel())
-            others[i] = 0
-            if (others * 1e-8 > row_length[i] * column_length)[column_length > 0].any():
-                row_length[i] = 0
+def _scale_constraints(matrix: sp.csr_matrix, scaling: Scaling, chosen: np.ndarray, depth: int) -> None:
+    """Give the chosen rows and columns unit length against those that have their scale."""
+    if not len(chosen):
+        return
+    ones = np.ones(len(chosen))
+    across = rescaled(matrix[chosen], ones, scaling.columns)
+    down = rescaled(matrix[:, chosen].T.tocsr(), ones, scaling.rows)
+    row_length, column_length = np.sqrt(_row_products(across, across)), np.sqrt(_row_products(down, down))
+    reached = (row_length > 0) & (column_length > 0)
+    sign = np.where(_row_products(across, down) > 0, -1.0, 1.0)
+    scaling.rows[chosen[reached]] = sign[reached] / row_length[reached]
+    scaling.columns[chosen[reached]] = 1 / column_length[reached]
+    scaling.depth[chosen] = depth
 
 
 def _row_products(first: sp.csr_matrix, second: sp.csr_matrix) -> np.ndarray:

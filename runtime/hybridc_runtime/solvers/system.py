@@ -19,7 +19,7 @@ class System:
         self.algebra, self.matrix, self.structure = algebra, matrix, structure
         if not np.isfinite(matrix.multiply(np.zeros(matrix.rows))).all():
             raise SolveError("The global matrix holds NaN or infinity. Check the coefficients and the form.")
-        self.scaling = equilibrate(matrix)
+        self.scaling = equilibrate(matrix, structure)
 
     @cached_property
     def border(self) -> np.ndarray:
