@@ -1,4 +1,4 @@
-"""hybridc mesh info, make and convert."""
+"""hybridc mesh info, make, convert and partition."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from hybridc.cli.mesh_sources import add_reading_options, load_mesh, meshes_help
-from hybridc.cli.options import Commands, add_command, check_output, print_facts
+from hybridc.cli.options import Commands, add_command, check_output, print_facts, whole_number
 from hybridc_runtime.mesh import meshes
 from hybridc_runtime.mesh.tags import Tag
 
@@ -61,8 +61,20 @@ def convert(arguments: argparse.Namespace) -> None:
     _write(arguments.input, arguments)
 
 
+def partition(arguments: argparse.Namespace) -> None:
+    """Cut a mesh into parts, so that each MPI rank reads only its own."""
+    from hybridc_runtime.parallel.part_files import write_parts
+
+    check_output(arguments.output, [arguments.mesh])
+    owned, ghosts = write_parts(load_mesh(arguments.mesh, arguments), arguments.parts, arguments.output)
+    print(
+        f"Wrote {arguments.output}: {len(owned)} parts of {owned.min()} to {owned.max()} cells, "
+        f"with up to {ghosts.max()} ghost cells."
+    )
+
+
 def register(commands: Commands) -> None:
-    summary = "describe, generate or convert a mesh"
+    summary = "describe, generate, convert or partition a mesh"
     parent = commands.add_parser("mesh", help=summary, description=summary.capitalize() + ".")
     actions = parent.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
@@ -85,4 +97,10 @@ examples:
     parser = add_command(actions, "convert", convert, "example:\n  hybridc mesh convert part.msh part.vtu")
     parser.add_argument("input", metavar="INPUT", help="a mesh file")
     parser.add_argument("output", type=Path, metavar="OUTPUT", help=_OUTPUT_HELP)
+    add_reading_options(parser)
+
+    parser = add_command(actions, "partition", partition, "example:\n  hybridc mesh partition part.msh 64 part.hcparts")
+    parser.add_argument("mesh", metavar="MESH", help="a mesh file or a generator")
+    parser.add_argument("parts", type=whole_number(1), metavar="PARTS", help="the number of ranks that will read it")
+    parser.add_argument("output", type=Path, metavar="OUTPUT", help="a file that ends in .hcparts")
     add_reading_options(parser)

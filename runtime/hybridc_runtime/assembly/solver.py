@@ -46,19 +46,60 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+class Backend:
+    """The steps of a solve that PETSc and MPI change; hybridc_runtime.parallel overrides them."""
+
+    def __init__(self, assembler: Assembler, method: Any) -> None:
+        self.assembler, self.method = assembler, method
+
+    @property
+    def unknowns(self) -> int:
+        return self.assembler.numbering.free
+
+    def agree(self, condition: bool) -> bool:
+        """Whether it holds in every process."""
+        return condition
+
+    def bind(self, data: Mapping[str, Any]) -> Bound:
+        return bind_all(self.assembler.view, data)
+
+    def initial_state(self, guess: Any) -> np.ndarray:
+        return initial_state(self.assembler, guess)
+
+    def system(self, data: Bound, state: np.ndarray | None) -> System:
+        return System(self.assembler, data, state)
+
+    def inverse(self, operator: Operator, data: Bound, state: np.ndarray | None) -> Inverse:
+        return Inverse.of(self.assembler, operator, data, state, self.method)
+
+    def newton(self, data: Bound, tolerance: float, iterations: int) -> Newton:
+        return Newton(self.assembler, data, self.method, tolerance, iterations)
+
+    def eigenpairs(self, data: Bound, count: int, shift: float | None) -> tuple[np.ndarray, list[Solution]]:
+        return eigenpairs(self.assembler, data, self.method, count, shift)
+
+    def solution(self, data: Bound, state: np.ndarray, info: Mapping[str, Any]) -> Solution:
+        return solution_of(self.assembler, data, state, info)
+
+
 class Solver:
     """Solves the compiled problem on a mesh, with the tags that the mesh has now.
 
-    linear_solver: "auto", "direct", "iterative", or a callable (matrix, rhs) -> x.
-    threads: by default, one for each core. The result does not depend on it.
+    linear_solver: "auto", "direct", "iterative", "petsc", or a callable (matrix, rhs) -> x.
+    threads: by default, one for each core, or one under MPI. The result does not depend on it.
     condense: False keeps the cell unknowns in the global system.
     quadrature_degree: the rule for integrals of Coefficients and non-polynomial functions that name none.
     newton_tolerance, newton_iterations: the relative size of the last step, and the most steps, for `F == 0`.
+    comm: an MPI communicator to share the cells among. Ranks other than 0 may then give None for the mesh.
+    petsc_options: a dictionary of PETSc's options for this solver alone.
     """
 
     _compiled: ClassVar[Compiled]
     data: ClassVar[Mapping[str, Declaration]]
     dim: ClassVar[int]
+    _backend: Backend
+    _assembler: Assembler
+    _newton: tuple[float, int]
 
     def __init__(
         self,
@@ -70,14 +111,21 @@ class Solver:
         *,
         newton_tolerance: float = 1e-10,
         newton_iterations: int = 50,
+        comm: Any = None,
+        petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
+        if distributed := comm is not None or hasattr(mesh, "comm"):
+            from hybridc_runtime.parallel.distribution import distribute
+
+            mesh, threads = distribute(mesh, comm), 1 if threads is None else threads
         if not isinstance(mesh, Mesh):
             raise DataError(f"Solver takes a mesh, such as hc.read_mesh(path) gives, not {type(mesh).__name__}.")
         if mesh.dim != self.dim:
             raise DataError(
                 f"The form was compiled for {self.dim}D, but the mesh is {mesh.dim}D. Compile it with dim={mesh.dim}."
             )
-        check_method(linear_solver)
+        if not (wants_petsc := isinstance(linear_solver, str) and linear_solver == "petsc"):
+            check_method(linear_solver)
         if not isinstance(condense, (bool, np.bool_)):
             raise DataError(f"condense must be True or False, not {condense!r}.")
         if not isinstance(newton_tolerance, Real) or not 0 < float(newton_tolerance) < 1:
@@ -86,10 +134,18 @@ class Solver:
             quadrature_degree = whole_number("quadrature_degree", quadrature_degree, 0, MAX_DEGREE)
         threads = available_cores() if threads is None else whole_number("threads", threads, 1)
         self._newton = float(newton_tolerance), whole_number("newton_iterations", newton_iterations, 1)
-        self._method = linear_solver
-        self._assembler = Assembler(MeshView(self._compiled, mesh), bool(condense), threads, quadrature_degree)
+        settings = bool(condense), threads, quadrature_degree
+        if distributed or wants_petsc:
+            from hybridc_runtime.parallel.backends import petsc_backend
+
+            self._backend = petsc_backend(self._compiled, mesh, linear_solver, petsc_options, *settings)
+        elif petsc_options is not None:
+            raise DataError("petsc_options need linear_solver='petsc', or comm.")
+        else:
+            self._backend = Backend(Assembler(MeshView(self._compiled, mesh), *settings), linear_solver)
+        self._assembler = self._backend.assembler
         self._last: tuple[Bound, Inverse] | None = None
-        self._lock = threading.RLock()
+        self._lock: threading.RLock = threading.RLock()
 
     @property
     def mesh(self) -> Mesh:
@@ -101,11 +157,11 @@ class Solver:
             raise DataError("This is an Eigenproblem. Call eigenpairs(count).")
         if kind == "linear" and guess is not None:
             raise DataError("A linear problem takes no first guess. Give data by name, as in solve(f=1.0).")
-        return bind_all(self._assembler.view, data), None if kind == "linear" else initial_state(self._assembler, guess)
+        return self._backend.bind(data), None if kind == "linear" else self._backend.initial_state(guess)
 
     def assemble(self, guess: Any = None, /, **data: Any) -> System:
         """The condensed system. For `F == 0`, that of the Newton step from `guess`."""
-        return System(self._assembler, *self._start(guess, data))
+        return self._backend.system(*self._start(guess, data))
 
     def solve(self, guess: Any = None, /, **data: Any) -> Solution:
         """Solve for the data, given by name. The factors are kept for as long as the matrix stays the same.
@@ -117,16 +173,16 @@ class Solver:
             with self._lock:
                 state, info = self._solve_linear(bound)
         else:
-            state, info = Newton(self._assembler, bound, self._method, *self._newton).solve(state)
-        return solution_of(self._assembler, bound, state, info)
+            state, info = self._backend.newton(bound, *self._newton).solve(state)
+        return self._backend.solution(bound, state, info)
 
     def _solve_linear(self, data: Bound) -> tuple[np.ndarray, dict[str, Any]]:
-        assembler, timer = self._assembler, Timer()
+        assembler, agree, timer = self._assembler, self._backend.agree, Timer()
         matrix_data = {name: data[name] for name in self._compiled.manifest["matrix_data"]}
         last_data, inverse = self._last or ({}, None)
         self._last = None
-        reused = inverse is not None and all(value.same_as(last_data[name]) for name, value in matrix_data.items())
-        if not reused and all(value.same_as(value) for value in matrix_data.values()):
+        reused = inverse is not None and agree(all(each.same_as(last_data[n]) for n, each in matrix_data.items()))
+        if not reused and agree(all(value.same_as(value) for value in matrix_data.values())):
             inverse = None  # free the old factors before making new ones
         with timer("assemble"):
             fixed = assembler.fixed_values(data)
@@ -136,11 +192,11 @@ class Solver:
                 operator, vector = assembler.assemble(data)
         with timer("solve"):
             # Only the matrix can tell whether a user's function still gives the same values.
-            reused = inverse is not None and _same_matrix(inverse.operator, operator)
+            reused = inverse is not None and agree(_same_matrix(inverse.operator, operator))
             if inverse is not None and reused:
                 inverse = Inverse(assembler, operator, inverse.linear_solver)
             else:
-                inverse = Inverse.of(assembler, operator, data, None, self._method)
+                inverse = self._backend.inverse(operator, data, None)
         state = inverse.solve(vector, fixed, timer)
         self._last = matrix_data, inverse
         return state, {**base_info(assembler, timer), **inverse.linear_solver.info, "reused_factors": reused}
@@ -152,11 +208,12 @@ class Solver:
         if shift is not None and not (isinstance(shift, Real) and math.isfinite(shift)):
             raise DataError(f"The shift must be a finite number, not {shift!r}.")
         count = whole_number("The count of eigenpairs", count, 1)
-        return eigenpairs(self._assembler, bind_all(self._assembler.view, data), self._method, count, shift)
+        return self._backend.eigenpairs(self._backend.bind(data), count, shift)
 
     def __repr__(self) -> str:
         names = ", ".join(space.name for space in self._compiled.fields)
-        return f"<Solver for {names} on {self.mesh.num_cells} cells, {self._assembler.numbering.free} unknowns>"
+        cells = getattr(self.mesh, "total_cells", self.mesh.num_cells)
+        return f"<Solver for {names} on {cells} cells, {self._backend.unknowns} unknowns>"
 
 
 def _same_matrix(a: Operator, b: Operator) -> bool:

@@ -33,17 +33,24 @@ _READERS = {
 }
 
 
-def read_mesh(path: str | os.PathLike[str], *, repair: bool = True, tag_array: str | None = None) -> Mesh:
+def read_mesh(
+    path: str | os.PathLike[str], *, repair: bool = True, tag_array: str | None = None, comm: Any = None
+) -> Mesh:
     """Read a mesh in the format that the file's extension names.
 
     `repair=False` leaves coincident points and unlisted hanging vertices alone, which keeps a slit open.
     `tag_array` names the cell array whose values are tags; it is needed only when several could be meant.
+    With an MPI communicator `comm`, each rank gets its own part of the mesh.
     """
     from hybridc_runtime.io.to_mesh import to_mesh
 
+    if comm is not None:
+        return import_module("hybridc_runtime.parallel.distribution").read_distributed(path, comm, repair, tag_array)
     if not isinstance(path, str | os.PathLike):
         raise MeshError(f"read_mesh needs the path of a file, not a {type(path).__name__}")
     file = Path(os.path.expanduser(path))
+    if file.suffix.lower() == ".hcparts":
+        raise MeshError(f"{os.fspath(path)}: a partitioned mesh is read under mpiexec, by read_mesh(path, comm=comm)")
     module, function = _READERS.get(file.suffix.lower(), ("meshio_reader", "read_with_meshio"))
     reader = getattr(import_module(f"hybridc_runtime.io.{module}"), function)
     with _naming(os.fspath(path)):

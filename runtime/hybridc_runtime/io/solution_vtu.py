@@ -151,6 +151,10 @@ def _cut(mesh: Mesh, dim: int, sided: bool, fields: dict[str, Field], subdivisio
     )
 
 
+def _data_set(step: Path, time: float) -> str:
+    return f'<DataSet timestep="{float(time)!r}" part="0" file="{xml_attribute(step.name)}"/>\n'
+
+
 class Series:
     """A time series for ParaView: `name.pvd`, and beside it `name_000000.vtu`, `name_000001.vtu`, ...
 
@@ -174,12 +178,21 @@ class Series:
         if float(time) in self._lines:
             raise DataError(f"{self.path.name} already has a step at time {time}.")
         step = self.path.with_name(f"{self.path.stem}_{len(self._lines):06d}.vtu")
-        write_solution(solution, step, subdivisions, fields)
-        line = f'<DataSet timestep="{float(time)!r}" part="0" file="{xml_attribute(step.name)}"/>\n'
+        if hasattr(solution.mesh, "comm"):
+            from hybridc_runtime.parallel.output import write_step
+
+            step = step.with_suffix(".pvtu")
+            write_step(solution, step, subdivisions, fields, lambda: self._list(step, time))
+        else:
+            write_solution(solution, step, subdivisions, fields)
+            self._list(step, time)
+        self._lines[float(time)] = _data_set(step, time)
+
+    def _list(self, step: Path, time: float) -> None:
+        line = _data_set(step, time)
         with atomic_write(self.path) as file:
             file.write(b'<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="Collection" version="1.0">\n')
             file.write("".join(["<Collection>\n", *self._lines.values(), line, "</Collection>\n</VTKFile>\n"]).encode())
-        self._lines[float(time)] = line
 
     def __repr__(self) -> str:
         return f"<Series {self.path.name}: {len(self._lines)} steps>"

@@ -1,0 +1,87 @@
+"""The serial assembler, made to work on one rank's cells."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from hybridc_runtime.assembly.assembler import Assembler, Operator
+from hybridc_runtime.assembly.binding import Bound
+from hybridc_runtime.assembly.manifest import Compiled, Kernel
+from hybridc_runtime.assembly.mesh_view import MeshView
+from hybridc_runtime.mesh.tags import BOUNDARY
+from hybridc_runtime.parallel.layout import Layout
+from hybridc_runtime.parallel.mesh_part import MeshPart
+from hybridc_runtime.parallel.ownership import Ownership
+
+
+class PartView(MeshView):
+    """Assembly skips the ghosts. Outputs do not, so that they can serve as data on both sides of a cut."""
+
+    mesh: MeshPart
+
+    def __init__(self, compiled: Compiled, mesh: MeshPart) -> None:
+        super().__init__(compiled, mesh)
+        # Kernels take a facet with one cell for the boundary, where they do not step inside to evaluate data.
+        cells, is_cut = mesh.facet_cells.copy(), mesh.facet_cells[:, 1] < 0
+        is_cut[mesh.facets_tagged(BOUNDARY)] = False
+        if (twins := mesh.identified(mesh.dim - 1)) is not None:
+            is_cut &= np.bincount(twins)[twins] == 1
+        cells[is_cut, 1] = cells[is_cut, 0]
+        self.c.facet_cells = self._keep(cells)
+
+    def chosen_items(self, kernel: Kernel, cells: np.ndarray) -> np.ndarray | None:
+        return self.mesh.owned.take(cells[0]) if kernel in self.compiled.family("assemble") else None
+
+    @cached_property
+    def patch_frames(self) -> np.ndarray:
+        """Collective: the one patch is the whole mesh."""
+        mesh, total = self.mesh, self.mesh.comm.allreduce
+        weights = mesh.cell_volumes * mesh.owned
+        weights /= total(weights.sum())
+        centre = total(weights @ mesh.cell_centroids)
+        spread = ((mesh.cell_centroids - centre) ** 2).sum(axis=1) + mesh.cell_diameters**2 / 8
+        return np.tile([*centre, total(weights @ spread) ** -0.5], (mesh.num_cells, 1))
+
+
+class RankAssembler(Assembler):
+    """These methods are collective. Matrices and loads hold this rank's share; see Layout."""
+
+    def __init__(
+        self, view: MeshView, ownership: Ownership, condense: bool, threads: int, quadrature_degree: int | None
+    ) -> None:
+        self.together = ownership.together
+        with self.together():
+            super().__init__(view, condense, threads, quadrature_degree)
+        self.layout = Layout(self.numbering, ownership)
+
+    def assemble(self, data: Bound, state: np.ndarray | None = None) -> tuple[Operator, np.ndarray]:
+        with self.together():
+            return super().assemble(data, state)
+
+    def vector(
+        self, name: str, data: Bound, state: np.ndarray | None = None, operator: Operator | None = None
+    ) -> np.ndarray:
+        with self.together():
+            load = super().vector(name, data, state, operator)
+        return self.layout.collect(load)
+
+    def condensed(self, operator: Operator, load: np.ndarray) -> np.ndarray:
+        with self.together():
+            return super().condensed(operator, load)
+
+    def reduced_rhs(self, operator: Operator, vector: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+        """All ranks multiply, with Dirichlet values or without: in Newton's method the product is collective."""
+        return vector[: self.numbering.free] - operator.lift @ fixed
+
+    def recover(self, operator: Operator, vector: np.ndarray, free: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+        with self.together():
+            state = super().recover(operator, vector, free, fixed)
+        return self.layout.update(state)
+
+    def fixed_values(self, data: Bound) -> np.ndarray:
+        state, fixed = np.zeros(self.numbering.size), slice(self.numbering.free, self.numbering.kept)
+        with self.together():
+            state[fixed] = super().fixed_values(data)
+        return self.layout.update(state)[fixed].copy()

@@ -1,0 +1,117 @@
+"""Which rank owns each unknown, and its row in the distributed system."""
+
+from __future__ import annotations
+
+from math import gcd, sqrt
+
+import numpy as np
+
+from hybridc_runtime.assembly.numbering import Numbering
+from hybridc_runtime.errors import DataError
+from hybridc_runtime.mesh.arrays import offsets_from
+from hybridc_runtime.parallel.halo import Halo
+from hybridc_runtime.parallel.libraries import petsc
+from hybridc_runtime.parallel.ownership import Ownership
+
+_OWNED, _GHOST, _GLOBAL = range(3)
+
+
+class Layout:
+    """It reorders a Numbering's free unknowns: `owned` ones, then ghosts up to `sparse`, then those of GlobalSpaces.
+
+    Those last form the border of the system. Rank 0 owns them, but their dense rows stay spread over all ranks.
+    A state is the same on every rank that holds an unknown, whereas a load is the sum over those ranks.
+    """
+
+    def __init__(self, numbering: Numbering, ownership: Ownership) -> None:
+        self.ownership, self.comm = ownership, ownership.comm
+        comm, view, slots = self.comm, numbering.view, numbering.slots
+        origin = np.zeros(1, np.int32)
+        halos = {
+            kind: Halo.of(comm, origin, origin) if kind == "global" else ownership.halo(view.dimension(kind))
+            for kind in dict.fromkeys(slot.kind for slot in slots)
+        }
+        roles = np.full(len(numbering.node_starts) - 1, _OWNED, np.int8)
+        for slot, nodes in zip(slots, numbering.nodes):
+            roles[nodes if slot.kind == "global" else nodes[halos[slot.kind].ghosts]] = (
+                _GLOBAL if slot.kind == "global" else _GHOST
+            )
+        self.owned, self.sparse = _sort_free_nodes(numbering, roles[: numbering.free_nodes])
+        self.free, self.size, self.border = numbering.free, numbering.size, numbering.free - self.sparse
+        self._halos = [
+            _of_unknowns(halos[slot.kind], numbering, nodes, slot.size) for slot, nodes in zip(slots, numbering.nodes)
+        ]
+        self.block_size = gcd(*(s.size for s in slots if not s.condensed and s.kind != "global")) or 1
+        condensed = self.size - numbering.kept - sum(h.ghosts.size for h, s in zip(self._halos, slots) if s.condensed)
+        counts = np.array(comm.allgather((self.owned, condensed)))
+        self.starts = offsets_from(counts[:, 0])
+        self.totals = {"unknowns": int(self.starts[-1]) + self.border, "condensed_unknowns": int(counts[:, 1].sum())}
+        if self.totals["unknowns"] > np.iinfo(petsc().IntType).max:
+            raise DataError(
+                f"The system has {self.totals['unknowns']} unknowns, too many for this PETSc. "
+                "Build it with --with-64-bit-indices."
+            )
+
+    def update(self, state: np.ndarray) -> np.ndarray:
+        """Give the ghosts their owners' values, in place."""
+        for halo in self._halos:
+            halo.update(state)
+        return state
+
+    def collect(self, load: np.ndarray) -> np.ndarray:
+        """Move every share of a load to its owner, in place."""
+        for halo in self._halos:
+            halo.collect(load)
+        return load
+
+    def padded(self, leading: np.ndarray) -> np.ndarray:
+        vector = np.zeros(self.size, leading.dtype)
+        vector[: len(leading)] = leading
+        return vector
+
+    def summed(self, shares: np.ndarray) -> np.ndarray:
+        """The sums of a load on the free unknowns, on every rank that holds them."""
+        return self.update(self.collect(self.padded(shares)))[: self.free]
+
+    def norm(self, vector: np.ndarray) -> float:
+        """Of a state, or of a collected load."""
+        own = vector.copy()
+        for halo in self._halos:
+            own[halo.ghosts] = 0
+        return sqrt(self.comm.allreduce(float(own @ own)))
+
+    def row_numbers(self) -> np.ndarray:
+        """Of the first `sparse` unknowns; -1 for a ghost that has a Dirichlet value unknown to this rank."""
+        start = self.starts[self.comm.rank]
+        return self.update(self.padded(np.arange(start + 1, start + 1 + self.owned)))[: self.sparse] - 1
+
+    def own_rows(self, values: np.ndarray) -> np.ndarray:
+        """This rank's rows of the distributed system, out of an array over the free unknowns."""
+        return np.concatenate(
+            [values[: self.owned], values[self.sparse : self.sparse if self.comm.rank else self.free]]
+        )
+
+    def spread(self, rows: np.ndarray) -> np.ndarray:
+        """The inverse of `own_rows`, with the ghosts filled in."""
+        state = self.padded(rows[: self.owned])
+        state[self.sparse : self.sparse + len(rows) - self.owned] = rows[self.owned :]
+        return self.update(state)[: self.free]
+
+
+def _sort_free_nodes(numbering: Numbering, roles: np.ndarray) -> tuple[int, int]:
+    """Returns where the ghosts and the global unknowns start."""
+    count = len(roles)
+    if (roles[1:] < roles[:-1]).any():
+        order = np.argsort(roles, kind="stable")
+        places = np.arange(len(numbering.node_starts) - 1, dtype=np.int32)
+        places[order] = places[:count].copy()
+        for slot, nodes in zip(numbering.slots, numbering.nodes):
+            if not slot.condensed:
+                nodes[:] = places.take(nodes)
+        numbering.node_starts[: count + 1] = offsets_from(np.diff(numbering.node_starts[: count + 1]).take(order))
+    owned, sparse = (int(numbering.node_starts[np.count_nonzero(roles < role)]) for role in (_GHOST, _GLOBAL))
+    return owned, sparse
+
+
+def _of_unknowns(halo: Halo, numbering: Numbering, nodes: np.ndarray, size: int) -> Halo:
+    return halo.through(nodes).through(numbering.node_starts).widened(size)

@@ -1,0 +1,117 @@
+"""Write a distributed solution for ParaView: a .vtu file for each rank, and a .pvtu file that lists them."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hybridc_runtime.errors import DataError, HybridcWarning
+from hybridc_runtime.fields import Field, Functional, Solution
+from hybridc_runtime.fields.functional import TensorFunctional
+from hybridc_runtime.io.atomic import atomic_write
+from hybridc_runtime.io.solution_vtu import write_solution
+from hybridc_runtime.io.vtu_writer import xml_attribute
+from hybridc_runtime.mesh import Mesh
+from hybridc_runtime.parallel.collective import together
+from hybridc_runtime.parallel.mesh_part import MeshPart
+from hybridc_runtime.parallel.restriction import Restriction
+
+
+def with_cells(total: Any, per_cell: np.ndarray) -> Any:
+    """A functional whose total is not the sum over the cells at hand."""
+    functional = np.array(total).view(TensorFunctional) if np.ndim(total) else Functional(total)
+    functional.per_cell = per_cell
+    for array in (per_cell, functional):
+        if isinstance(array, np.ndarray):
+            array.flags.writeable = False
+    return functional
+
+
+def write_step(
+    source: Any, path: Path, subdivisions: int, fields: Sequence[str] | None, add_to_series: Callable[[], None]
+) -> None:
+    write_pieces(source, path, subdivisions, fields)
+    with together(source.mesh.comm):
+        if source.mesh.comm.rank == 0:
+            add_to_series()
+
+
+def write_pieces(source: Any, path: str | os.PathLike[str], subdivisions: int, fields: Sequence[str] | None) -> None:
+    """`source` is a distributed solution or field."""
+    part = source.mesh
+    solution = Solution(part, {source.name: lambda: source}, {}, ()) if isinstance(source, Field) else source
+    comm = part.comm
+    with together(comm):
+        file = Path(path)
+        if file.suffix.lower() not in (".pvtu", ".vtu"):
+            raise DataError(f"Cannot write {file}: under MPI, the name must end in .pvtu.")
+        if file.suffix.lower() == ".vtu" and comm.rank == 0:
+            warnings.warn(f"Under MPI, {file} is written as {file.with_suffix('.pvtu')}.", HybridcWarning, 3)
+    file = comm.bcast(file.with_suffix(".pvtu"))
+    piece = file.with_name(f"{file.stem}_rank{comm.rank:04d}.vtu")
+    with together(comm):
+        entries = _chosen(solution, fields)
+        if subdivisions:
+            entries.setdefault("cell", with_cells(part.total_cells, part.cell_numbers.astype(float)))
+        if part.owned.any():
+            write_solution(_without_ghosts(part, entries), piece, subdivisions, list(entries))
+    names = comm.gather(piece.name if part.owned.any() else None)
+    with together(comm):
+        if comm.rank == 0:
+            _write_index(file, entries, [name for name in names if name])
+
+
+def _chosen(solution: Solution, names: Sequence[str] | None) -> dict[str, Any]:
+    if names is None:
+        top = max((entry.entity_dim for entry in solution.values() if isinstance(entry, Field)), default=0)
+        ordered = sorted(solution, key=lambda name: name not in solution.outputs)
+        names = [name for name in ordered if getattr(solution[name], "entity_dim", top) == top]
+    return {name: solution[name] for name in ([names] if isinstance(names, str) else names)}
+
+
+def _without_ghosts(part: MeshPart, entries: dict[str, Any]) -> Solution:
+    cells = np.flatnonzero(part.owned)
+    held = part.cell_facets.take(cells)
+    facets, own_facets = np.unique(held.values, return_inverse=True)
+    loops = part.facet_vertices.take(facets)
+    vertices, own_vertices = np.unique(loops.values, return_inverse=True)
+    signs = part.cell_facet_signs[part.cell_facets.positions(cells)]
+    mesh = Mesh(part.points[vertices], held.with_values(own_facets), signs, loops.with_values(own_vertices))
+
+    def restricted(entry: Any) -> Any:
+        if isinstance(entry, Field):
+            return Restriction(entry, mesh, {mesh.dim: cells, mesh.dim - 1: facets, 0: vertices})
+        return with_cells(entry, entry.per_cell[cells]) if hasattr(entry, "per_cell") else entry
+
+    return Solution(mesh, {name: partial(restricted, entry) for name, entry in entries.items()}, {}, ())
+
+
+def _write_index(path: Path, entries: dict[str, Any], pieces: list[str]) -> None:
+    def array(name: str, shape: tuple[int, ...]) -> str:
+        components = {(2,): 3, (2, 2): 9}.get(shape, prod(shape))  # plane tensors are written as spatial ones
+        return f'<PDataArray type="Float64" Name="{xml_attribute(name)}" NumberOfComponents="{components}"/>'
+
+    lines = [
+        '<?xml version="1.0" encoding="UTF-8"?>',
+        '<VTKFile type="PUnstructuredGrid" version="1.0" byte_order="LittleEndian" header_type="UInt64">',
+        '<PUnstructuredGrid GhostLevel="0">',
+        "<PPointData>",
+        *(array(name, entry.shape) for name, entry in entries.items() if isinstance(entry, Field)),
+        "</PPointData>",
+        "<PCellData>",
+        *(array(name, np.shape(entry)) for name, entry in entries.items() if hasattr(entry, "per_cell")),
+        "</PCellData>",
+        f"<PPoints>{array('Points', (3,))}</PPoints>",
+        *(f'<Piece Source="{xml_attribute(name)}"/>' for name in pieces),
+        "</PUnstructuredGrid>",
+        "</VTKFile>\n",
+    ]
+    with atomic_write(path) as file:
+        file.write("\n".join(lines).encode())

@@ -1,0 +1,86 @@
+"""Which rank owns each cell, facet, edge and vertex of a local mesh, and their numbers in the whole mesh."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
+
+import numpy as np
+
+from hybridc_runtime.mesh import Mesh
+from hybridc_runtime.mesh.arrays import edge_keys
+from hybridc_runtime.parallel.collective import Comm, together, unsupported
+from hybridc_runtime.parallel.halo import Halo
+from hybridc_runtime.parallel.libraries import mpi
+
+_NUMBERED = re.compile(r"\b(?:([Cc]ell|facet|vertex) (\d+)|cells (\d+) and (\d+))\b")
+
+
+class Ownership:
+    """An entity belongs to the lowest rank among its cells.
+
+    `numbers` and `classes` give, by dimension, each entity's number in the whole mesh and that of its representative.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        comm: Comm,
+        cell_ranks: np.ndarray,
+        numbers: Mapping[int, np.ndarray],
+        classes: Mapping[int, np.ndarray],
+    ) -> None:
+        self.mesh, self.comm, self.cell_ranks, self.numbers, self._classes = mesh, comm, cell_ranks, numbers, classes
+
+    @classmethod
+    def whole(cls, mesh: Mesh) -> Ownership:
+        return cls(mesh, mpi().COMM_SELF, np.zeros(mesh.num_cells, np.int32), {}, {})
+
+    def together(self) -> AbstractContextManager[None]:
+        """`collective.together`, with the numbers in error messages made those of the whole mesh."""
+        return together(self.comm, self._with_global_numbers if self.numbers else None)
+
+    def _with_global_numbers(self, message: str) -> str:
+        def number(word: str, digits: str) -> int:
+            known = self.numbers[{"vertex": 0, "facet": self.mesh.dim - 1}.get(word, self.mesh.dim)]
+            return known[int(digits)] if int(digits) < len(known) else int(digits)
+
+        def reworded(match: re.Match[str]) -> str:
+            if match[1]:
+                return f"{match[1]} {number(match[1], match[2])}"
+            return f"cells {number('cell', match[3])} and {number('cell', match[4])}"
+
+        return _NUMBERED.sub(reworded, message)
+
+    def ranks(self, d: int) -> np.ndarray:
+        """Right for the entities of this rank's cells. For any other, a rank that owns one of its cells."""
+        mesh = self.mesh
+        if d == mesh.dim:
+            return self.cell_ranks
+        if d == mesh.dim - 1:
+            first, second = mesh.facet_cells.T
+            return np.minimum(self.cell_ranks.take(first), np.append(self.cell_ranks, self.comm.size).take(second))
+        table, lowest = mesh.faces(mesh.dim, d), np.full(mesh.num_faces(d), self.comm.size - 1, np.int32)
+        np.minimum.at(lowest, table.values, np.repeat(self.cell_ranks, table.counts))
+        return lowest
+
+    def halo(self, d: int) -> Halo:
+        """Collective. On a periodic mesh, it joins representatives only."""
+        keys, owners = self._keys(d), self.ranks(d).copy()
+        twins, places = self.mesh.identified(d), None
+        if twins is not None:
+            np.minimum.at(owners, twins, owners.copy())
+            places = np.flatnonzero(twins == np.arange(len(twins)))
+        if d < self.mesh.dim:  # at the far side of the ghost layer, only a neighbour knows the true owner
+            Halo.of(self.comm, keys, owners, places).update(owners)
+        return Halo.of(self.comm, keys, owners, places)
+
+    def _keys(self, d: int) -> np.ndarray:
+        if self.comm.size == 1:
+            return np.arange(self.mesh.num_faces(d))
+        if d in self.numbers:
+            return self._classes.get(d, self.numbers[d])
+        if self._classes:
+            raise unsupported("An EntitySpace on the edges of a periodic 3D mesh", "Solve it in one process.")
+        return edge_keys(*self.numbers[0][self.mesh.faces(1, 0).values.reshape(-1, 2).T])

@@ -1,0 +1,115 @@
+"""The default preconditioners, made of PETSc's own parts so that its options reach all of them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from hybridc_runtime.parallel.coarsening import RankModes, vertex_space
+from hybridc_runtime.parallel.libraries import mpi, petsc
+from hybridc_runtime.parallel.matrices import Mat, set_near_null_space, with_diagonal_added
+from hybridc_runtime.parallel.scaling import Scaling
+
+_FACTORED_ROWS = {2: 400_000, 3: 60_000}  # by dimension: the most for which a rank's LU factors are affordable
+
+
+class Preconditioners:
+    """For the sparse part of a scaled matrix. Each method sets up a PC, and adds its default options to `defaults`."""
+
+    def __init__(self, matrix: Mat, modes: RankModes, scaling: Scaling, symmetric: bool) -> None:
+        self.matrix, self.modes, self.scaling, self.symmetric = matrix, modes, scaling, symmetric
+        self.layout, self.comm = modes.layout, modes.layout.comm
+        self.is_constraint = scaling.is_constraint[: self.layout.owned]
+        constraints = self.comm.allreduce(np.count_nonzero(self.is_constraint))
+        self.is_saddle_point = 0 < constraints < self.layout.starts[-1]
+        # Without its border the matrix may be singular, and so may a coarse matrix if the prolongation loses a mode.
+        self.shift = 1e-8 if self.layout.border else 1e-13
+
+    def defaults(self, kind: str) -> dict[str, Any]:
+        if kind == "schwarz":
+            fits = self.comm.allreduce(self.layout.owned, mpi().MAX) <= _FACTORED_ROWS[self.modes.view.mesh.dim]
+            factors = {"sub_pc_type": "lu"} if fits else {"sub_pc_type": "ilu", "sub_pc_factor_levels": 1}
+            return {"pc_asm_overlap": 2, "sub_pc_factor_shift_type": "nonzero", **factors}
+        smoother = {"ksp_type": "chebyshev" if self.symmetric else "richardson", "ksp_max_it": 2, "pc_type": "sor"}
+        aggregation = {
+            **_prefixed("mg_levels_", smoother),
+            "pc_gamg_threshold": 0.02,
+            "pc_gamg_aggressive_coarsening": 0,
+            "pc_gamg_coarse_eq_limit": 200,
+        }
+        cycle = {**aggregation, **_prefixed("mg_coarse_", aggregation)}
+        cycle["mg_levels_ksp_max_it"] = 1
+        if not self.is_saddle_point:
+            return cycle
+        return {
+            **_prefixed("fieldsplit_0_", {**cycle, "ksp_type": "preonly"}),
+            "fieldsplit_1_ksp_type": "preonly",
+            "fieldsplit_1_pc_type": "jacobi",
+        }
+
+    def multilevel(self, pc: Any) -> None:
+        """With constraints, it is block triangular, and the scaling has made their Schur complement nearly -I."""
+        if not self.is_saddle_point:
+            self._cycle(pc, self.matrix, np.arange(self.layout.owned))
+            return
+        library, start = petsc(), self.layout.starts[self.comm.rank]
+        free, tied = np.flatnonzero(~self.is_constraint), np.flatnonzero(self.is_constraint)
+        sets = [library.IS().createGeneral((start + rows).astype(library.IntType), self.comm) for rows in (free, tied)]
+        pc.setOperators(self.matrix)
+        pc.setType("fieldsplit")
+        pc.setFieldSplitIS(("0", sets[0]), ("1", sets[1]))
+        pc.setFieldSplitType(library.PC.CompositeType.SCHUR)
+        pc.setFieldSplitSchurFactType(library.PC.FieldSplitSchurFactType.UPPER)
+        schur = library.Mat().createConstantDiagonal(((len(tied), None),) * 2, -1.0, self.comm)
+        pc.setFieldSplitSchurPreType(library.PC.FieldSplitSchurPreType.USER, schur)
+        pc.setFromOptions()
+        pc.setUp()
+        inner = pc.getFieldSplitSubKSP()[0].getPC()
+        block = inner.getOperators()[1]
+        set_near_null_space(block, self.scaled_modes(free), self.comm)
+        self._cycle(inner, block, free)
+
+    def scaled_modes(self, rows: np.ndarray) -> np.ndarray:
+        return self.modes.near_null_space[rows] / self.scaling.columns[rows, None]
+
+    def _cycle(self, pc: Any, matrix: Mat, rows: np.ndarray) -> None:
+        """Smooth the method's unknowns, and correct by algebraic multigrid on the values at the vertices."""
+        space = vertex_space(self.modes, rows, self.scaling.columns)
+        if space is None:
+            pc.setOperators(matrix, self._shifted(matrix, self.scaled_modes(rows)) if self.layout.border else matrix)
+            pc.setType("gamg")
+        else:
+            coarse = matrix.ptap(space.prolongation)
+            pc.setOperators(matrix)
+            pc.setType("mg")
+            pc.setMGLevels(2)
+            pc.setMGInterpolation(1, space.prolongation)
+            pc.getMGCoarseSolve().setOperators(self._shifted(coarse, space.modes))
+            pc.getMGCoarseSolve().getPC().setType("gamg")
+        pc.setFromOptions()
+
+    def _shifted(self, matrix: Mat, modes: np.ndarray) -> Mat:
+        diagonal = np.abs(matrix.getDiagonal().array)
+        largest = self.comm.allreduce(diagonal.max(initial=0), mpi().MAX) or 1.0
+        result = with_diagonal_added(matrix, np.where(diagonal > 0, self.shift * diagonal, largest))
+        set_near_null_space(result, modes, self.comm)
+        return result
+
+    def schwarz(self, pc: Any) -> None:
+        """Overlapping factors of each rank's rows. It does not scale, but needs no ellipticity."""
+        pc.setType("asm")
+        self.chosen_by_options(pc)
+
+    def chosen_by_options(self, pc: Any) -> None:
+        """PETSc's own factors do not pivot, so they get a matrix in which no pivot vanishes."""
+        regular = self.matrix
+        if self.layout.border or self.is_saddle_point:
+            regular = with_diagonal_added(self.matrix, np.where(self.is_constraint, -1e-8, self.shift))
+            set_near_null_space(regular, self.scaled_modes(np.arange(self.layout.owned)), self.comm)
+        pc.setOperators(self.matrix, regular)
+        pc.setFromOptions()
+
+
+def _prefixed(prefix: str, options: dict[str, Any]) -> dict[str, Any]:
+    return {prefix + name: value for name, value in options.items()}
