@@ -98,6 +98,8 @@ def _plot(figure: Any, levels: list[Level], title: str, path: Path) -> None:
         errors = [level.errors[norm] for level in levels]
         axes.loglog([level.h for level in levels], errors, "o-", label=label.replace("$", r"\$"))
     axes.set(xlabel="h, the largest cell diameter", ylabel="error", title=title.replace("$", r"\$"))
+    axes.set_xticks([level.h for level in levels], [f"{level.h:.3g}" for level in levels])
+    axes.set_xticks([], minor=True)
     axes.grid(alpha=0.3)
     axes.legend()
     with atomic_write(path) as file:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 from dataclasses import dataclass
 from functools import cache as once
 from pathlib import Path
@@ -29,9 +30,13 @@ class CachedSources:
 @once
 def _compiler_fingerprint() -> str:
     """Changes with any file that could change the generated code, so an upgrade or an edit is never served old C."""
-    roots = (Path(__file__).parents[1], Path(hybridc_runtime.__file__).parent, TEMPLATES)
-    files = (path for root in roots for path in sorted(root.rglob("*")) if path.suffix in _CODE_SUFFIXES)
-    return cache.digest([(path.name, cache.checksum(path.read_bytes())) for path in files if path.is_file()])
+    checksums = []
+    for root in (Path(__file__).parents[1], Path(hybridc_runtime.__file__).parent, TEMPLATES):
+        for folder, _, names in os.walk(root):
+            for name in (name for name in names if name.endswith(_CODE_SUFFIXES) and not name.startswith(".")):
+                with open(os.path.join(folder, name), "rb", buffering=0) as file:
+                    checksums.append((name, cache.checksum(file.read())))
+    return cache.digest(sorted(checksums))
 
 
 def generated_sources(problem: Problem) -> CachedSources:

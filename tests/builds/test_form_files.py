@@ -68,7 +68,8 @@ def test_what_is_no_form_file_is_refused(form, tmp_path):
             load_problem(source)
 
 
-def test_edits_to_a_form_and_its_neighbours_are_seen_at_once(form, tmp_path):
+def test_edits_to_a_form_and_its_neighbours_are_seen_at_once(form, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "dont_write_bytecode", False)
     path_before = list(sys.path)
     for dim, k in [(2, 1), (3, 1), (3, 2)]:
         form(f"DIM = {dim}\n", "settings/__init__.py")

@@ -94,7 +94,8 @@ def test_a_changed_compiler_generates_again(form, generated, monkeypatch):
     assert len(generated) == 2
 
 
-def test_a_warm_compile_of_a_real_form_skips_the_compiler(python, tmp_path):
+def test_a_warm_compile_of_a_real_form_skips_the_compiler(python, tmp_path, monkeypatch):
+    monkeypatch.setenv("HYBRIDC_CFLAGS", "-O0")
     script = f"""import sys, hybridc as hc
 started = []
 sys.addaudithook(lambda event, _: event == "subprocess.Popen" and started.append(1))
@@ -102,7 +103,7 @@ folder = hc.compile({str(ROOT / "examples" / "poisson_hho.py")!r}, k=0).source_d
 print(bool(started), bool({{"hybridc.ir", "hybridc.codegen", "pycparser", "sympy"}} & set(sys.modules)), folder)"""
     cold = python(script, PYTHONHASHSEED=1)
     assert cold.startswith("True True") and python(script, PYTHONHASHSEED=2) == cold.replace("True", "False", 2)
-    elsewhere = python(script, PYTHONHASHSEED=3, HYBRIDC_CACHE_DIR=tmp_path / "other", HYBRIDC_CFLAGS="-O0")
+    elsewhere = python(script, PYTHONHASHSEED=3, HYBRIDC_CACHE_DIR=tmp_path / "other")
     assert contents(Path(cold.split(" ", 2)[2])) == contents(Path(elsewhere.split(" ", 2)[2]))
 
 

@@ -84,9 +84,11 @@ def read_record(folder: Path) -> Record:
         check_file_names([*record["sources"], record["library"]["file"]])
         record["library"]["cpu_features"] = sorted(map(str, record["library"]["cpu_features"]))
         record["made_from"]["parameters"] = dict(record["made_from"]["parameters"])
-    except (OSError, ValueError, KeyError, TypeError) as error:
+    except NewerFormat:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, CompileError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
-        raise CompileError(f"The package's record {folder / RECORD} is damaged: {cause}. {_REMEDY}.") from None
+        raise CompileError(f"The package's record {folder / RECORD} is damaged ({cause}). {_REMEDY}.") from None
     return record
 
 
