@@ -1,5 +1,7 @@
 """hybridc: a form compiler for hybrid finite element methods on polygonal and polyhedral meshes."""
 
+from typing import TYPE_CHECKING
+
 from hybridc.jit import compile
 from hybridc.jit.integration import integrate
 from hybridc.language import (
@@ -101,6 +103,18 @@ from hybridc_runtime.io.solution_vtu import Series
 from hybridc_runtime.mesh import Mesh, Polygon, Polyhedron, meshes
 from hybridc_runtime.version import VERSION
 
+if TYPE_CHECKING:
+    from hybridc_runtime.patches import Patches, PatchSolver
+else:
+
+    def __getattr__(name):  # these load the assembler and SciPy, so they wait until they are used
+        if name not in ("Patches", "PatchSolver"):
+            raise AttributeError(f"module 'hybridc' has no attribute {name!r}")
+        from hybridc_runtime import patches
+
+        return getattr(patches, name)
+
+
 __version__ = VERSION
 __all__ = [
     "And",
@@ -129,7 +143,9 @@ __all__ = [
     "MixedSpace",
     "Not",
     "Or",
+    "PatchSolver",
     "PatchSpace",
+    "Patches",
     "Polygon",
     "Polyhedron",
     "Problem",

@@ -1,0 +1,178 @@
+"""`PatchSolver`: a compiled problem on each of many patches."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from hybridc_runtime.assembly.assembler import Assembler, Operator
+from hybridc_runtime.assembly.binding import Bound, bind_all, check_names
+from hybridc_runtime.assembly.manifest import Compiled
+from hybridc_runtime.assembly.mesh_view import MeshView
+from hybridc_runtime.assembly.numbering import Numbering
+from hybridc_runtime.assembly.solver import available_cores, whole_number
+from hybridc_runtime.assembly.systems import Inverse, System, Timer
+from hybridc_runtime.errors import DataError, SolveError
+from hybridc_runtime.fields import Solution
+from hybridc_runtime.patches.layout import Layout, UnionView, chunks_of
+from hybridc_runtime.patches.local_solvers import BlockSolver
+from hybridc_runtime.patches.newton import ChunkNewton, first_state
+from hybridc_runtime.patches.restriction import carried
+from hybridc_runtime.patches.results import PatchSolutions, Solved, entries_of
+from hybridc_runtime.patches.sets import Patches
+from hybridc_runtime.patches.systems import LocalSystem
+from hybridc_runtime.patches.union import Union, with_patch_tags
+from hybridc_runtime.quadrature import MAX_DEGREE
+
+Carriers = tuple[dict[str, Callable[[Union], Any]], ...]  # for the first guess, and for the data
+
+
+class PatchSolver:
+    """Treats each patch as a mesh of its own: `ds` and the tag "boundary" mean the patch's boundary.
+
+    That boundary is split between the tags "domain_boundary" and "patch_interface". Other tags carry over.
+    local_solver: a callable that takes one patch's LocalSystem and returns its unknowns. By default, LU.
+    The other options are those of `Solver`.
+    """
+
+    def __init__(
+        self,
+        compiled: Any,
+        patches: Patches,
+        local_solver: Callable[[LocalSystem], Any] | None = None,
+        threads: int | None = None,
+        condense: bool = True,
+        quadrature_degree: int | None = None,
+    ) -> None:
+        self._compiled = _compiled_for(compiled, patches)
+        if local_solver is not None and not callable(local_solver):
+            raise DataError(f"local_solver must be a callable that takes a local system, not {local_solver!r}.")
+        if not isinstance(condense, (bool, np.bool_)):
+            raise DataError(f"condense must be True or False, not {condense!r}.")
+        if quadrature_degree is not None:
+            quadrature_degree = whole_number("quadrature_degree", quadrature_degree, 0, MAX_DEGREE)
+        threads = available_cores() if threads is None else whole_number("threads", threads, 1)
+        self.patches, self._local_solver = patches, local_solver
+        self._options = bool(condense), threads, quadrature_degree
+        self._chunks = chunks_of(patches, self._compiled, bool(condense))
+        with_patch_tags(patches.mesh)
+        self._sample()
+
+    def systems(self, guess: Any = None, /, **data: Any) -> Iterator[LocalSystem]:
+        """The local system of each patch that holds cells, in order. For `F == 0`, the Newton step's from `guess`."""
+        return self._systems(self._carriers(guess, data), lambda layout: range(len(layout.sizes)))
+
+    def stacks(self, guess: Any = None, /, **data: Any) -> Iterator[LocalSystem]:
+        """The same systems in stacks of equal sizes, for NumPy's batched algebra."""
+        return self._systems(self._carriers(guess, data), Layout.stacks)
+
+    def solve(self, guess: Any = None, /, **data: Any) -> PatchSolutions:
+        """Solve on every patch. Data, and the first guess for `F == 0`, are given for the whole mesh."""
+        carriers = self._carriers(guess, data)
+        chunks = [part for chunk in self._chunks for part in self._solve_apart(*chunk, carriers)]
+        return PatchSolutions(self.patches, chunks, tuple(self._compiled.manifest["outputs"]))
+
+    def _prepare(self, indices: np.ndarray) -> tuple[Union, Assembler]:
+        union = Union(self.patches, indices)
+        with union.naming_originals():
+            return union, Assembler(UnionView(self._compiled, union), *self._options)
+
+    def _sample(self) -> tuple[Union, Assembler]:
+        """One patch, on which unknown tags and bad data show before any iteration starts."""
+        return self._prepare(self._chunks[0][0][:1])
+
+    def _carriers(self, guess: Any, data: Mapping[str, Any]) -> Carriers:
+        compiled, fields = self._compiled, {space.name: space for space in self._compiled.fields}
+        if compiled.manifest["type"] == "linear" and guess is not None:
+            raise DataError("A linear problem takes no first guess. Give data by name, as in solve(f=1.0).")
+        if isinstance(guess, Solution):
+            guess = {name: guess[name] for name in fields if name in guess}
+        if guess is not None and not isinstance(guess, Mapping):
+            raise DataError("A first guess is a solution on the mesh, or a dictionary from field names to data.")
+        check_names(guess or {}, fields, "field", "The problem")
+        check_names(data, compiled.data, "data", "The form")
+        carriers = (
+            {name: carried(name, value, fields[name].shape, self.patches) for name, value in (guess or {}).items()},
+            {name: carried(name, value, compiled.data[name].shape, self.patches) for name, value in data.items()},
+        )
+        union, assembler = self._sample()
+        with union.naming_originals():
+            self._start(union, assembler, carriers)
+        return carriers
+
+    def _start(self, union: Union, assembler: Assembler, carriers: Carriers) -> tuple[Bound, np.ndarray | None]:
+        guess, data = ({name: carry(union) for name, carry in each.items()} for each in carriers)
+        is_linear = self._compiled.manifest["type"] == "linear"
+        return bind_all(assembler.view, data), None if is_linear else first_state(assembler, guess)
+
+    def _whole_numbering(self) -> Callable[[], Numbering]:
+        """That of the whole mesh's Solver, made only if someone asks."""
+        return cache(lambda: Numbering(MeshView(self._compiled, with_patch_tags(self.patches.mesh)), self._options[0]))
+
+    def _systems(self, carriers: Carriers, select: Callable[[Layout], Any]) -> Iterator[LocalSystem]:
+        numbering = self._whole_numbering()
+        for indices, _ in self._chunks:
+            layout, matrix, rhs = self._assemble_chunk(indices, carriers, numbering)
+            for members in select(layout):
+                yield LocalSystem(layout, matrix, rhs, members)
+
+    def _assemble_chunk(self, indices: np.ndarray, carriers: Carriers, whole: Callable[[], Numbering]) -> tuple:
+        union, assembler = self._prepare(indices)
+        with union.naming_originals():
+            system = System(assembler, *self._start(union, assembler, carriers))
+        return Layout(union, assembler.numbering, whole), system.matrix, system.rhs
+
+    def _solve_apart(self, indices: np.ndarray, is_large: bool, carriers: Carriers) -> list[Solved]:
+        """A chunk takes its Newton steps together. If that fails it is halved, down to the patch at fault."""
+        try:
+            return [self._solve_chunk(indices, is_large, carriers)]
+        except SolveError as error:
+            is_newtons = hasattr(error, "residual_history")
+            if not is_newtons or len(indices) == 1:
+                if is_newtons or (is_large and self._local_solver is None):
+                    error.args = (f"On patch {indices[0]}: {error}",)
+                raise
+        return [part for half in np.array_split(indices, 2) for part in self._solve_apart(half, is_large, carriers)]
+
+    def _solve_chunk(self, indices: np.ndarray, is_large: bool, carriers: Carriers) -> Solved:
+        union, assembler = self._prepare(indices)
+        layout = Layout(union, assembler.numbering, self._whole_numbering())
+        with union.naming_originals():
+            data, state = self._start(union, assembler, carriers)
+            invert = partial(self._inverse, assembler, layout, data, is_large)
+            if state is None:
+                operator, vector = assembler.assemble(data)
+                state = invert(operator, None).solve(vector, assembler.fixed_values(data), Timer())
+            else:
+                state = ChunkNewton(assembler, data, invert).solve_each(state, layout)
+            return Solved(union, entries_of(assembler, data, state), np.diff(layout.starts))
+
+    def _inverse(
+        self, assembler: Assembler, layout: Layout, data: Bound, is_large: bool, operator: Operator, state: Any
+    ) -> Inverse:
+        if is_large and self._local_solver is None:
+            return Inverse.of(assembler, operator, data, state, "auto")
+        blocks: Any = BlockSolver(layout, operator, self._local_solver)
+        return Inverse(assembler, operator, blocks)
+
+    def __repr__(self) -> str:
+        names = ", ".join(space.name for space in self._compiled.fields)
+        return f"<PatchSolver for {names} on {len(self.patches)} patches>"
+
+
+def _compiled_for(module: Any, patches: Any) -> Compiled:
+    compiled = getattr(getattr(module, "Solver", None), "_compiled", None)
+    if not isinstance(compiled, Compiled):
+        raise DataError(f"PatchSolver takes what hc.compile returns, not {type(module).__name__}.")
+    if not isinstance(patches, Patches):
+        raise DataError(f"PatchSolver takes patches, such as hc.Patches(mesh, lists), not {type(patches).__name__}.")
+    if (dim := patches.mesh.dim) != compiled.dim:
+        raise DataError(
+            f"The form was compiled for {compiled.dim}D, but the mesh is {dim}D. Compile it with dim={dim}."
+        )
+    if compiled.manifest["type"] == "eigen":
+        raise DataError("PatchSolver takes a Problem. For local eigenproblems, get each matrix from a Problem.")
+    return compiled

@@ -1,0 +1,117 @@
+"""The disjoint union of some patches, as one mesh."""
+
+from __future__ import annotations
+
+import re
+import traceback
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+import numpy as np
+
+from hybridc_runtime.errors import DataError, HybridcError
+from hybridc_runtime.mesh import Mesh, Ragged
+from hybridc_runtime.mesh.arrays import first_appearance, pair_keys
+from hybridc_runtime.mesh.tags import BOUNDARY, Tag
+from hybridc_runtime.patches.sets import Patches
+
+DOMAIN_BOUNDARY, PATCH_INTERFACE = "domain_boundary", "patch_interface"
+
+# Quoted text is the user's, and "cell 3 of ..." already says whose number it is.
+_MENTION = re.compile(r"""'[^'\s]*'|"[^"]*"|\b([Cc]ells?|facet|edge|vertex) (\d+)(?: and (\d+))?\b(?! of )""")
+
+
+class Union:
+    """Each patch gets copies of its cells, facets, edges and vertices, in the order of the original mesh.
+
+    Loops and signs are copied as they are, so every basis and every "+" side is that of the original.
+    For the entities of dimension d, `originals[d]` gives what they copy and `owners[d]` their place in `indices`.
+    """
+
+    def __init__(self, patches: Patches, indices: np.ndarray) -> None:
+        whole, cells = patches.mesh, patches._cells.take(indices)
+        self.whole, self.indices, dim = whole, indices, whole.dim
+        self.originals, self.owners = {dim: cells.values}, {dim: cells.owners}
+        cell_facets, loops = self._copy_faces(dim, dim - 1), self._copy_faces(dim - 1, 0)
+        edge_tables = {(2, 1): self._copy_faces(2, 1), (1, 0): self._copy_faces(1, 0)} if dim == 3 else {}
+        self.mesh = mesh = Mesh(
+            whole.points[self.originals[0]],
+            cell_facets,
+            whole.cell_facet_signs[whole.cell_facets.positions(cells.values)],
+            loops,
+            cell_tags=_copied_tags(whole.cell_tags, cells.values),
+            facet_tags=_copied_tags(whole.facet_tags, self.originals[dim - 1]),
+            identified=self._twins(),
+        )
+        mesh._faces.update(edge_tables)  # left to itself, the copy might point an edge the other way
+        if whole._agglomerated_from is not None:
+            fine, members = whole._agglomerated_from
+            mesh._agglomerated_from = fine, members.take(cells.values)
+        boundary = mesh.facets_tagged(BOUNDARY)
+        outer = _among(self.originals[dim - 1][boundary], whole.facets_tagged(BOUNDARY))
+        mesh.tag_facets(DOMAIN_BOUNDARY, boundary[outer])
+        mesh.tag_facets(PATCH_INTERFACE, boundary[~outer])
+
+    def _copy_faces(self, d: int, s: int) -> Ragged:
+        table = self.whole.faces(d, s).take(self.originals[d])
+        keys, numbers = np.unique(pair_keys(self.owners[d].repeat(table.counts), table.values), return_inverse=True)
+        self.originals[s], self.owners[s] = keys.astype(np.int32), (keys >> 32).astype(np.int32)
+        return table.with_values(numbers)
+
+    def _twins(self) -> dict[int, np.ndarray]:
+        """Periodic twins stay identified within a patch that holds both."""
+        identified = {}
+        for d in range(self.whole.dim):
+            if (twins := self.whole.identified(d)) is not None:
+                classes, first = first_appearance(pair_keys(self.owners[d], twins[self.originals[d]]))
+                identified[d] = first[classes]
+        return identified
+
+    @contextmanager
+    def naming_originals(self) -> Iterator[None]:
+        """Make the runtime's errors name the original cell and the patch. Those of a user's function pass."""
+        try:
+            yield
+        except HybridcError as error:
+            frames = traceback.walk_tb(error.__traceback__)
+            if all(frame.f_globals.get("__name__", "").startswith("hybridc_runtime.") for frame, _ in frames):
+                error.args = (_MENTION.sub(self._renamed, str(error)),)
+            raise
+
+    def _renamed(self, mention: re.Match[str]) -> str:
+        if mention[1] is None:
+            return mention[0]
+        d = {"vertex": 0, "edge": 1, "facet": self.mesh.dim - 1}.get(mention[1], self.mesh.dim)
+        numbers = [int(number) for number in mention.groups()[1:] if number]
+        if max(numbers) >= len(self.originals[d]):
+            return mention[0]
+        originals = " and ".join(map(str, self.originals[d][numbers]))
+        return f"{mention[1]} {originals} of patch {self.indices[self.owners[d][numbers[0]]]}"
+
+
+def with_patch_tags(mesh: Mesh) -> Mesh:
+    """The mesh as one patch. It may have the patch tags already, so that one form serves both solvers."""
+    tags = {DOMAIN_BOUNDARY: mesh.facets_tagged(BOUNDARY), PATCH_INTERFACE: np.zeros(0, np.int32)}
+    for tag, facets in tags.items():
+        if not np.array_equal(mesh.facet_tags.get(tag, facets), facets):
+            raise DataError(f"Patches define the facet tag {tag!r}, but the mesh uses it for other facets. Rename it.")
+    return Mesh(
+        mesh.points,
+        mesh.cell_facets,
+        mesh.cell_facet_signs,
+        mesh.facet_vertices,
+        cell_tags=mesh.cell_tags,
+        facet_tags={**mesh.facet_tags, **tags},
+        identified=mesh._identified,
+    )
+
+
+def _copied_tags(tags: Mapping[Tag, np.ndarray], originals: np.ndarray) -> dict[Tag, np.ndarray]:
+    return {tag: _among(originals, members) for tag, members in tags.items()}
+
+
+def _among(numbers: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """Like np.isin for sorted members, at a cost that does not grow with the whole mesh."""
+    if not len(members):
+        return np.zeros(len(numbers), bool)
+    return members.take(np.searchsorted(members, numbers), mode="clip") == numbers
