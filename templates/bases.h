@@ -45,78 +45,49 @@ HC_INLINE vec hc_evaluate(int n, const vec *values, const vec *coefficients, ptr
     return sum;
 }
 
-/* Adds the mean over a simplex of each monomial, times a weight. */
-HC_INLINE void hc_add_means(int e, int degree, const hc_local_simplex *simplex, int simplex_dimension, vec weight,
-                            const hc_rule *rule, vec *restrict sums, vec *restrict scratch) {
-    const int n = hc_count(e, degree);
-    vec in_registers[HC_SHORT_LIST], *values = n <= HC_SHORT_LIST ? in_registers : scratch;
-    for (int q = 0; q < rule->size; q++) {
-        hc_monomials(e, degree, simplex, simplex_dimension, rule->points + q * simplex_dimension, weight * rule->weights[q], values);
-        HC_UNROLL(128) for (int i = 0; i < n; i++) sums[i] += values[i];
-    }
+/* The means of the monomials up to a degree, over a cell or over a facet of a polyhedron. */
+void hc_cell_means(int degree, const hc_cell *cell, const hc_rule *rule, vec *means);
+void hc_facet_means(int degree, const hc_entity *facet, const hc_rule *rule, vec *means);
+
+/* to[j] = scale * (to[j] - sum over k of column[k * n] * rows[k * n + j]) for `width` values of j at once, so that
+ * the sums do not wait for each other. */
+HC_INLINE void hc_reduce_row(int width, int first, int end, int n, vec scale, const vec *column, const vec *rows, vec *to) {
+    vec sums[4];
+    HC_UNROLL(4) for (int j = 0; j < width; j++) sums[j] = to[j];
+    for (int k = first; k < end; k++)
+        HC_UNROLL(4) for (int j = 0; j < width; j++) sums[j] -= column[k * n] * rows[k * n + j];
+    HC_UNROLL(4) for (int j = 0; j < width; j++) to[j] = scale * sums[j];
+}
+
+HC_INLINE void hc_reduce_rows(int count, int first, int slope, int end, int n, vec scale, const vec *column,
+                              const vec *rows, vec *to) {
+    int j = 0;
+    for (; j + 4 <= count; j += 4) hc_reduce_row(4, first + slope * j, end, n, scale, column, rows + j, to + j);
+    if (count & 2) hc_reduce_row(2, first + slope * j, end, n, scale, column, rows + j, to + j), j += 2;
+    if (count & 1) hc_reduce_row(1, first + slope * j, end, n, scale, column, rows + j, to + j);
 }
 
 /* The inverse Cholesky factor of the monomials' Gram matrix. Returns a lane where it is too ill-conditioned, or -1.
- * `lower` is scratch for n * n vectors. */
-HC_INLINE int hc_orthonormalise(int n, const hc_monomial_table *table, const vec *restrict means, vec *restrict lower,
+ * `upper` is scratch for n * n vectors. */
+HC_INLINE int hc_orthonormalise(int n, const hc_monomial_table *table, const vec *restrict means, vec *restrict upper,
                                 vec *restrict basis) {
     hc_flags poor = {0};
-    for (int j = 0; j < n; j++) {
-        const uint16_t *products = table->products + j * table->stride;
-        vec pivot = means[products[j]];
-        for (int k = 0; k < j; k++) pivot -= lower[j * n + k] * lower[j * n + k];
-        vec inverse = 1 / hc_sqrt(pivot), amplification = inverse * inverse * means[products[j]];
-        for (int i = j + 1; i < n; i++) {
-            vec entry = means[products[i]];
-            for (int k = 0; k < j; k++) entry -= lower[i * n + k] * lower[j * n + k];
-            lower[i * n + j] = entry * inverse;
-            basis[j * n + i] = hc_splat(0);
-        }
-        for (int i = 0; i < j; i++) {
-            vec entry = {0};
-            for (int k = i; k < j; k++) entry -= lower[j * n + k] * basis[k * n + i];
-            basis[j * n + i] = entry *= inverse;
-            amplification += entry * entry * means[table->products[i * table->stride + i]];
-        }
-        basis[j * n + j] = inverse;
+    hc_clear(n * n, basis);
+    basis[0] = hc_splat(1);
+    for (int j = 0; j < n; j++) upper[j] = means[j];
+    for (int i = 1; i < n; i++) {
+        vec *row = upper + i * n, *result = basis + i * n;
+        for (int j = i; j < n; j++) row[j] = means[table->products[i * table->stride + j]];
+        const vec square = row[i];
+        hc_reduce_rows(n - i, 0, 0, i, n, hc_splat(1), upper + i, upper + i, row + i);
+        const vec inverse = result[i] = 1 / hc_sqrt(row[i]);
+        vec amplification = inverse * inverse * square;
+        for (int j = i + 1; j < n; j++) row[j] *= inverse;
+        hc_reduce_rows(i, 0, 1, i, n, inverse, upper + i, basis, result);
+        for (int j = 0; j < i; j++) amplification += result[j] * result[j] * means[table->products[j * table->stride + j]];
         poor |= ~(amplification < 1e15);
     }
     return hc_first(poor);
-}
-
-/* A monomial of degree t is homogeneous, so its integral is one over the facets, divided by HC_DIM + t.
- * `scratch` holds 2 * hc_count(2 * degree) + hc_count(degree)^2 vectors, here and in hc_facet_basis. */
-HC_INLINE int hc_cell_basis(int degree, const hc_monomial_table *table, const hc_cell *cell, const hc_rule *rule,
-                            vec *restrict scratch, vec *restrict basis) {
-    const int count = hc_count(HC_DIM, 2 * degree);
-    const hc_entity *facets = cell->entities[HC_FACET];
-    vec *means = scratch;
-    hc_clear(count, means);
-    for (const hc_entity *facet = facets; facet < facets + cell->counts[HC_FACET]; facet++)
-        for (int s = 0; s < facet->simplex_count; s++) {
-            hc_local_simplex local;
-            hc_localise(HC_DIM - 1, &facet->simplices[s], HC_DIM, &cell->self, &local);
-            vec cone = facet->orientation * hc_determinant(local.corner, local.edges[0], local.edges[HC_DIM - 2]);
-            cone = hc_conditional(facet->simplices[s].share, cone, hc_splat(0));
-            hc_add_means(HC_DIM, 2 * degree, &local, HC_DIM - 1, cone, rule, means, scratch + count);
-        }
-    const vec inverse = 1 / means[0];
-    means[0] = hc_splat(1);
-    for (int t = 1, i = 1; t <= 2 * degree; t++)
-        for (vec scale = inverse * ((double)HC_DIM / (HC_DIM + t)); i < hc_count(HC_DIM, t); i++) means[i] *= scale;
-    return hc_orthonormalise(hc_count(HC_DIM, degree), table, means, scratch + count, basis);
-}
-
-HC_INLINE int hc_facet_basis(int degree, const hc_monomial_table *table, const hc_entity *facet, const hc_rule *rule,
-                             vec *restrict scratch, vec *restrict basis) {
-    const int count = hc_count(2, 2 * degree);
-    hc_clear(count, scratch);
-    for (int s = 0; s < facet->simplex_count; s++) {
-        hc_local_simplex local;
-        hc_localise(2, &facet->simplices[s], 2, facet, &local);
-        hc_add_means(2, 2 * degree, &local, 2, facet->simplices[s].share, rule, scratch, scratch + count);
-    }
-    return hc_orthonormalise(hc_count(2, degree), table, scratch, scratch + count, basis);
 }
 
 /* Column j is the derivative of basis function j along a physical axis. It has lower degree, so it is found in the
@@ -142,41 +113,42 @@ HC_INLINE void hc_derivative(int degree, const hc_monomial_table *table, const h
 }
 
 /* Column j is cell basis function j in the basis of a facet, edge or vertex of dimension e, up to degree q.
- * `scratch` holds (m + 1) * (n + 1) vectors, for m rows and n columns. */
+ * `scratch` holds m * n + (HC_TRACE_POINTS + 1) * (m + n) vectors, for m rows and n columns. */
+#define HC_TRACE_POINTS 12
 HC_INLINE void hc_trace(int e, int q, int p, const hc_cell *cell, const hc_entity *entity, const hc_rule *rule,
                         const vec *restrict own_basis, int own_stride, const vec *restrict basis, int stride,
                         vec *restrict scratch, vec *restrict result) {
     const int m = hc_count(e, q), n = hc_count(HC_DIM, p);
-    vec *moments = scratch, few_rows[HC_SHORT_LIST], few_columns[HC_SHORT_LIST];
-    vec *tests = m <= HC_SHORT_LIST ? few_rows : scratch + m * n, *values = n <= HC_SHORT_LIST ? few_columns : scratch + m * n + m;
+    vec *moments = scratch, *tests = moments + m * n, *values = tests + HC_TRACE_POINTS * m, few[HC_SHORT_LIST];
+    vec *own = m <= HC_SHORT_LIST ? few : values + HC_TRACE_POINTS * n;
+    int held = 0;
     hc_clear(m * n, moments);
     for (int s = 0; s < entity->simplex_count; s++) {
         hc_local_simplex in_cell, in_entity;
         hc_localise(e, &entity->simplices[s], p ? HC_DIM : 0, &cell->self, &in_cell);
         hc_localise(e, &entity->simplices[s], q ? e : 0, entity, &in_entity);
         for (int k = 0; k < rule->size; k++) {
-            hc_monomials(e, q, &in_entity, e, rule->points + k * e, entity->simplices[s].share * rule->weights[k], tests);
-            hc_monomials(HC_DIM, p, &in_cell, e, rule->points + k * e, hc_splat(1), values);
-            HC_UNROLL(4) for (int t = 0; t <= q; t++)
-                for (int i = hc_count(e, t - 1); i < hc_count(e, t); i++) {
-                    /* A function of degree t is orthogonal to all monomials of lower degree. */
-                    const int first = hc_count(HC_DIM, t - 1);
-                    const vec test = i ? hc_evaluate(i + 1, tests, own_basis + i * own_stride, 1) : tests[0];
-                    HC_UNROLL(20) for (int j = first; j < n; j++) moments[i * n + j] += test * values[j];
-                }
+            hc_monomials(e, q, &in_entity, e, rule->points + k * e, entity->simplices[s].share * rule->weights[k], own);
+            hc_monomials(HC_DIM, p, &in_cell, e, rule->points + k * e, hc_splat(1), values + held * n);
+            HC_UNROLL(6) for (int i = 0; i < m; i++)
+                tests[held * m + i] = i ? hc_evaluate(i + 1, own, own_basis + i * own_stride, 1) : own[0];
+            if (++held < HC_TRACE_POINTS && (k + 1 < rule->size || s + 1 < entity->simplex_count)) continue;
+            hc_multiply_inline(m, n, held, 1, hc_splat(1), tests, 1, m, values, n, 1, moments, n, 1, HC_FULL);
+            held = 0;
         }
     }
+    /* What is known exactly is set so: a function of degree t is orthogonal to all monomials of lower degree. */
     moments[0] = hc_splat(1);
-    HC_UNROLL(4) for (int t = 0; t <= q; t++)
-        for (int i = hc_count(e, t - 1); i < hc_count(e, t); i++) {
-            const int first = hc_min_int(hc_count(HC_DIM, t - 1), n);
-            for (int j = 0; j < first; j++) result[i * n + j] = hc_splat(0);
-            for (int j = first; j < n; j++) {
-                vec entry = {0};
-                for (int l = first; l <= j; l++) entry += moments[i * n + l] * basis[j * stride + l];
-                result[i * n + j] = entry;
-            }
-        }
+    for (int t = 1; t <= q; t++)
+        for (int i = hc_count(e, t - 1); i < hc_count(e, t); i++)
+            for (int j = 0; j < hc_min_int(hc_count(HC_DIM, t - 1), n); j++) moments[i * n + j] = hc_splat(0);
+    const vec one = hc_splat(1);
+#define COLUMNS(width)                                                                                  \
+    hc_multiply_inline(m, width, j + width, 0, one, moments, n, 1, basis + j * stride, 1, stride, result + j, n, 1, HC_FULL)
+    int j = 0;
+    for (; j + 4 <= n; j += 4) COLUMNS(4); /* the basis is lower triangular, so the sums stop early */
+    if (n % 4) COLUMNS(n % 4);
+#undef COLUMNS
 }
 
 /* The weighted mass matrix of the monomials, from the weight's moments. */

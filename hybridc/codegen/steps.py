@@ -16,6 +16,8 @@ from hybridc.ir.schedule import Step
 from hybridc.ir.sites import Rule, Site, loop_of
 from hybridc_runtime import monomials
 
+_TRACE_POINTS = 12  # HC_TRACE_POINTS in bases.h
+
 
 def emit_step(out: Emitter, step: Step) -> list[str]:
     """Compute and store the nodes of a step. Returns the buffers to release when they are dead."""
@@ -96,15 +98,16 @@ def _basis(out: Emitter, basis: m.Basis, box: Box, place: Place) -> None:
     on_cell = site.kind == "cell"
     facets = Site("facet", site.side) if on_cell else site
     rule, points = _exact_rule(out, facets, 2 * degree)
-    with out.scratch(2 * moments + size * size) as scratch:
+    with out.scratch(moments + size * size) as scratch:
+        owner = out.inputs.cell(site.side) if on_cell else entity
+        out.block.add(call(f"hc_{site.kind}_means", 2 * degree, f"&{owner}", rule.value, scratch) + ";")
         statement = out.unit.specialise(
             "int",
-            f"hc_{site.kind}_basis",
-            degree,
+            "hc_orthonormalise",
+            size,
             out.unit.monomial_table(site, size),
-            _cell(out, site.side) if on_cell else Variable("const hc_entity *facet", f"&{entity}"),
-            rule,
-            Variable("vec *scratch", scratch),
+            Variable("const vec *means", scratch),
+            Variable("vec *upper", f"{scratch} + {moments}"),
             Variable("vec *basis", place.pointer(box)),
         )
     out.fail_unless_all_lanes(statement, "HC_POOR_BASIS")
@@ -132,7 +135,7 @@ def _trace(out: Emitter, trace: m.Trace, box: Box, place: Place) -> None:
     site, cell = trace.site, Site("cell", trace.site.side)
     q, p = out.unit.bases.degree(site, box[0]), out.unit.bases.degree(cell, box[1])
     rule, points = _exact_rule(out, site, p + q)
-    with out.scratch((box[0].hi + 1) * (box[1].hi + 1)) as scratch:
+    with out.scratch(box[0].hi * box[1].hi + (_TRACE_POINTS + 1) * (box[0].hi + box[1].hi)) as scratch:
         statement = out.unit.specialise(
             "void",
             "hc_trace",
