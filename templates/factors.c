@@ -95,21 +95,26 @@ void hc_exchange_rows(int n, const vec *pivots, int columns, vec *b) {
     for (int k = 0; k < n; k++) exchange(k, pivots[k], columns, b);
 }
 
-static vec inverse_or(vec a, double fallback) { return hc_where(a > 0, 1 / a, hc_splat(fallback)); }
-
-/* Weights that bring every row and column to size 1, so that pivots compare whatever the fields' units. */
+/* Weights that bring the largest entry of every row and column near 1, so that pivots compare whatever the fields'
+ * units. Small entries play no part, as they may be rounding errors. */
 static void equilibrate(int size, const vec *a, vec *rows, vec *columns) {
-    for (int i = 0; i < size; i++) rows[i] = columns[i] = inverse_or(hc_sqrt(hc_abs(a[i * size + i])), 0);
-    for (int sweep = 0; sweep < 3; sweep++)
+    /* Constraints, which have no diagonal, start no larger than the rest: large ones would hide it for good. */
+    vec diagonal = {0}, border = {0};
+    for (int i = 0; i < size; i++) {
+        diagonal = hc_max(diagonal, hc_abs(a[i * size + i]));
+        for (int j = 0; j < size; j++) border = hc_max(border, hc_abs(a[i * size + j]) * hc_not(a[i * size + i]));
+    }
+    const vec weight = hc_where((diagonal > 0) & (border > diagonal), diagonal / border, hc_splat(1));
+    for (int i = 0; i < size; i++) rows[i] = columns[i] = hc_conditional(a[i * size + i], hc_splat(1), weight);
+    for (int sweep = 0; sweep < 6; sweep++)
         for (int i = 0; i < size; i++) {
             vec in_row = {0}, in_column = {0};
             for (int j = 0; j < size; j++) {
                 in_row = hc_max(in_row, hc_abs(a[i * size + j]) * columns[j]);
                 in_column = hc_max(in_column, hc_abs(a[j * size + i]) * rows[j]);
             }
-            vec row = inverse_or(in_row, sweep > 0), column = inverse_or(in_column, sweep > 0);
-            rows[i] = hc_where(rows[i] > 0, hc_sqrt(rows[i] * row), row);
-            columns[i] = hc_where(columns[i] > 0, hc_sqrt(columns[i] * column), column);
+            rows[i] = hc_where(in_row > 0, hc_sqrt(rows[i] / in_row), rows[i]);
+            columns[i] = hc_where(in_column > 0, hc_sqrt(columns[i] / in_column), columns[i]);
         }
 }
 
@@ -118,17 +123,18 @@ int hc_eliminate_pivoted(int n, int size, vec *a, vec *pivots, vec *scratch) {
     equilibrate(size, a, rows, columns);
     for (int k = 0; k < n; k++) {
         /* The diagonal is favoured, because exchanges are slow. */
-        vec best = 4 * hc_abs(a[k * size + k]) * rows[k];
+        vec best = 4 * hc_abs(a[k * size + k]) * rows[k], subtracted = {0};
         pivots[k] = hc_splat(k);
         for (int i = k + 1; i < n; i++) {
             vec candidate = hc_abs(a[i * size + k]) * rows[i];
             pivots[k] = hc_where(candidate > best, hc_splat(i), pivots[k]);
             best = hc_max(best, candidate);
         }
-        int singular = hc_first(~(best * columns[k] > 2e-13));
-        if (singular >= 0) return singular;
         exchange(k, pivots[k], size, a);
         exchange(k, pivots[k], 1, rows);
+        for (int j = 0; j < k; j++) subtracted += hc_abs(a[k * size + j] * a[j * size + k]);
+        int singular = hc_first(~((best * columns[k] > 4e-15) & (hc_abs(a[k * size + k]) > 2e-13 * subtracted)));
+        if (singular >= 0) return singular;
         a[k * size + k] = 1 / a[k * size + k];
         for (int i = k + 1; i < size; i++) {
             vec multiplier = a[i * size + k] *= a[k * size + k];

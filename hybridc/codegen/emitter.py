@@ -41,6 +41,7 @@ class Emitter:
         if site is None or not site.is_loop:
             yield
             return
+        self.inputs.entity(site)  # the count comes with the entities
         self.block, self._turns = Block(f"for (int f = 0; f < {count_of(site)}; f++)"), count_of(site)
         with self.scalar.inside(ENTITY, self.block):
             yield

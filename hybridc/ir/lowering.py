@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 from hybridc.ir import algebra as la
@@ -143,7 +144,7 @@ class Lowering:
         elif isinstance(leaf, Projected):
             polynomial = self.project(leaf.operand, leaf.space.modes, context)
         else:
-            polynomial = self._continuous_trace(leaf, context)
+            polynomial = self._continuous_trace(leaf, context if leaf.side is None else replace(context, side=side))
         for axis in getattr(leaf, "derivative", ()):
             polynomial = {key: self.bases.derivative(context.site, axis, m) for key, m in polynomial.items()}
         return [Atom(source, matrix, side if on_cell else None) for source, matrix in polynomial.items() if matrix]

@@ -124,10 +124,16 @@ def _linearised(application: Application, d: list[Integrals]) -> Application:
     return replace(application, rhs=tuple(rhs))
 
 
-def directional(root: N, direction: Callable[[Argument | Data], Scalar]) -> N:
-    """The Gateaux derivative, given that of each function."""
+def directional(root: N, direction: Callable[[Argument | Data], Scalar], role: str | None = None) -> N:
+    """The Gateaux derivative, given that of each function. With a role, only what depends on it is entered:
+    a finished local operator has a result of its own, which may bear the same role."""
+
+    def is_constant(item: Node) -> bool:
+        return role is not None and isinstance(item, Scalar) and role not in item.traits
 
     def visit(item: Any, d: list[Any]) -> Any:
+        if is_constant(item):
+            return ZERO
         if isinstance(item, (Argument, Data)):
             return direction(item)
         if isinstance(item, Application):
@@ -136,16 +142,13 @@ def directional(root: N, direction: Callable[[Argument | Data], Scalar]) -> N:
             return item.rebuilt(d)  # linear in its children
         return _chain_rule(item, d)
 
-    return fold(root, visit)
+    return fold(root, visit, lambda item: () if is_constant(item) else item.children())
 
 
 def linearise(root: N, role: str, direction_role: str) -> N:
     """The derivative with respect to all functions of one role, in the direction of those of another."""
 
-    def direction(leaf: Argument | Data) -> Scalar:
-        return replace(leaf, role=direction_role) if isinstance(leaf, Argument) and leaf.role == role else ZERO
-
-    return directional(root, direction)
+    return directional(root, lambda leaf: replace(leaf, role=direction_role), role)  # type: ignore[call-arg]
 
 
 def along(root: N, directions: Mapping[Scalar, Scalar]) -> N:

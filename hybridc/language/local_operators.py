@@ -146,6 +146,8 @@ def continuous_trace(space: Space, at_vertices: Any, moments: Any = None) -> Exp
     inside = 0 * ends if moments is None else as_expr(moments)
     if ends.shape != inside.shape or space.shape not in ((), ends.shape):
         raise form_error(f"continuous_trace needs one shape, not {space.shape}, {ends.shape} and {inside.shape}.")
+    if RESTRICTED in ends.traits | inside.traits:
+        raise form_error("continuous_trace takes no restricted function. Restrict its result.")
     check_place(ends.traits, "vertex", "at a vertex")
     check_place(inside.traits, "facet", "on a facet")
     scalar_space = replace(space, shape=(), symmetric=False)

@@ -47,11 +47,11 @@ def restrict(scalar: Scalar, side: int) -> Scalar:
         raise form_error("This expression is restricted to a side already; restrict each function once.")
 
     def shared_by_both_sides(item: Any) -> bool:
-        return isinstance(item, ContinuousTrace) or (isinstance(item, Projected) and item.space.kind != "cell")
+        return isinstance(item, Projected) and item.space.kind != "cell"
 
     def visit(item: Any, children: list[Scalar]) -> Scalar:
         two_sided = (
-            isinstance(item, (Data, Applied))
+            isinstance(item, (Data, Applied, ContinuousTrace))
             or (isinstance(item, Geometry) and item.two_sided)
             or (isinstance(item, (Argument, Projected)) and item.space.kind == "cell")
         )

@@ -199,7 +199,11 @@ class Applied(Scalar):
 
     def own_traits(self, inherited: frozenset[str]) -> frozenset[str]:
         own = _space_traits(self.space, len(self.derivative), self.side)
-        return (inherited - _POINTWISE) | own | ({_sidedness(self.side)} if UNRESTRICTED in inherited else set())
+        return (
+            (inherited - _POINTWISE)
+            | own
+            | ({_sidedness(self.side)} if UNRESTRICTED in inherited or self.side is not None else set())
+        )
 
 
 @node
@@ -229,15 +233,19 @@ class ContinuousTrace(Scalar):
     at_vertices: Scalar
     moments: Scalar
     space: Space
+    side: int | None = None
 
     def children(self) -> list[Scalar]:
         return [self.at_vertices, self.moments]
 
     def rebuilt(self, children: Sequence) -> Scalar:
-        return ZERO if children[0] == children[1] == ZERO else ContinuousTrace(children[0], children[1], self.space)
+        return (
+            ZERO if children[0] == children[1] == ZERO else replace(self, at_vertices=children[0], moments=children[1])
+        )
 
     def own_traits(self, inherited: frozenset[str]) -> frozenset[str]:
-        return (inherited - {ON_VERTEX}) | {ON_FACET, VARYING}
+        sides = {_sidedness(self.side)} if UNRESTRICTED in inherited or self.side is not None else set()
+        return (inherited - _POINTWISE) | {ON_FACET, VARYING} | sides
 
 
 POLYNOMIALS = (Argument, Applied, Projected, ContinuousTrace)
