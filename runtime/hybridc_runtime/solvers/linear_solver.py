@@ -111,7 +111,7 @@ class LinearSolver:
         except (Stalled, ZeroPivot):
             route = self._route = self._fall_back()
             x, iterations = route.solve(rhs, tolerance)
-        self._regret += max(0.0, iterations * model.iteration - 2 * model.substitution)
+        self._regret += max(0.0, iterations * model.iteration - model.substitution)
         return x, route.name, iterations
 
     def _factor(self) -> Direct:

@@ -15,8 +15,10 @@ from hybridc_runtime.solvers.scaling import diagonal_scaling
 
 DENSE_ROWS = 200
 # The next level is visited twice if it has at most this share of the entries. That keeps the number of iterations
-# from growing with the depth, at a bounded cost; after the first step there is little to gain.
-TWICE_AFTER_FIRST, TWICE = 0.1, 0.4
+# from growing with the depth, at a bounded cost.
+CHEAP_SHARE = 0.4
+# After a first step to less than this share, as on simplices, the finest smoother sets the rate and once is enough.
+SMALL_SHARE = 0.15
 
 
 @dataclass(frozen=True)
@@ -36,9 +38,10 @@ class Multilevel:
             prolongation = algebra.matrix(coarsening.prolongation)
             restriction = algebra.matrix(coarsening.prolongation.T.tocsr())
             coarse = algebra.matrix(restriction.times(algebra.matrix(matrix.times(prolongation))))
-            is_cheap = coarse.csr.nnz < (TWICE if self._levels else TWICE_AFTER_FIRST) * matrix.csr.nnz
+            share = coarse.csr.nnz / max(matrix.csr.nnz, 1)
+            pays = (0 if self._levels else SMALL_SHARE) < share < CHEAP_SHARE
             is_last = coarse.rows <= DENSE_ROWS
-            self._levels.append(Level(matrix, prolongation, restriction, 2 if is_cheap and not is_last else 1))
+            self._levels.append(Level(matrix, prolongation, restriction, 2 if pays and not is_last else 1))
             matrix = coarse
             coarsening = None if is_last else coarsen_algebraically(algebra, matrix, coarsening.block, coarsening.modes)
         self._last = matrix
