@@ -1,0 +1,134 @@
+"""Single measurements. run.py starts each in a process of its own: python measurements.py NAME JSON_ARGUMENTS."""
+
+from __future__ import annotations
+
+import json
+import resource
+import runpy
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = ROOT.parent / "shared"
+Result = dict[str, Any]
+
+
+def sines(x: np.ndarray) -> np.ndarray:
+    product = np.sin(np.pi * x[0])
+    for axis in x[1:]:
+        product *= np.sin(np.pi * axis)
+    return product
+
+
+def sine_load(x: np.ndarray) -> np.ndarray:
+    return len(x) * np.pi**2 * sines(x)
+
+
+def peak_megabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = work()
+    return time.perf_counter() - start, result
+
+
+def new_mesh(dim: int, size: int | str) -> Any:
+    """Simplices with `size` intervals a side, or a file."""
+    import hybridc as hc
+
+    if isinstance(size, str):
+        return hc.read_mesh(size)
+    return hc.meshes.unit_square(size, "triangle") if dim == 2 else hc.meshes.unit_cube(size, "tet")
+
+
+def compiled_with_data(form: str, dim: int, k: int) -> tuple[Any, dict[str, Any]]:
+    import hybridc as hc
+
+    compiled = hc.compile(ROOT / f"{form}.py", dim=dim, k=k)
+    data: dict[str, Any] = {"f": sine_load, "g": 0}
+    if compiled.Solver.data["f"].shape:
+        data["f"] = lambda x: [sine_load(x)] * dim
+    if "kappa" in compiled.Solver.data:
+        data["kappa"] = lambda x: 1 + x[0] * x[1]
+    return compiled, data
+
+
+def ngsolve_assembly(dim: int, size: int, k: int, repeats: int) -> Result:
+    script = SHARED / "peers" / "ngsolve_hdg.py"
+    run = runpy.run_path(str(script if script.exists() else Path(__file__).with_name("ngsolve_peer.py")))["run"]
+    return min((run(dim, size, k, 1) for _ in range(repeats)), key=lambda result: result["assemble"])
+
+
+def ngsolve_job(dim: int, size: int, k: int, solver: str) -> Result:
+    result = runpy.run_path(str(Path(__file__).with_name("ngsolve_peer.py")))["run"](dim, size, k, 2, solver)
+    return {**result, "seconds": result["assemble"] + result["solve"], "megabytes": peak_megabytes()}
+
+
+def assembly(
+    form: str, dim: int, size: int | str, k: int, repeats: int, threads: int = 1, error: bool = False
+) -> Result:
+    """Each run gets a new mesh object, so that geometry, sparsity and the load all count."""
+    compiled, data = compiled_with_data(form, dim, k)
+    times = []
+    for _ in range(repeats):
+        mesh = new_mesh(dim, size)
+        times.append(timed(lambda mesh=mesh: compiled.Solver(mesh, threads=threads).assemble(**data))[0])
+    result = {"assemble": min(times), "cells": mesh.num_cells}
+    return result | ({"l2": compiled.Solver(mesh).solve(**data)["u"].l2_error(sines)} if error else {})
+
+
+def kernel_rate(form: str, dim: int, size: int, k: int) -> Result:
+    """The kernels alone, scatter and first touch of their memory included, against the compiler's count of flops."""
+    from hybridc_runtime.assembly.binding import bind_all
+    from hybridc_runtime.assembly.inputs import Inputs
+    from hybridc_runtime.assembly.work import flops_per_item
+
+    compiled, data = compiled_with_data(form, dim, k)
+    assembler = compiled.Solver(new_mesh(dim, size), threads=1)._assembler
+    uniform = bind_all(assembler.view, {name: np.ones(compiled.Solver.data[name].shape) for name in data})
+    seconds = min(timed(lambda: assembler.assemble(uniform))[0] for _ in range(4))
+    flops = sum(
+        len(group) * flops_per_item(Inputs(assembler.view, kernel, uniform, None), group)
+        for kernel in assembler.compiled.family("assemble")
+        for group in assembler.groups(kernel)
+    )
+    return {"gflops": flops / seconds / 1e9, "flops": flops / assembler.view.mesh.num_cells}
+
+
+def matrix_product_rate() -> Result:
+    a = np.random.default_rng(0).standard_normal((2000, 2000))
+    b = a.copy()
+    return {"gflops": 2 * len(a) ** 3 / min(timed(lambda: a @ b)[0] for _ in range(3)) / 1e9}
+
+
+def job(dim: int, size: int, k: int) -> Result:
+    """From the mesh object to the solution's field, on two threads."""
+    compiled, data = compiled_with_data("examples/poisson_hho_mixed", dim, k)
+    mesh = new_mesh(dim, size)
+    seconds, solution = timed(lambda: compiled.Solver(mesh, threads=2).solve(**data))
+    more, field = timed(lambda: solution["u"])
+    result = {"seconds": seconds + more, "megabytes": peak_megabytes(), **solution.info}
+    return {**result, "l2": field.l2_error(sines)}
+
+
+def compilation(form: str, dim: int, k: int) -> Result:
+    """Cold or warm, according to the cache. NumPy and scipy.sparse are imported beforehand."""
+    import scipy.sparse  # noqa: F401
+
+    def compile_form() -> None:
+        import hybridc as hc
+
+        hc.compile(ROOT / f"{form}.py", dim=dim, k=k)
+
+    return {"seconds": timed(compile_form)[0]}
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]](**json.loads(sys.argv[2]))))
