@@ -12,7 +12,7 @@ def run(dim: int, n: int, k: int, threads: int, solver: str = "cholesky") -> dic
     from ngsolve import dx, grad, meshes
 
     ngsolve.SetNumThreads(threads)
-    mesh = (meshes.MakeStructured2DMesh if dim == 2 else meshes.MakeStructured3DMesh)(False, n)
+    mesh = (meshes.MakeStructured2DMesh if dim == 2 else meshes.MakeStructured3DMesh)(False, *[n] * dim)
     solution = ngsolve.CF(1)
     for axis in (ngsolve.x, ngsolve.y, ngsolve.z)[:dim]:
         solution = solution * ngsolve.sin(ngsolve.pi * axis)
@@ -36,7 +36,7 @@ def run(dim: int, n: int, k: int, threads: int, solver: str = "cholesky") -> dic
         if bddc is None:
             inverse = form.mat.Inverse(hybrid.FreeDofs(True), inverse="sparsecholesky")
         else:
-            inverse = ngsolve.CGSolver(form.mat, bddc.mat, precision=1e-10, maxsteps=2000, printrates=False)
+            inverse = ngsolve.CGSolver(form.mat, bddc.mat, tol=1e-10, maxiter=2000)
         result = ngsolve.GridFunction(hybrid)
         rhs.data += form.harmonic_extension_trans * rhs
         result.vec.data = inverse * rhs

@@ -26,11 +26,9 @@ def measure(mesh, tag):
     "extra, loops, said",
     [
         ([], [[0, 1, 4, 5, 0], [1, 2, 2, 3, 4, 1]], "twice in a row"),
-        ([], [[0, 1, 4, 5], [4, 3, 2, 1]], "orientation"),
         ([[0.5, 0], [0.5, 1]], [[0, 1, 4, 5], [6, 2, 3, 7]], "merged 2"),
         ([[0.5 + 1e-9, 0], [0.5 - 1e-9, 1]], [[0, 1, 4, 5], [6, 2, 3, 7]], "merged 2"),
         ([[0.5, 0.5], [1, 0.5]], [[0, 1, 4, 5], [6, 7, 2, 1], [6, 7, 3, 4]], "hanging"),
-        ([[7, 7]], [[0, 1, 4, 5], [1, 2, 3, 4]], "unused"),
         ([[0.5, 1 - 1e-16]], [[0, 1, 6, 4, 5], [1, 2, 3, 4, 6]], "no length"),
     ],
 )
@@ -41,6 +39,14 @@ def test_repairs_in_the_plane_keep_tags(extra, loops, said, assert_sound):
     assert_sound(mesh, 1, 4)
     assert measure(mesh, "lid") == pytest.approx(0.5)
     assert measure(mesh, "seam") == pytest.approx(1)
+
+
+@pytest.mark.filterwarnings("error")
+def test_routine_repairs_are_listed_without_a_warning(assert_sound):
+    mesh = Mesh.from_polygons([*SQUARE, [7, 7]], [[0, 1, 4, 5], [4, 3, 2, 1]], facet_tags={"lid": [[3, 4]]})
+    assert mesh.repairs == ("reversed the orientation of 1 clockwise cell", "removed 1 unused vertex")
+    assert_sound(mesh, 1, 4)
+    assert measure(mesh, "lid") == pytest.approx(0.5)
 
 
 @pytest.mark.parametrize("scale, shift", PLACEMENTS)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..errors import MeshError
 from .arrays import components, first_appearance, norm
-from .draft import Draft, counted
+from .draft import Draft, Routine, counted
 from .geometry import edge_lengths, facet_moments, polygon_moments, resolution
 from .orientation import outward_signs
 from .ragged import Ragged
@@ -47,7 +47,7 @@ def _clean_polygons(draft: Draft, perimeters: np.ndarray) -> Draft:
     _refuse(inverted_areas(draft.points, draft.loops) > 8 * noise, "is self-intersecting: two of its edges cross")
     _refuse(np.abs(areas) <= noise, "has zero area")
     if clockwise.any() and not clockwise.all():
-        draft = draft.noting(f"reversed the orientation of {counted(int(clockwise.sum()), 'clockwise cell')}")
+        draft = draft.noting(Routine(f"reversed the orientation of {counted(int(clockwise.sum()), 'clockwise cell')}"))
     return draft
 
 

@@ -14,7 +14,7 @@ from . import inputs, overlaps, stitching
 from .arrays import dot, gather, sorted_unique
 from .boundary import Patch, cell_thickness
 from .cleaning import cleaned
-from .draft import Draft, counted
+from .draft import Draft, Routine, counted
 from .faces import split_covered_faces, split_warped_faces
 from .geometry import describe, first_vertices, resolution
 from .hashing import set_hashes
@@ -42,10 +42,10 @@ def checked_mesh(
     draft, mesh, stitched = mended(cls, given, repair)
     unused = int((np.bincount(given.loops.values, minlength=len(given.points)) == 0).sum())
     if unused:
-        draft = draft.noting(f"removed {counted(unused, 'unused vertex', 'unused vertices')}")
+        draft = draft.noting(Routine(f"removed {counted(unused, 'unused vertex', 'unused vertices')}"))
     draft, facet_tags = _located_tags(given, draft, mesh, facet_tags)
     mesh = finished(mesh, cell_tags, facet_tags, draft.repairs)
-    if draft.repairs:
+    if not all(isinstance(repair, Routine) for repair in draft.repairs):
         hint = ". If this closed a deliberate slit, pass repair=False" if stitched else ""
         warn(f"the mesh was repaired: {'; '.join(draft.repairs)}{hint}")
     return mesh

@@ -14,6 +14,10 @@ from .ragged import Ragged
 from .tags import Tag
 
 
+class Routine(str):
+    """A repair that ordinary files need and that cannot change a result, so it is listed without a warning."""
+
+
 @dataclass(frozen=True)
 class Draft:
     """Cells as loops of vertices. A *side* is a facet as one cell lists it: an edge of a loop in 2D, a loop in 3D."""
