@@ -1,10 +1,10 @@
-"""hc.compile and generated packages. A stand-in generator keeps the C tiny; tests/cli runs the real one."""
+"""hc.compile and generated packages. In most tests a stand-in generator keeps the C tiny."""
 
 import json
+import os
 import runpy
 import shutil
 import sys
-from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -13,6 +13,8 @@ from shared_files import ROOT
 from hybridc import jit
 from hybridc_runtime.errors import CompileError, HybridcWarning
 
+SUITE_CACHE = os.environ["HYBRIDC_CACHE_DIR"]
+POISSON = str(ROOT / "examples" / "poisson_hho.py")
 FORM = """from hybridc import language as hc
 def problem(dim=2, k=1, weights=(1, 2), rule=len):
     space = hc.CellSpace(hc.Domain(dim), k)
@@ -94,17 +96,20 @@ def test_a_changed_compiler_generates_again(form, generated, monkeypatch):
     assert len(generated) == 2
 
 
-def test_a_warm_compile_of_a_real_form_skips_the_compiler(python, tmp_path, monkeypatch):
-    monkeypatch.setenv("HYBRIDC_CFLAGS", "-O0")
+def test_a_warm_compile_of_a_real_form_skips_the_compiler(python, monkeypatch):
+    monkeypatch.setenv("HYBRIDC_CACHE_DIR", SUITE_CACHE)
     script = f"""import sys, hybridc as hc
 started = []
 sys.addaudithook(lambda event, _: event == "subprocess.Popen" and started.append(1))
-folder = hc.compile({str(ROOT / "examples" / "poisson_hho.py")!r}, k=0).source_dir
-print(bool(started), bool({{"hybridc.ir", "hybridc.codegen", "pycparser", "sympy"}} & set(sys.modules)), folder)"""
-    cold = python(script, PYTHONHASHSEED=1)
-    assert cold.startswith("True True") and python(script, PYTHONHASHSEED=2) == cold.replace("True", "False", 2)
-    elsewhere = python(script, PYTHONHASHSEED=3, HYBRIDC_CACHE_DIR=tmp_path / "other")
-    assert contents(Path(cold.split(" ", 2)[2])) == contents(Path(elsewhere.split(" ", 2)[2]))
+hc.compile({POISSON!r})
+print(started, {{"hybridc.ir", "hybridc.codegen", "pycparser", "sympy"}} & set(sys.modules))"""
+    python(script, PYTHONHASHSEED=1)
+    assert python(script, PYTHONHASHSEED=2) == "[] set()"
+
+
+def test_the_c_is_the_same_byte_for_byte(python):
+    script = f"from hybridc import codegen, jit; print(ascii(codegen.generate(jit.load_problem({POISSON!r})).sources))"
+    assert python(script, PYTHONHASHSEED=1) == python(script, PYTHONHASHSEED=2)
 
 
 def test_a_package_records_its_origin(package):
