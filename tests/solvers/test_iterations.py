@@ -1,8 +1,11 @@
 """Convergence of the multilevel solver, and its independence of threads and of the C compiler."""
 
 import multiprocessing
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -79,6 +82,15 @@ def test_solves_after_a_fork(method):
     child.start()
     child.join(60)
     assert child.exitcode == 0
+
+
+def test_live_solvers_let_the_interpreter_exit_cleanly():
+    script = (
+        "import sys; sys.modules['cvxopt'] = None; import hybridc as hc; from solvers.systems import poisson;"
+        "case = poisson(hc.meshes.unit_square(70)); kept = [case.prepare(m, 2) for m in ('direct', 'iterative')]"
+    )
+    result = subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[1], capture_output=True)
+    assert (result.returncode, result.stderr) == (0, b"")
 
 
 def test_leaves_the_global_random_state_alone():

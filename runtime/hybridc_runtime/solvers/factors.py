@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import threading
-import weakref
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -12,8 +10,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-
-INTERRUPTIBLE_ENTRIES = 200_000  # smaller matrices factor before anyone reaches for Ctrl-C
 
 
 class ZeroPivot(Exception):
@@ -78,7 +74,6 @@ def factor_incompletely(matrix: sp.csr_matrix) -> Factors:
 def _superlu(matrix: sp.csr_matrix, driver: str = "splu", **options: Any) -> Factors:
     import scipy.sparse.linalg
 
-    splu = getattr(scipy.sparse.linalg, driver)
     if matrix.nnz >= 2**31:
         raise MemoryError("SuperLU has 32-bit indices")
     # The CSR arrays are the transpose in CSC, so nothing is converted.
@@ -90,47 +85,15 @@ def _superlu(matrix: sp.csr_matrix, driver: str = "splu", **options: Any) -> Fac
         ),
         shape=matrix.shape,
     )
-    held: list[Any] = []
-
-    def solve(rhs: np.ndarray) -> np.ndarray:
-        return held[0].solve(rhs, "T")
-
     try:
-        if matrix.nnz < INTERRUPTIBLE_ENTRIES:
-            held.append(splu(transpose, **options))
-        else:
-            _hold_in_thread(lambda: splu(transpose, **options), held, solve)
+        # In this thread, although Ctrl-C must wait: SciPy ties the factors' memory to the thread that made them,
+        # and a thread that still holds some corrupts a fork or the interpreter's exit.
+        factors = getattr(scipy.sparse.linalg, driver)(transpose, **options)
     except RuntimeError as error:
         if "singular" in str(error):
             raise ZeroPivot from error
         raise MemoryError(str(error)) from error
-    return Factors("SuperLU", solve)
-
-
-def _hold_in_thread(make: Callable[[], Any], held: list[Any], owner: object) -> None:
-    """Append make() to `held` from another thread, so that this one hears Ctrl-C.
-
-    SciPy frees SuperLU's memory only in the thread that allocated it, so that thread lives as long as `owner`.
-    """
-    made, released = threading.Event(), threading.Event()
-    failures: list[Exception] = []
-    jobs = [make]
-
-    def work() -> None:
-        try:
-            held.append(jobs.pop()())
-        except Exception as error:
-            failures.append(error)
-        made.set()
-        released.wait()
-        held.clear()
-
-    weakref.finalize(owner, released.set).atexit = False
-    threading.Thread(target=work, daemon=True, name="hybridc factors").start()
-    while not made.wait(0.2):
-        pass
-    if failures:
-        raise failures.pop()
+    return Factors("SuperLU", lambda rhs: factors.solve(rhs, "T"))
 
 
 def _to_cvxopt(cvxopt: ModuleType, entries: sp.coo_matrix) -> Any:

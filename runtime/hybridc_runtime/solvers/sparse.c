@@ -101,7 +101,8 @@ INLINE void node_times(const Matrix *a, int32_t row, int size, int absolute, con
     if (size - i == 1) rows_times(a, row + i, 1, absolute, x, sums + i);
 }
 
-INLINE void node_product(const Matrix *a, int32_t row, int size, int mode, const double *x, const double *b, double *y) {
+INLINE void node_product(const Matrix *a, int32_t row, int size, int mode, const double *x, const double *b,
+                         double *y) {
     double sums[MAX_NODE];
     node_times(a, row, size, 0, x, sums);
     for (int i = 0; i < size; i++)

@@ -113,7 +113,7 @@ static void orthonormalise(int64_t count, int dim, int rank, double **axis) {
 }
 
 /* For each row with room, the weights that give its coefficient in the least-squares linear fit of the values at its
- * entity's vertices. `linear` holds the row's coefficients of 1 and of the coordinates in `points`; dim is at most 3. */
+ * entity's vertices. `linear` holds the row's coefficients of 1 and of the coordinates in `points`; dim <= 3. */
 int fit_vertices(int64_t nodes, const int64_t *node_start, const int64_t *node_end, const int64_t *entity,
                  int entity_dim, const int64_t *vertex_start, const int32_t *vertex, int dim, const double *points,
                  const double *linear, const int32_t *component, int components, const int64_t *row_start,
@@ -131,7 +131,8 @@ int fit_vertices(int64_t nodes, const int64_t *node_start, const int64_t *node_e
         double centre[3] = {0}, *axis[3] = {work, work + room, work + 2 * room};
         const double share = 1.0 / (double)count;
         for (int d = 0; d < dim; d++) {
-            for (int64_t v = 0; v < count; v++) centre[d] += share * (axis[d][v] = points[(int64_t)corners[v] * dim + d]);
+            for (int64_t v = 0; v < count; v++) axis[d][v] = points[(int64_t)corners[v] * dim + d];
+            for (int64_t v = 0; v < count; v++) centre[d] += share * axis[d][v];
             for (int64_t v = 0; v < count; v++) axis[d][v] -= centre[d];
             for (int e = 0; e < dim; e++) axis[d][count + e] = d == e;
         }
@@ -141,7 +142,8 @@ int fit_vertices(int64_t nodes, const int64_t *node_start, const int64_t *node_e
             const double *moments = linear + row * (dim + 1);
             double slopes[3] = {0};
             for (int k = 0; k < entity_dim; k++)
-                for (int d = 0; d < dim; d++) slopes[k] += axis[k][count + d] * (moments[1 + d] - moments[0] * centre[d]);
+                for (int d = 0; d < dim; d++)
+                    slopes[k] += axis[k][count + d] * (moments[1 + d] - moments[0] * centre[d]);
             for (int64_t v = 0; v < count; v++) {
                 double weight = moments[0] * share;
                 for (int k = 0; k < entity_dim; k++) weight += slopes[k] * axis[k][v];
