@@ -4,6 +4,7 @@ from .agglomeration import agglomerate
 from .boxes import unit_cube, unit_square
 from .duals import dual, voronoi_square
 from .extrusion import extrude
+from .marking import mark
 from .refinement import refine
 from .shape_quality import quality
 from .voronoi import random_voronoi
@@ -12,6 +13,7 @@ __all__ = [
     "agglomerate",
     "dual",
     "extrude",
+    "mark",
     "quality",
     "random_voronoi",
     "refine",
