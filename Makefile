@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test
+.PHONY: demo test test-mpi
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/demo.py build/demo.vtu
@@ -12,6 +12,10 @@ test: $(VENV)/.installed-test
 	$(BIN)/python -m ruff check .
 	$(BIN)/python -m mypy
 	$(BIN)/python -m pytest
+
+test-mpi:
+	PYTHON=$(PYTHON) bash tools/mpi_setup.sh build/mpi-venv
+	HYBRIDC_TEST_MPI=1 build/mpi-venv/bin/python -m pytest tests/mpi
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -72,6 +72,6 @@ export MPI4PY_LIBMPI=$(printf %q "$shared/lib") MPIR_CVAR_CH4_NETMOD=ucx UCX_TLS
 exec $(printf %q "$shared/bin/mpiexec") -launcher fork -hosts 127.0.0.1 -localhost 127.0.0.1 "\$@"
 EOF
     chmod +x "$target/bin/mpiexec"
-    "$target/bin/python" -m pip install --quiet --editable "$checkout" pytest
+    "$target/bin/python" -m pip install --quiet --editable "$checkout" pytest vtk
     echo "$stamp" >"$target/installed"
 fi

@@ -57,6 +57,7 @@ class PetscBackend(Backend):
     def __init__(self, assembler: RankAssembler, options: Mapping[str, Any]) -> None:
         super().__init__(assembler, "petsc")
         self.options, self.layout = options, assembler.layout
+        self._matrix_data = assembler.compiled.manifest["matrix_data"]
 
     @property
     def unknowns(self) -> int:
@@ -64,6 +65,10 @@ class PetscBackend(Backend):
 
     def inverse(self, operator: Operator, data: Bound, state: np.ndarray | None) -> Inverse:
         solver: Any = PetscSolver(operator.matrix, RankModes(self.assembler, data, state), self.options)
+        # PETSc has its own copy. This one is needed again only to see whether a user's function has changed.
+        if state is not None or all(data[name].same_as(data[name]) for name in self._matrix_data):
+            share = operator.matrix
+            share.data, share.indices, share.indptr = np.full(1, np.nan), share.indices[:0].copy(), 0 * share.indptr
         return Inverse(self.assembler, operator, solver)
 
     def newton(self, data: Bound, tolerance: float, iterations: int) -> Newton:

@@ -48,18 +48,16 @@ class VertexSpace(NamedTuple):
     modes: np.ndarray
 
 
-def vertex_space(modes: RankModes, rows: np.ndarray, scales: np.ndarray) -> VertexSpace | None:
-    """For some owned rows of a matrix with scaled columns. None if they are of the lowest order already.
+def vertex_space(modes: RankModes, rows: np.ndarray, scales: np.ndarray) -> VertexSpace:
+    """For some owned rows of a matrix with scaled columns.
 
     Each entity takes the linear function that best fits the values at its vertices: on simplices, conforming P1.
     """
     layout, comm, mesh = modes.layout, modes.layout.comm, modes.view.mesh
-    field, component, degree = modes.labels[:, rows]
+    field, component = modes.labels[:2, rows]
     present = [(field == f) & (component == c) for f, c in modes.blocks]
-    counts = comm.allreduce(np.array([np.count_nonzero(each) for each in (degree > 0, *present)]))
-    if not counts[0]:
-        return None
-    members = [mask for mask, count in zip(present, counts[1:]) if count]
+    counts = comm.allreduce(np.array([np.count_nonzero(each) for each in present]))
+    members = [mask for mask, count in zip(present, counts) if count]
     which = np.sum([number * mask for number, mask in enumerate(members)], axis=0)
     numbers, own_vertices, total = _number_vertices(layout)
     with modes.together():

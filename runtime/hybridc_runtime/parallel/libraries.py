@@ -9,6 +9,8 @@ from typing import Any
 
 from hybridc_runtime.errors import DataError
 
+_OPTION_PREFIXES = ("-ksp_", "-pc_", "-mg_", "-fieldsplit_", "-sub_", "-mat_", "-log_", "-options_")
+
 
 def _load(module: str, purpose: str) -> Any:
     try:
@@ -29,7 +31,9 @@ def mpi() -> Any:
 def petsc() -> Any:
     mpi()  # the library that starts MPI also ends it, and that must come last
     if "petsc4py.PETSc" not in sys.modules:
-        _load("petsc4py", "Solving with PETSc").init(sys.argv)
+        # PETSc complains of the script's own options, so it sees the command line only if some of it is for PETSc.
+        has_options = any(word.startswith(_OPTION_PREFIXES) for word in sys.argv)
+        _load("petsc4py", "Solving with PETSc").init(sys.argv if has_options else sys.argv[:1])
     return _load("petsc4py.PETSc", "Solving with PETSc")
 
 

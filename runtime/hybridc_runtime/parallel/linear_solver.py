@@ -54,6 +54,8 @@ class PetscSolver:
         self._stages = [("fgmres", "multilevel"), ("fgmres", "schwarz")]
         if symmetric and not layout.border and not recipes.is_saddle_point:
             self._stages.insert(0, ("cg", "multilevel"))
+        if not recipes.has_elliptic_part:
+            del self._stages[:-1]
         if self._given.keys() & {"ksp_type", "pc_type", "ksp_max_it"}:
             del self._stages[1:]
         self._ksp: Any = None
@@ -166,7 +168,7 @@ class PetscSolver:
                 self._ksp.setTolerances(rtol=tolerance)
             self._ksp.solve(vector_of(rhs, self._comm), vector_of(x, self._comm))
             unused = [name for name in self._options if not petsc().Options().used(name)]
-        if is_new and rhs.any() and unused and self._comm.rank == 0:
+        if is_new and unused and self._ksp.getIterationNumber() and self._comm.rank == 0:
             warnings.warn(f"PETSc did not use the petsc_options {', '.join(unused)}.", HybridcWarning, 2)
         return self._ksp.getConvergedReason()
 

@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from hybridc_runtime.errors import DataError, SolveError
 from hybridc_runtime.parallel.libraries import petsc
 
@@ -26,7 +28,7 @@ def checked_options(options: Any) -> dict[str, Any]:
 
 @contextmanager
 def using_petsc() -> Iterator[None]:
-    with _lock:
+    with _lock, np.errstate(all="ignore"):  # a failed preconditioner returns infinities, and KSP reports that
         try:
             yield
         except petsc().Error as error:

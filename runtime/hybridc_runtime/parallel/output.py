@@ -24,9 +24,14 @@ from hybridc_runtime.parallel.mesh_part import MeshPart
 from hybridc_runtime.parallel.restriction import Restriction
 
 
+class _TensorTotal(TensorFunctional):
+    def __reduce__(self) -> Any:
+        return (with_cells, (np.array(self), self.per_cell)) if hasattr(self, "per_cell") else super().__reduce__()
+
+
 def with_cells(total: Any, per_cell: np.ndarray) -> Any:
     """A functional whose total is not the sum over the cells at hand."""
-    functional = np.array(total).view(TensorFunctional) if np.ndim(total) else Functional(total)
+    functional = np.array(total).view(_TensorTotal) if np.ndim(total) else Functional(total)
     functional.per_cell = per_cell
     for array in (per_cell, functional):
         if isinstance(array, np.ndarray):

@@ -12,6 +12,16 @@ from hybridc_runtime.parallel.matrices import Mat, set_near_null_space, with_dia
 from hybridc_runtime.parallel.scaling import Scaling
 
 _FACTORED_ROWS = {2: 400_000, 3: 60_000}  # by dimension: the most for which a rank's LU factors are affordable
+_AGGREGATION = {"pc_gamg_threshold": 0.02, "pc_gamg_aggressive_coarsening": 0, "pc_gamg_coarse_eq_limit": 200}
+# For the method's own unknowns, and for the algebraic levels. Small aggregates leave empty rows in those.
+_SYMMETRIC_SMOOTHERS: tuple[dict[str, Any], ...] = (
+    {"ksp_type": "chebyshev", "ksp_max_it": 1, "ksp_chebyshev_esteig": "0,0.6,0,1.15", "pc_type": "sor"},
+    {"ksp_type": "chebyshev", "ksp_max_it": 2, "pc_type": "jacobi"},
+)
+_OTHER_SMOOTHERS: tuple[dict[str, Any], ...] = (
+    {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"},
+    {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor", "pc_sor_diagonal_shift": 1e-200},
+)
 
 
 class Preconditioners:
@@ -22,7 +32,10 @@ class Preconditioners:
         self.layout, self.comm = modes.layout, modes.layout.comm
         self.is_constraint = scaling.is_constraint[: self.layout.owned]
         constraints = self.comm.allreduce(np.count_nonzero(self.is_constraint))
-        self.is_saddle_point = 0 < constraints < self.layout.starts[-1]
+        self.has_elliptic_part = constraints < self.layout.starts[-1]
+        self.is_saddle_point = constraints > 0
+        degrees = modes.labels[2, : self.layout.owned][~self.is_constraint]
+        self.is_high_order = self.comm.allreduce(np.count_nonzero(degrees)) > 0
         # Without its border the matrix may be singular, and so may a coarse matrix if the prolongation loses a mode.
         self.shift = 1e-8 if self.layout.border else 1e-13
 
@@ -31,15 +44,10 @@ class Preconditioners:
             fits = self.comm.allreduce(self.layout.owned, mpi().MAX) <= _FACTORED_ROWS[self.modes.view.mesh.dim]
             factors = {"sub_pc_type": "lu"} if fits else {"sub_pc_type": "ilu", "sub_pc_factor_levels": 1}
             return {"pc_asm_overlap": 2, "sub_pc_factor_shift_type": "nonzero", **factors}
-        smoother = {"ksp_type": "chebyshev" if self.symmetric else "richardson", "ksp_max_it": 2, "pc_type": "sor"}
-        aggregation = {
-            **_prefixed("mg_levels_", smoother),
-            "pc_gamg_threshold": 0.02,
-            "pc_gamg_aggressive_coarsening": 0,
-            "pc_gamg_coarse_eq_limit": 200,
-        }
-        cycle = {**aggregation, **_prefixed("mg_coarse_", aggregation)}
-        cycle["mg_levels_ksp_max_it"] = 1
+        first, deeper = _SYMMETRIC_SMOOTHERS if self.symmetric else _OTHER_SMOOTHERS
+        cycle = {**_prefixed("mg_levels_", deeper), **_AGGREGATION}
+        if self.is_high_order:
+            cycle = {**_prefixed("mg_levels_", first), **_prefixed("mg_coarse_", cycle)}
         if not self.is_saddle_point:
             return cycle
         return {
@@ -75,11 +83,11 @@ class Preconditioners:
 
     def _cycle(self, pc: Any, matrix: Mat, rows: np.ndarray) -> None:
         """Smooth the method's unknowns, and correct by algebraic multigrid on the values at the vertices."""
-        space = vertex_space(self.modes, rows, self.scaling.columns)
-        if space is None:
+        if not self.is_high_order:
             pc.setOperators(matrix, self._shifted(matrix, self.scaled_modes(rows)) if self.layout.border else matrix)
             pc.setType("gamg")
         else:
+            space = vertex_space(self.modes, rows, self.scaling.columns)
             coarse = matrix.ptap(space.prolongation)
             pc.setOperators(matrix)
             pc.setType("mg")

@@ -1,0 +1,101 @@
+"""The default preconditioners, their fallback, PETSc's options, and singular systems."""
+
+import numpy as np
+import pytest
+from exact_solutions import example, x, y
+
+import hybridc as hc
+
+
+@pytest.mark.parametrize(("name", "data"), [("poisson_hho", {"f": 1}), ("elasticity_hho", {"f": [1, 0]})])
+def test_iterations_hardly_grow(comm, name, data):
+    solvers = (example(name, dim=2, k=1).Solver(hc.meshes.voronoi_square(n), comm=comm) for n in (16, 96))
+    coarse, fine = (solver.solve(g=0, **data).info for solver in solvers)
+    assert coarse.linear_solver == fine.linear_solver == "petsc (cg, mg)"
+    assert fine.iterations <= 1.5 * coarse.iterations
+
+
+@pytest.mark.parametrize("length", [1e-6, 1e5])
+def test_units_do_not_matter(comm, length):
+    stokes, mesh = example("stokes_hho", dim=2, k=1), hc.meshes.voronoi_square(6).transformed(lambda p: length * p)
+    serial, parallel = (stokes.Solver(mesh, comm=each).solve(f=[y, 0], g=0) for each in (None, comm))
+    assert parallel["p"].l2_error(0) == pytest.approx(serial["p"].l2_error(0), rel=1e-9, abs=0)
+    assert parallel.info.iterations < 60
+
+
+@pytest.mark.parametrize(
+    ("name", "data"),
+    [
+        ("advection_diffusion_hho", {"f": x, "g": y, "b": [-y, x]}),
+        ("elasticity_hho", {"f": [y, 0], "g": 0, "lam": 1e6}),
+    ],
+)
+def test_hard_systems_are_solved(comm, name, data):
+    compiled, mesh = example(name, dim=2, k=1), hc.meshes.voronoi_square(12)
+    serial, parallel = (compiled.Solver(mesh, comm=each).solve(**data) for each in (None, comm))
+    assert parallel["u"].l2_error(serial["u"]) < 1e-6 * serial["u"].l2_error(0)
+
+
+@pytest.mark.parametrize("load", [0, 1])
+@pytest.mark.parametrize("partly", [False, True])
+def test_singular_systems_are_refused(comm, mesh, diffusion, load, partly):
+    if partly:  # only one of two separate pieces is held
+        mesh = mesh.submesh(abs(mesh.cell_centroids[:, 0] - 0.5) > 0.2)
+    else:
+        mesh.tag_facets("left", [])
+    for tag in ("bottom", "top"):
+        mesh.tag_facets(tag, [])
+    with pytest.raises(hc.SolveError, match="singular"):
+        diffusion.Solver(mesh, comm=comm).solve(f=load, w=0)
+
+
+def test_options_reach_petsc_and_only_their_own_solver(comm, mesh):
+    from petsc4py import PETSc
+
+    poisson, database = example("poisson_hho", dim=2, k=1), PETSc.Options()
+
+    def info(**options):
+        return poisson.Solver(mesh, comm=comm, petsc_options=options).solve(f=1, g=x).info
+
+    default = info()
+    assert info(ksp_type="minres", pc_type="gamg").linear_solver == "petsc (minres, gamg)"
+    assert info(ksp_rtol=1e-3).iterations < info(mg_levels_ksp_max_it=5).iterations < default.iterations
+    database["pc_type"] = "jacobi"
+    try:
+        assert info().linear_solver == "petsc (cg, jacobi)"
+        assert info(pc_type="sor").linear_solver == "petsc (cg, sor)"
+        assert database.getString("pc_type") == "jacobi"
+    finally:
+        database.delValue("pc_type")
+    assert info().iterations == default.iterations
+    for options, message in (
+        ({"ksp_max_it": 2}, "DIVERGED_MAX_IT"),
+        ({"pc_type": "nonsense"}, "nonsense"),
+        ({"ksp_type": "preonly"}, "relative residual"),
+    ):
+        with pytest.raises(hc.SolveError, match=message):
+            info(**options)
+
+
+def test_unused_options_are_reported(comm, mesh, recwarn):
+    example("poisson_hho", dim=2, k=1).Solver(mesh, comm=comm, petsc_options={"ksp_rtoll": 0.1}).solve(f=1, g=0)
+    assert comm.rank or "ksp_rtoll" in str(recwarn.pop(hc.HybridcWarning).message)
+
+
+def test_petscs_own_factors_solve_a_saddle_point(comm, mesh):
+    stokes, options = example("stokes_hho", dim=2, k=1), {"pc_type": "redundant"}
+    solution = stokes.Solver(mesh, comm=comm, petsc_options=options).solve(f=[y, 0], g=0)
+    assert solution["p"].l2_error(stokes.Solver(mesh).solve(f=[y, 0], g=0)["p"]) < 1e-10
+    assert solution.info.iterations < 6
+
+
+def test_the_matrix_carries_its_block_size_and_rigid_motions(comm, mesh):
+    solver = example("elasticity_hho", dim=2, k=1).Solver(mesh, comm=comm, petsc_options={"pc_type": "gamg"})
+    solver.solve(f=[1, 0], g=0)
+    matrix = solver._last[1].linear_solver._ksp.getOperators()[1]
+    modes = matrix.getNearNullSpace().getVecs()
+    assert matrix.getBlockSize() == 4 and len(modes) == 3
+    for mode in modes:  # only rows beside the clamped boundary feel a rigid motion
+        image = mode.duplicate()
+        matrix.mult(mode, image)
+        assert comm.allreduce(np.count_nonzero(abs(image.array) < 1e-12)) > 0.4 * image.getSize()
