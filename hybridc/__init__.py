@@ -1,5 +1,6 @@
 """hybridc: a form compiler for hybrid finite element methods on polygonal and polyhedral meshes."""
 
+from importlib import import_module
 from typing import TYPE_CHECKING
 
 from hybridc.jit import compile
@@ -97,22 +98,36 @@ from hybridc_runtime.errors import (
     MeshError,
     SolveError,
 )
-from hybridc_runtime.io import read_mesh
-from hybridc_runtime.io.solution_loading import load
-from hybridc_runtime.io.solution_vtu import Series
-from hybridc_runtime.mesh import Mesh, Polygon, Polyhedron, meshes
+from hybridc_runtime.mesh import Mesh, Polygon, Polyhedron
 from hybridc_runtime.version import VERSION
 
 if TYPE_CHECKING:
+    from hybridc_runtime.io import read_mesh
+    from hybridc_runtime.io.solution_loading import load
+    from hybridc_runtime.io.solution_vtu import Series
+    from hybridc_runtime.mesh import meshes
     from hybridc_runtime.patches import Patches, PatchSolver
-else:
 
-    def __getattr__(name):  # these load the assembler and SciPy, so they wait until they are used
-        if name not in ("Patches", "PatchSolver"):
+# Loaded on first use, to keep `import hybridc` short.
+_DEFERRED = {
+    "read_mesh": "io",
+    "load": "io.solution_loading",
+    "Series": "io.solution_vtu",
+    "meshes": "mesh.meshes",
+    "Patches": "patches",
+    "PatchSolver": "patches",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in _DEFERRED:
             raise AttributeError(f"module 'hybridc' has no attribute {name!r}")
-        from hybridc_runtime import patches
+        module = import_module(f"hybridc_runtime.{_DEFERRED[name]}")
+        return module if name == "meshes" else getattr(module, name)
 
-        return getattr(patches, name)
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *_DEFERRED})
 
 
 __version__ = VERSION

@@ -40,8 +40,8 @@ class Inputs:
         return f"{cell}.shared" if site.shared else f"{cell}.entities[{C_KINDS[site.kind]}][f]"
 
     def rule_index(self, rule: Rule) -> int:
-        if rule.mask is not None:
-            self.mask(rule.mask)
+        for mask in filter(None, (rule.mask, rule.within)):
+            self.mask(mask)
         return self._index("rules", asdict(rule))
 
     def rule(self, rule: Rule) -> str:
@@ -56,6 +56,7 @@ class Inputs:
             "component": leaf.component,
             "site": asdict(leaf.site),
             "mask": leaf.mask and asdict(leaf.mask),
+            "within": leaf.within and asdict(leaf.within),
             "both_sides": leaf.both_sides,
         }
         return f"&call->values[{self._index('values', entry)}]"

@@ -11,10 +11,10 @@ from hybridc.codegen.sizes import Size
 from hybridc.codegen.storage import Place
 from hybridc.codegen.syntax import Block, call
 from hybridc.ir import matrices as m
-from hybridc.ir.leaves import Evaluated, Member, Position, Sample
+from hybridc.ir.leaves import Evaluated, Position, Sample, memberships
 from hybridc.ir.matrices import FIRST, Span
 from hybridc.language.node import walk
-from hybridc.language.scalars import Scalar
+from hybridc.language.scalars import Scalar, multiply
 
 _SHORT_LIST = 36  # monomials that may live in registers rather than in the workspace
 
@@ -29,7 +29,8 @@ def emit_moments(out: Emitter, places: Mapping[Any, Place]) -> None:
     count = len(bases.up_to(site, degree))
     entity = out.inputs.entity(site, "simplices", *["frame"] * bool(degree))
     index = out.inputs.rule_index(rule)
-    member = out.scalar(Member(site, rule.mask)) if rule.mask else None
+    conditions = memberships(site, rule.mask, rule.within)
+    member = out.scalar(multiply(*conditions)) if conditions else None
 
     def at_point(leaf: Any) -> str:
         if isinstance(leaf, Position):

@@ -20,6 +20,7 @@ from hybridc.language.scalars import ONE, ZERO, Number, Product, Scalar, Sum
 Pairs = dict[tuple[Atom, Atom], Scalar]
 Blocks = dict[tuple[Source, Source], Matrix]
 K = TypeVar("K")
+_PRIME = 1267650600225923558487489511391
 
 
 def summed(terms: Iterable[tuple[K, Matrix]]) -> dict[K, Matrix]:
@@ -142,28 +143,26 @@ def _normalised(terms: list[tuple[Atom, Scalar]]) -> tuple[Scalar, tuple[tuple[A
     return (first, ratios) if all(isinstance(ratio, Number) for _, ratio in ratios) else (ONE, tuple(terms))
 
 
-def arbitrary_value(item: Scalar, salt: int = 0) -> float:
-    """A number in [1, 2) that depends on the node alone."""
-    return 1 + int(item.digest[8 * salt : 8 * salt + 12], 16) / 16**12
+def _residue(number: float) -> int:
+    """Rounded first, so that weights which differ by their order of evaluation agree."""
+    mantissa, exponent = math.frexp(number)
+    return round(mantissa * 2**44) * pow(2, exponent - 44, _PRIME) % _PRIME
 
 
-def _fingerprint(scalar: Scalar, salt: int) -> float:
-    def visit(item: Any, values: list[float]) -> float:
+def _fingerprint(scalar: Scalar) -> int:
+    def visit(item: Any, values: list[int]) -> int:
         if isinstance(item, Sum):
-            return item.constant + math.fsum(value * weight for value, (_, weight) in zip(values, item.terms))
+            return (_residue(item.constant) + sum(v * _residue(w) for v, (_, w) in zip(values, item.terms))) % _PRIME
         if isinstance(item, Product):
-            return math.prod(value**exponent for value, (_, exponent) in zip(values, item.factors))
-        return item.value if isinstance(item, Number) else arbitrary_value(item, salt)
+            return math.prod(pow(v, e % (_PRIME - 1), _PRIME) for v, (_, e) in zip(values, item.factors)) % _PRIME
+        return _residue(item.value) if isinstance(item, Number) else int(item.digest, 16)
 
-    return fold(scalar, visit, lambda item: item.children() if isinstance(item, (Sum, Product)) else ())
+    return fold(scalar, visit, lambda item: item.children() if isinstance(item, (Sum, Product)) else ()) % _PRIME
 
 
 def _same_value(a: Scalar, b: Scalar) -> bool:
-    """Equality as rational functions of all other nodes, tested at arbitrary points."""
-    try:
-        return a == b or all(math.isclose(_fingerprint(a, i), _fingerprint(b, i), rel_tol=1e-13) for i in range(3))
-    except (OverflowError, ZeroDivisionError):
-        return False
+    """Equality as rational functions of all other nodes, tested exactly at one arbitrary point modulo a prime."""
+    return a == b or _fingerprint(a) == _fingerprint(b)
 
 
 def in_unknowns(blocks: Blocks) -> Blocks:

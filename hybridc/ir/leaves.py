@@ -32,6 +32,11 @@ class Member(OfEntity):
     mask: Mask
 
 
+def memberships(site: Site, mask: Mask | None, within: Mask | None) -> list[Scalar]:
+    """What must hold for an entity to be in a mask, and for its cell to be within another."""
+    return [Member(where, each) for where, each in ((site, mask), (Site("cell", site.side), within)) if each]
+
+
 @node
 class Value(OfEntity):
     """A component of a Constant. With `both_sides`, the runtime checks that the two cells agree."""
@@ -40,6 +45,7 @@ class Value(OfEntity):
     component: int
     mask: Mask | None
     both_sides: bool
+    within: Mask | None
 
 
 @node

@@ -17,8 +17,13 @@ from hybridc.language.terminals import Application
 Columns = dict[Source, Matrix]
 
 
-def solve_local_problem(operator: Application, lhs: list[Blocks], rhs: list[Blocks], symmetric: bool) -> list[Columns]:
-    """For each component of the result, its coefficients. Entry 0 of each side is the tested equation."""
+def solve_local_problem(
+    operator: Application, lhs: list[Blocks], rhs: list[Blocks], symmetric: bool, unused: Scalar
+) -> list[Columns]:
+    """For each component of the result, its coefficients. Entry 0 of each side is the tested equation.
+
+    `unused` is 1 on the cells where the result is not needed, and where both sides are zero.
+    """
     size, everything = len(operator.space.modes), list(range(operator.space.components))
     kept = independent_constraints(
         operator,
@@ -32,7 +37,7 @@ def solve_local_problem(operator: Application, lhs: list[Blocks], rhs: list[Bloc
         own = [(c, d) for c, d in constraints if _placed(c, group, size, False, True)[None]]
         rows = la.total(la.shifted(_placed(c, group, size, False, True)[None], i) for i, (c, _) in enumerate(own))
         values = summed((source, la.shifted(m, i)) for i, (_, d) in enumerate(own) for (_, source), m in d.items())
-        system = _System(operator, _placed(lhs[0], group, size, True, True)[None], len(group) * size, symmetric)
+        system = _System(operator, _placed(lhs[0], group, size, True, True)[None], len(group) * size, symmetric, unused)
         loads = {key: m for key, m in _placed(rhs[0], group, size, True, False).items() if key is not None}
         for source, solution in system.solve(loads, rows, values, len(own)).items():
             for place, component in enumerate(group):
@@ -77,10 +82,12 @@ def _never_zero(scale: Scalar) -> bool:
 class _System:
     """K r = b for the w that satisfy the homogeneous constraints, and C r = d."""
 
-    def __init__(self, operator: Application, matrix: Matrix, size: int, symmetric: bool) -> None:
+    def __init__(self, operator: Application, matrix: Matrix, size: int, symmetric: bool, unused: Scalar) -> None:
         self.operator, self.matrix, self.size, self.symmetric = operator, matrix, size, symmetric
+        self.unused = unused
 
     def _inverse(self, matrix: Matrix, span: Span, symmetric: bool) -> Callable[[Matrix], Matrix]:
+        matrix = la.combination([(ONE, matrix), (self.unused, Identity(span))])
         scale, plain = la.split_scale(matrix)
         if not _never_zero(scale):  # the factorisation reports the cell where it vanishes
             scale, plain = ONE, matrix

@@ -12,15 +12,15 @@ from hybridc.ir.bases import KNOWN, UNIT, Atom, Bases, Result, Source, source_or
 from hybridc.ir.contraction import Blocks, Contraction, in_unknowns, on_all_entities, summed
 from hybridc.ir.degrees import estimate_degree, polynomial_degree
 from hybridc.ir.integrands import factorise, open_roles, split_known
-from hybridc.ir.leaves import Entry, Evaluated, Member, Position, Quantity, Sample, Value
+from hybridc.ir.leaves import Entry, Evaluated, Member, Position, Quantity, Sample, Value, memberships
 from hybridc.ir.local_solves import solve_local_problem
 from hybridc.ir.matrices import NOTHING, Dofs, Ends, Identity, Matrix, Numbers, Span, State
 from hybridc.ir.sites import Context, Mask, Rule, Site
 from hybridc.language import scalars as s
 from hybridc.language.forms import ENTITY_OF_MEASURE, MAX_QUADRATURE_DEGREE
 from hybridc.language.location import form_error
-from hybridc.language.node import fold
-from hybridc.language.scalars import ZERO, Scalar
+from hybridc.language.node import fold, walk
+from hybridc.language.scalars import ONE, ZERO, Scalar
 from hybridc.language.terminals import (
     POLYNOMIALS,
     TRIAL,
@@ -68,7 +68,7 @@ class Lowering:
         contraction = Contraction(self.bases)
         for integral in integrals:
             site = Site(ENTITY_OF_MEASURE[integral.measure], host.site.side) if host.site.kind == "cell" else host.site
-            context = Context(site, host.side, mask_of(integral))
+            context = Context(site, host.side, mask_of(integral), host.within)
             self._add_terms(contraction, integral, context, row_role, UNIT, data_degree or self.data_degree)
         return contraction
 
@@ -99,9 +99,12 @@ class Lowering:
                 chosen = _rule_degree(integral, needed, degree.exact)
                 lowered, rule = self.multiplier(multiplier, context), None
                 if VARYING in multiplier.traits or chosen < needed:
-                    rule = Rule(site, context.mask, chosen, integral.degree is None and not degree.exact)
-                elif context.mask is not None:
-                    lowered = s.call("conditional", Member(site, context.mask), lowered, ZERO)
+                    rule = Rule(
+                        site, context.mask, chosen, integral.degree is None and not degree.exact, context.within
+                    )
+                else:
+                    for member in memberships(site, context.mask, context.within):
+                        lowered = s.call("conditional", member, lowered, ZERO)
                 pooled = integral.degree is None and integral.estimate is None
                 for column in self.atoms(next(iter(known)), context) if known else [UNIT]:
                     for atom in rows:
@@ -134,12 +137,14 @@ class Lowering:
     def _new_atoms(self, leaf: Any, context: Context) -> list[Atom]:
         side = context.side_of(getattr(leaf, "side", None))
         on_cell = leaf.space.kind in ("cell", "global")
-        if on_cell:
-            context = Context(Site("cell", side), side)
+        # An operator without data is safe on any cell, and then all integrals share it.
+        within = context.within or (context.mask if context.site.kind == "cell" else None)
+        within = within if within and any(isinstance(item, Data) for item in walk([leaf])) else None
+        context = Context(Site("cell", side), side, None, within) if on_cell else replace(context, within=within)
         if isinstance(leaf, Argument):
             polynomial = self._argument(leaf, context)
         elif isinstance(leaf, Applied):
-            host = Context(context.site, context.side if leaf.side is None else leaf.side)
+            host = Context(context.site, context.side if leaf.side is None else leaf.side, None, within)
             polynomial = self._result(leaf.application, host)[leaf.component]
         elif isinstance(leaf, Projected):
             polynomial = self.project(leaf.operand, leaf.space.modes, context)
@@ -160,8 +165,11 @@ class Lowering:
 
     def _patch_monomials(self, degree: int, context: Context) -> Matrix:
         dim = self.bases.dim
-        *centre, scale = (Data(Datum(PATCH_FRAME, (dim + 1,), False, None), c) for c in range(dim + 1))
-        axes = [s.multiply(s.subtract(Geometry("x", axis), centre[axis]), scale) for axis in range(dim)]
+        datum = Datum(PATCH_FRAME, (dim + 1, dim), False, None)
+        offsets = [s.subtract(Geometry("x", j), Data(datum, j)) for j in range(dim)]
+        axes = [
+            s.add(*(s.multiply(Data(datum, (i + 1) * dim + j), x) for j, x in enumerate(offsets))) for i in range(dim)
+        ]
         columns = []
         for j, powers in enumerate(monomials.exponents(dim, degree)):
             modes = range(monomials.count(dim, sum(powers)))
@@ -184,7 +192,9 @@ class Lowering:
         from_ends = tuple(tuple(0.5 / end[j] for end in legendre) for j in (degree - 1, degree))
         completion = la.shifted(Numbers(from_ends), degree - 1)
         terms = []
-        for source, matrix in self.project(leaf.at_vertices, range(1), Context(vertices, side)).items():
+        for source, matrix in self.project(
+            leaf.at_vertices, range(1), Context(vertices, side, None, context.within)
+        ).items():
             source, width = on_all_entities(source)
             at_ends = la.product(Ends(context.seen_from(side)), la.over_entities(vertices, matrix, 1, width))
             terms.append((source, la.product(completion, at_ends)))
@@ -204,6 +214,7 @@ class Lowering:
                 [_blocks(side, host) for side in lhs],
                 [_blocks(side, host) for side in rhs],
                 lhs[0].is_symmetric(),
+                s.call("conditional", Member(Site("cell"), host.within), ZERO, ONE) if host.within else ZERO,
             )
             first = operator.space.modes.start
             self._results[operator, host] = [_as_source(component, first, host) for component in components]
@@ -254,4 +265,6 @@ def _data(leaf: Data, context: Context) -> Scalar:
     side = context.side if leaf.side is None else leaf.side
     if leaf.datum.varying:
         return Sample(leaf.datum.name, leaf.component, leaf.derivative, side)
-    return Value(context.seen_from(side or 0), leaf.datum.name, leaf.component, context.mask, side is None)
+    return Value(
+        context.seen_from(side or 0), leaf.datum.name, leaf.component, context.mask, side is None, context.within
+    )

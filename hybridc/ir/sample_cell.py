@@ -11,7 +11,6 @@ import numpy as np
 
 from hybridc.ir import matrices as m
 from hybridc.ir.bases import Bases
-from hybridc.ir.contraction import arbitrary_value
 from hybridc.ir.leaves import Entry, Member, Position, Quantity
 from hybridc.ir.matrices import FIRST, Matrix, Span
 from hybridc.ir.sites import Site, loop_of
@@ -79,6 +78,11 @@ def _entities(dim: int) -> dict[str, list[_Entity]]:
         "edge": [simplex(points[edge]) for edge in edges],
         "vertex": [_Entity(point[None, None], point, np.zeros((0, dim))) for point in points],
     }
+
+
+def arbitrary_value(item: Scalar, salt: int = 0) -> float:
+    """A number in [1, 2) that depends on the node alone."""
+    return 1 + int(item.digest[8 * salt : 8 * salt + 12], 16) / 16**12
 
 
 def _without_noise(value: np.ndarray, size_of_terms: np.ndarray) -> np.ndarray:

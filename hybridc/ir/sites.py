@@ -59,6 +59,7 @@ class Rule:
     mask: Mask | None
     degree: int
     adjustable: bool
+    within: Mask | None = None  # of cells, besides the mask of entities
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,7 @@ class Context:
     site: Site
     side: int | None = 0
     mask: Mask | None = None
+    within: Mask | None = None  # the cells on which an enclosing integral needs a local operator
 
     def side_of(self, own: int | None) -> int:
         return own if own is not None else self.side or 0

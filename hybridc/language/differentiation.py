@@ -148,7 +148,7 @@ def directional(root: N, direction: Callable[[Argument | Data], Scalar], role: s
 def linearise(root: N, role: str, direction_role: str) -> N:
     """The derivative with respect to all functions of one role, in the direction of those of another."""
 
-    return directional(root, lambda leaf: replace(leaf, role=direction_role), role)  # type: ignore[call-arg]
+    return directional(root, lambda leaf: replace(leaf, role=direction_role), role)  # type: ignore[arg-type]
 
 
 def along(root: N, directions: Mapping[Scalar, Scalar]) -> N:

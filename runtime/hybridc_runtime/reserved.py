@@ -1,6 +1,6 @@
 """Names of the data that the runtime, not the user, gives to kernels."""
 
 RESERVED_PREFIX = "hybridc."
-PATCH_FRAME = RESERVED_PREFIX + "patch_frame"  # on each cell, the centre of its patch and 1 / radius
+PATCH_FRAME = RESERVED_PREFIX + "patch_frame"  # on each cell, the centre and the scaled axes of its patch
 SHIFT = RESERVED_PREFIX + "shift"  # an eigenproblem assembles a - shift * m
 INITIAL = RESERVED_PREFIX + "initial."  # followed by a field's name: its first guess in Newton's method

@@ -204,3 +204,17 @@ def test_an_energy_that_is_nonlinear_inside_a_projection(mesh):
 def test_nan_in_a_form_names_the_cell(mesh):
     with pytest.raises(hc.SolveError, match="NaN or infinite on cell 0"):
         hc.integrate(hc.sqrt(x[0] - 0.1) * dx, mesh)
+
+
+def test_an_operator_under_a_tagged_measure_needs_data_there_alone(mesh):
+    k, c, f = hc.Coefficient(domain, "k"), hc.Constant(domain, "c"), hc.Coefficient(domain, "f")
+
+    @hc.local_operator(cells)
+    def R(r, w, a):
+        return [k * dot(grad(r), grad(w)) * dx == k * a * dot(grad(w), n) * dF, c * r * dx == c * a * dx]
+
+    F = (u - 1) * v * dx + (R(u) + hc.project(u / c - f, cells)) * v * dx("hard")
+    solver = hc.compile(hc.Problem(F == 0)).Solver(mesh)
+    for c in ({"hard": 0.5}, {"hard": 0.5, "soft": 0}):
+        solution = solver.solve(k={"hard": 3}, c=c, f=lambda x: np.where(x[0] > 0.5, 7, np.nan))
+        assert solution["u"].l2_error({"soft": 1, "hard": 2}) < 1e-13

@@ -37,7 +37,7 @@ def bind_all(view: MeshView, given: Mapping[str, Any]) -> Bound:
         for name, declared in compiled.data.items()
     }
     if any(PATCH_FRAME in kernel.data_names for kernel in compiled.kernels.values()):
-        bound[PATCH_FRAME] = bind(PATCH_FRAME, view.patch_frames, (mesh.dim + 1,), mesh, varying=False)
+        bound[PATCH_FRAME] = bind(PATCH_FRAME, view.patch_frames, (mesh.dim + 1, mesh.dim), mesh, varying=False)
     return bound
 
 

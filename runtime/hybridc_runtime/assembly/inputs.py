@@ -127,13 +127,16 @@ class Inputs:
                 x, cells, entity_dim=self.view.dimension(rule.site.kind), entities=entities, derivative=derivative
             )
 
-        active = None if rule.mask is None else self._masks[rule.mask][entities[:, 0]]
-        if active is None or active.all():
+        conditions = [
+            self._masks[mask][each[:, 0]] for mask, each in ((rule.mask, entities), (rule.within, cells)) if mask
+        ]
+        if not conditions or (active := conditions[0] & conditions[-1]).all():
             return at(x, cells, entities)
         # Data is never evaluated outside the set where the form asks for it.
         values = np.zeros(data.shape + x.shape[1:])
         chosen = (each[:, 0][active][:, None] for each in (cells, entities))
-        values.swapaxes(-1, -2)[..., active, :] = at(x.swapaxes(-1, -2)[:, active], *chosen)
+        if active.any():
+            values.swapaxes(-1, -2)[..., active, :] = at(x.swapaxes(-1, -2)[:, active], *chosen)
         return values
 
 
@@ -154,6 +157,9 @@ def _constant_table(view: MeshView, use: ValueUse, data: Data, interface: bool) 
     cells, entities = (np.arange(view.mesh.num_cells),) * 2 if table is None else (table.owners, table.values)
     for mask in filter(None, (use.mask, Mask("facet", None, "interior") if interface else None)):
         needed = view.mask(mask)[entities]
+        cells, entities = cells[needed], entities[needed]
+    if use.within is not None:
+        needed = view.mask(use.within)[cells]
         cells, entities = cells[needed], entities[needed]
     where = {} if table is None else {"entity_dim": view.dimension(kind), "entities": entities}
     values = data.at(np.zeros((view.mesh.dim, len(cells))), cells, **where)  # type: ignore[arg-type]

@@ -36,6 +36,7 @@ class Rule(NamedTuple):
     mask: Mask | None
     degree: int
     adjustable: bool
+    within: Mask | None
 
 
 class Block(NamedTuple):
@@ -60,6 +61,7 @@ class ValueUse(NamedTuple):
     site: Site
     mask: Mask | None
     both_sides: bool
+    within: Mask | None
 
 
 class FieldSpace(NamedTuple):
@@ -83,9 +85,14 @@ class Kernel:
         self.needs = frozenset(entry["needs"])
         self.support = None if entry["support"] is None else tuple(map(_mask, entry["support"]))
         self.masks: list[Mask] = list(map(_mask, entry["masks"]))
-        self.rules = [Rule(Site(**r["site"]), _mask(r["mask"]), r["degree"], r["adjustable"]) for r in entry["rules"]]
+        self.rules = [
+            Rule(Site(**r["site"]), _mask(r["mask"]), r["degree"], r["adjustable"], _mask(r["within"]))
+            for r in entry["rules"]
+        ]
         self.values = [
-            ValueUse(v["name"], v["component"], Site(**v["site"]), _mask(v["mask"]), v["both_sides"])
+            ValueUse(
+                v["name"], v["component"], Site(**v["site"]), _mask(v["mask"]), v["both_sides"], _mask(v["within"])
+            )
             for v in entry["values"]
         ]
         # (rule, side) -> (name, derivative) -> [(index among the samples, component)]

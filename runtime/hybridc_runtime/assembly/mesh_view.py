@@ -101,7 +101,7 @@ class MeshView:
         mesh, pointer = self.mesh, self.compiled.pointer
         offsets, failed = np.empty(mesh.num_cells + 1, np.int64), np.empty(mesh.num_cells, bool)
         simplices = np.empty((self._cones(), mesh.dim + 1), np.int32)
-        self.compiled.lib.hc_fan_cells(self.c, mesh.num_cells, *map(pointer, (offsets, simplices, failed)))
+        self.compiled.lib.hc_fan_cells(self.c, mesh.num_cells, pointer(offsets), pointer(simplices), pointer(failed))
         if failed.any():
             cells = np.flatnonzero(failed)
             own_offsets, corners = subdivide_cells(mesh, cells)
@@ -166,12 +166,17 @@ class MeshView:
 
     @cached_property
     def patch_frames(self) -> np.ndarray:
-        """On each cell, the centroid of its patch and 1 / radius."""
-        mesh, patches = self.mesh, self.patches
-        weights = mesh.cell_volumes / np.bincount(patches, mesh.cell_volumes)[patches]
-        centres = np.column_stack([np.bincount(patches, weights * axis)[patches] for axis in mesh.cell_centroids.T])
-        spread = ((mesh.cell_centroids - centres) ** 2).sum(axis=1) + mesh.cell_diameters**2 / 8
-        return np.column_stack([centres, np.bincount(patches, weights * spread)[patches] ** -0.5])
+        """On each cell, a matrix whose first row is the centre of its patch, and the rest the patch's scaled axes."""
+        corners, dim = self.mesh.faces(self.mesh.dim, 0), self.mesh.dim
+        patches, x = self.patches[corners.owners], self.mesh.points[corners.values].T
+        counts = np.maximum(np.bincount(patches), 1)
+        centres = np.array([np.bincount(patches, axis) / counts for axis in x])
+        x = x - centres[:, patches]
+        covariances = np.array([[np.bincount(patches, a * b) / counts for a in x] for b in x]).T
+        variances, axes = np.linalg.eigh(covariances)
+        variances = np.maximum(variances, 1e-15 * variances[:, -1:] + np.finfo(float).tiny)
+        frames = axes.swapaxes(1, 2) / np.sqrt(variances)[:, :, None]
+        return np.concatenate([centres.T.reshape(-1, 1, dim), frames], axis=1)[self.patches]
 
 
 def _replaced(
