@@ -77,14 +77,8 @@ def _superlu(matrix: sp.csr_matrix, driver: str = "splu", **options: Any) -> Fac
     if matrix.nnz >= 2**31:
         raise MemoryError("SuperLU has 32-bit indices")
     # The CSR arrays are the transpose in CSC, so nothing is converted.
-    transpose = sp.csc_matrix(
-        (
-            matrix.data if matrix.has_canonical_format else matrix.data.copy(),
-            matrix.indices.astype(np.intc),
-            matrix.indptr.astype(np.intc),
-        ),
-        shape=matrix.shape,
-    )
+    data = matrix.data if matrix.has_canonical_format else matrix.data.copy()  # SciPy would sort it in place
+    transpose = sp.csc_matrix((data, matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)), shape=matrix.shape)
     try:
         # In this thread, although Ctrl-C must wait: SciPy ties the factors' memory to the thread that made them,
         # and a thread that still holds some corrupts a fork or the interpreter's exit.

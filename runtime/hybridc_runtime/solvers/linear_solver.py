@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -104,7 +105,9 @@ class LinearSolver:
     def _solve(self, rhs: np.ndarray, tolerance: float | None) -> tuple[np.ndarray, str, int]:
         model = self._costs
         if self._method == "auto" and self._regret > model.factoring and model.factors_fit():
-            self._route, self._regret = self._factor(), 0.0
+            self._regret = -math.inf  # one attempt
+            with suppress(MemoryError):  # the iteration works, so it can go on
+                self._route = Direct(self._system)
         route = self._route
         try:
             x, iterations = route.solve(rhs, tolerance)
