@@ -1,5 +1,6 @@
 """hybridc: a form compiler for hybrid finite element methods on polygonal and polyhedral meshes."""
 
+from builtins import abs  # noqa: UP029
 from importlib import import_module
 from typing import TYPE_CHECKING
 
@@ -171,6 +172,7 @@ __all__ = [
     "TestFunctions",
     "TrialFunction",
     "TrialFunctions",
+    "abs",
     "acos",
     "as_matrix",
     "as_tensor",

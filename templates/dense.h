@@ -21,6 +21,12 @@ HC_INLINE void hc_add(int m, int n, int accumulate, vec scale, const vec *restri
             c[i * cr + j * cc] = accumulate ? c[i * cr + j * cc] + scale * a[i * ar + j * ac] : scale * a[i * ar + j * ac];
 }
 
+/* Copies the upper half of a square matrix to the lower. */
+HC_INLINE void hc_mirror(int n, vec *a) {
+    for (int i = 1; i < n; i++)
+        for (int j = 0; j < i; j++) a[i * n + j] = a[j * n + i];
+}
+
 HC_INLINE void hc_add_diagonal(int n, vec scale, vec *c, ptrdiff_t stride) {
     for (int i = 0; i < n; i++) c[i * stride] += scale;
 }

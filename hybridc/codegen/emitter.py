@@ -13,11 +13,14 @@ from hybridc.codegen.storage import Place, Workspace
 from hybridc.codegen.syntax import Block, Variable, call
 from hybridc.codegen.unit import Unit
 from hybridc.ir import matrices as m
+from hybridc.ir.algebra import is_symmetric
 from hybridc.ir.matrices import FIRST, Box, Matrix, Span
 from hybridc.ir.schedule import Schedule, overlap
 from hybridc.ir.sites import Site
 from hybridc.language import scalars as s
 from hybridc.language.scalars import ONE, Scalar
+
+_WORTH_MIRRORING = 8  # rows; below this, half a product saves less than the copy costs
 
 
 class Emitter:
@@ -136,6 +139,9 @@ class Emitter:
             self.block.add(
                 self.unit.specialise("void", "hc_weighted_mass", box[0].hi, box[1].hi, table, *arguments) + ";"
             )
+        elif box[0] == box[1] and len(box[0]) >= _WORTH_MIRRORING and is_symmetric(matrix):
+            self.assign(matrix, box, replace(place, half=(1, 0)))
+            self.block.add(call("hc_mirror", extent(box[0]), place.pointer(box)) + ";")
         else:
             self.assign(matrix, box, place)
 

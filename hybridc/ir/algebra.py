@@ -137,6 +137,19 @@ def _plain_product(left: Matrix, right: Matrix) -> Matrix:
     return direct if direct.digest <= mirrored.digest else transpose(mirrored)
 
 
+def is_symmetric(matrix: Matrix) -> bool:
+    """Whether its formula shows it, as that of A' A does."""
+    if isinstance(matrix, MatrixSum):
+        return all(is_symmetric(term) for _, term in matrix.terms)
+    if isinstance(matrix, OverEntities):
+        return matrix.height == matrix.width and is_symmetric(matrix.operand)
+    if isinstance(matrix, View):
+        return matrix.rows == matrix.columns and matrix.shift[0] == matrix.shift[1] and is_symmetric(matrix.base)
+    return isinstance(matrix, Identity) or (
+        isinstance(matrix, MatrixProduct) and matrix.left == transpose(matrix.right)
+    )
+
+
 def over_entities(site: Site, operand: Matrix, height: int = 0, width: int = 0) -> Matrix:
     return OverEntities(site, operand, height, width) if operand and site.is_loop else operand
 

@@ -137,10 +137,11 @@ def _mirrored(blocks: Blocks, symmetric: bool) -> Blocks:
 
 
 def _normalised(terms: list[tuple[Atom, Scalar]]) -> tuple[Scalar, tuple[tuple[Atom, Scalar], ...]]:
-    """Take out a factor that all terms have in common, up to numbers."""
-    first = terms[0][1]
-    ratios = tuple((atom, s.divide(scale, first)) for atom, scale in terms)
-    return (first, ratios) if all(isinstance(ratio, Number) for _, ratio in ratios) else (ONE, tuple(terms))
+    """Take out the first term's factor if all terms have it, and otherwise its number, so that multiples agree."""
+    common = terms[0][1]
+    if not all(isinstance(s.divide(scale, common), Number) for _, scale in terms):
+        common = s.number(s.split_weight(common)[0])
+    return common, tuple((atom, s.divide(scale, common)) for atom, scale in terms)
 
 
 def _residue(number: float) -> int:

@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from hybridc.ir import algebra as la
-from hybridc.ir.bases import Source
+from hybridc.ir.bases import KNOWN, Source
+from hybridc.ir.cancellation import trimmed
 from hybridc.ir.contraction import Blocks, summed
 from hybridc.ir.leaves import Quantity
 from hybridc.ir.matrices import NOTHING, Dofs, Factor, Identity, Matrix, Solve, Span
+from hybridc.ir.sample_cell import SampleCell
 from hybridc.ir.well_posedness import independent_constraints
 from hybridc.language import scalars as s
 from hybridc.language.scalars import ONE, Number, Product, Scalar
@@ -18,7 +20,7 @@ Columns = dict[Source, Matrix]
 
 
 def solve_local_problem(
-    operator: Application, lhs: list[Blocks], rhs: list[Blocks], symmetric: bool, unused: Scalar
+    cell: SampleCell, operator: Application, lhs: list[Blocks], rhs: list[Blocks], symmetric: bool, unused: Scalar
 ) -> list[Columns]:
     """For each component of the result, its coefficients. Entry 0 of each side is the tested equation.
 
@@ -26,19 +28,21 @@ def solve_local_problem(
     """
     size, everything = len(operator.space.modes), list(range(operator.space.components))
     kept = independent_constraints(
+        cell,
         operator,
         _placed(lhs[0], everything, size, True, True)[None],
         [_placed(blocks, everything, size, False, True)[None] for blocks in lhs[1:]],
         [{source: block for (_, source), block in blocks.items()} for blocks in rhs[1:]],
     )
     constraints = [(lhs[1 + i], rhs[1 + i]) for i in kept]
+    tested = {key: block if key[1] == KNOWN else trimmed(cell, block) for key, block in rhs[0].items()}
     results: list[Columns] = [{} for _ in everything]
     for group in _coupled_components(everything, [[key] for key in lhs[0]] + [list(c) for c, _ in constraints]):
         own = [(c, d) for c, d in constraints if _placed(c, group, size, False, True)[None]]
         rows = la.total(la.shifted(_placed(c, group, size, False, True)[None], i) for i, (c, _) in enumerate(own))
         values = summed((source, la.shifted(m, i)) for i, (_, d) in enumerate(own) for (_, source), m in d.items())
         system = _System(operator, _placed(lhs[0], group, size, True, True)[None], len(group) * size, symmetric, unused)
-        loads = {key: m for key, m in _placed(rhs[0], group, size, True, False).items() if key is not None}
+        loads = {key: m for key, m in _placed(tested, group, size, True, False).items() if key is not None}
         for source, solution in system.solve(loads, rows, values, len(own)).items():
             for place, component in enumerate(group):
                 part = la.window(solution, Span(place * size, (place + 1) * size))

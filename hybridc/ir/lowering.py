@@ -15,6 +15,7 @@ from hybridc.ir.integrands import factorise, open_roles, split_known
 from hybridc.ir.leaves import Entry, Evaluated, Member, Position, Quantity, Sample, Value, memberships
 from hybridc.ir.local_solves import solve_local_problem
 from hybridc.ir.matrices import NOTHING, Dofs, Ends, Identity, Matrix, Numbers, Span, State
+from hybridc.ir.sample_cell import SampleCell
 from hybridc.ir.sites import Context, Mask, Rule, Site
 from hybridc.language import scalars as s
 from hybridc.language.forms import ENTITY_OF_MEASURE, MAX_QUADRATURE_DEGREE
@@ -55,7 +56,7 @@ class Lowering:
     """One problem's lowering. `data_degree` is the degree that a Coefficient is taken to have."""
 
     def __init__(self, dim: int, data_degree: int) -> None:
-        self.bases = Bases(dim)
+        self.bases, self.sample = Bases(dim), SampleCell(dim)
         self.data_degree = data_degree
         self._atoms: dict[tuple[Scalar, Context], list[Atom]] = {}
         self._results: dict[tuple[Application, Context], list[Polynomial]] = {}
@@ -210,6 +211,7 @@ class Lowering:
             lhs = [self.collect(side.terms, role, host) for side in operator.lhs]
             rhs = [self.collect(side.terms, role, host) for side in operator.rhs]
             components = solve_local_problem(
+                self.sample,
                 operator,
                 [_blocks(side, host) for side in lhs],
                 [_blocks(side, host) for side in rhs],

@@ -8,6 +8,7 @@ from dataclasses import replace
 from hybridc.ir import algebra as la
 from hybridc.ir.adjoints import without_second_derivatives
 from hybridc.ir.bases import KNOWN
+from hybridc.ir.cancellation import without_cancelled_couplings
 from hybridc.ir.contraction import in_unknowns
 from hybridc.ir.degrees import with_fixed_rules
 from hybridc.ir.kernels import Export, Kernel, Program
@@ -15,7 +16,7 @@ from hybridc.ir.lowering import Lowering, mask_of
 from hybridc.ir.matrices import NOTHING, Dofs, State
 from hybridc.ir.outputs import CELL, INTERFACE, lower_field, lower_functional
 from hybridc.ir.sites import Context, Mask, Site, once_each
-from hybridc.ir.well_posedness import undetermined_fields, without_cancelled_blocks
+from hybridc.ir.well_posedness import undetermined_fields
 from hybridc.language import Problem
 from hybridc.language import scalars as s
 from hybridc.language.differentiation import linearise
@@ -113,7 +114,7 @@ def _add_assembly(program: Program, lowering: Lowering) -> None:
     local = [u for u in problem.unknowns if u.space.kind == "cell" and u not in coupled and u.name not in problem.keep]
     kept = tuple(unknown for unknown in problem.unknowns if unknown not in local)
     # Fields with no diagonal block, such as a pressure, come last, so that elimination needs no pivoting.
-    blocks = on_cells[0].matrix = without_cancelled_blocks(problem.dim, on_cells[0].matrix or {})
+    blocks = on_cells[0].matrix = without_cancelled_couplings(lowering.sample, on_cells[0].matrix or {})
     condensed = sorted(_layout(tuple(local), {Site("cell")}), key=lambda dofs: (dofs, dofs) not in blocks)
     for kernel in on_cells:
         kernel.layout = (*condensed, *_layout(kept, {Site(unknown.space.kind) for unknown in kept}))
@@ -121,7 +122,7 @@ def _add_assembly(program: Program, lowering: Lowering) -> None:
     for kernel in on_interfaces:
         kernel.layout = _layout(kept, {dofs.site for dofs in across})
     if condensed:
-        program.undetermined = undetermined_fields(problem.dim, blocks, condensed)
+        program.undetermined = undetermined_fields(lowering.sample, blocks, condensed)
     program.kernels += on_cells + on_interfaces
     program.matrix_data = sorted({item.datum.name for item in walk([forms["matrix"]]) if isinstance(item, Data)})
 

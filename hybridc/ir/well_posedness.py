@@ -5,11 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from hybridc.ir.bases import Source
-from hybridc.ir.leaves import Member
-from hybridc.ir.matrices import FIRST, NOTHING, Dofs, Matrix, Moments, Span
+from hybridc.ir.matrices import FIRST, NOTHING, Dofs, Matrix, Span
 from hybridc.ir.sample_cell import SampleCell, equilibration
 from hybridc.language.location import form_error
-from hybridc.language.node import walk
 from hybridc.language.terminals import Application
 
 _RANK_TOLERANCE = 1e-13
@@ -27,31 +25,11 @@ def _null_space(matrix: np.ndarray) -> np.ndarray:
     return np.linalg.qr((directions[strengths <= _RANK_TOLERANCE * strengths[0]] * across).T)[0].T
 
 
-def without_cancelled_blocks(dim: int, blocks: dict[tuple[Dofs, Dofs], Matrix]) -> dict[tuple[Dofs, Dofs], Matrix]:
-    """Drop the couplings of a multiplier that cancel on every cell, as by the divergence theorem.
-
-    Their rounding errors would otherwise end up on its diagonal, which solvers expect to be zero.
-    """
-    cell = SampleCell(dim)
-
-    def cancels(a: Dofs, b: Dofs, block: Matrix) -> bool:
-        if (a, a) in blocks and (b, b) in blocks:
-            return False
-        # The sample has neither the mesh's tags nor the kernel's quadrature rules.
-        return (
-            not any(isinstance(item, (Member, Moments)) for item in walk([block]))
-            and not cell.value(block, *block.box).any()
-        )
-
-    return {(a, b): block for (a, b), block in blocks.items() if not cancels(a, b, block)}
-
-
-def undetermined_fields(dim: int, blocks: dict[tuple[Dofs, Dofs], Matrix], condensed: list[Dofs]) -> list[str]:
+def undetermined_fields(cell: SampleCell, blocks: dict[tuple[Dofs, Dofs], Matrix], condensed: list[Dofs]) -> list[str]:
     """The condensed fields that their own block leaves free.
 
     A kernel cannot tell a row of rounding errors from a row in small units, so this is settled beforehand.
     """
-    cell = SampleCell(dim)
     matrix = np.block([[cell.value(blocks.get((a, b), NOTHING), a.span, b.span) for b in condensed] for a in condensed])
     if not np.isfinite(matrix).all():
         return []
@@ -60,10 +38,13 @@ def undetermined_fields(dim: int, blocks: dict[tuple[Dofs, Dofs], Matrix], conde
 
 
 def independent_constraints(
-    operator: Application, matrix: Matrix, constraints: list[Matrix], values: list[dict[Source, Matrix]]
+    cell: SampleCell,
+    operator: Application,
+    matrix: Matrix,
+    constraints: list[Matrix],
+    values: list[dict[Source, Matrix]],
 ) -> list[int]:
     """The constraints to keep. A tensor-valued one may repeat itself, as a skew part does."""
-    cell = SampleCell(operator.space.dim)
     span = Span(0, len(operator.space.modes) * operator.space.components)
     free = _null_space(cell.value(matrix, span, span))
     rows = np.array([cell.value(row, FIRST, span)[0] for row in constraints]).reshape(-1, len(span))

@@ -218,3 +218,13 @@ def test_an_operator_under_a_tagged_measure_needs_data_there_alone(mesh):
     for c in ({"hard": 0.5}, {"hard": 0.5, "soft": 0}):
         solution = solver.solve(k={"hard": 3}, c=c, f=lambda x: np.where(x[0] > 0.5, 7, np.nan))
         assert solution["u"].l2_error({"soft": 1, "hard": 2}) < 1e-13
+
+
+@pytest.mark.parametrize("declare", [hc.Constant, hc.Coefficient])
+def test_a_penalty_that_is_zero_at_run_time(mesh, declare):
+    (uT, uF), (vT, vF) = hybrid()
+    a, _ = diffusion(uT, uF, vT, vF, declare(domain, "K"), hc.Constant(domain, "penalty"))
+    solver = hc.compile(hc.Problem(a == vT * dx, bcs=[hc.DirichletBC(uF, 0)])).Solver(mesh)
+    assert solver.solve(K=1, penalty=1)["uT"].integrate() == pytest.approx(0.0351, abs=1e-3)
+    with pytest.raises(hc.SolveError, match="'uT' is singular on cell 5"):
+        solver.solve(K=1, penalty=np.arange(mesh.num_cells) != 5)

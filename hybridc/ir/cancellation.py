@@ -1,0 +1,37 @@
+"""Find on a sample cell what cancels on every cell, as terms do by the divergence theorem.
+
+Leaving it out saves work, and leaves exact zeros where solvers could take rounding errors for small pivots.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hybridc.ir import algebra as la
+from hybridc.ir.leaves import Member
+from hybridc.ir.matrices import NOTHING, Dofs, Matrix, Moments, Span
+from hybridc.ir.sample_cell import SampleCell
+from hybridc.ir.sites import loop_of
+from hybridc.language.node import walk
+
+
+def trimmed(cell: SampleCell, matrix: Matrix) -> Matrix:
+    """The matrix without its outer columns that cancel."""
+    # The sample has neither the mesh's tags nor the kernel's quadrature rules.
+    if not matrix or loop_of(matrix.traits) or any(isinstance(item, (Member, Moments)) for item in walk([matrix])):
+        return matrix
+    alive = matrix.columns.lo + np.flatnonzero(cell.value(matrix, *matrix.box).any(axis=0))
+    if not len(alive):
+        return NOTHING
+    return la.window(matrix, None, Span(int(alive[0]), int(alive[-1]) + 1))
+
+
+def without_cancelled_couplings(
+    cell: SampleCell, blocks: dict[tuple[Dofs, Dofs], Matrix]
+) -> dict[tuple[Dofs, Dofs], Matrix]:
+    """Looks at the blocks of multipliers alone, whose diagonal must stay zero through condensation."""
+    return {
+        (a, b): block
+        for (a, b), block in blocks.items()
+        if ((a, a) in blocks and (b, b) in blocks) or trimmed(cell, block)
+    }
