@@ -30,9 +30,10 @@ def problem(dim: int = 2, k: int = 1) -> hc.Problem:
     return hc.Problem(kappa * diffusion + advection == f * vT * dx, bcs=[hc.DirichletBC(uF, g)], outputs={"u": uT})
 
 
-def manufactured(u, b=(1, 1, 1), kappa=1e-6):
-    """The data for an exact solution in SymPy, as `hybridc converge` asks for it. Pass the same b to `solve`."""
+def manufactured(u, b=None, kappa=1e-6):
+    """The data for an exact solution in SymPy, as `hybridc converge` asks for it. b is all ones by default."""
     import sympy
 
-    f = sum((bi * u - kappa * u.diff(xi)).diff(xi) for bi, xi in zip(b, sympy.symbols("x y z")))
-    return {"f": f, "g": u, "kappa": kappa}
+    velocity = (1, 1, 1) if b is None else b
+    f = sum((bi * u - kappa * u.diff(xi)).diff(xi) for bi, xi in zip(velocity, sympy.symbols("x y z")))
+    return {"f": f, "g": u, "kappa": kappa} | ({} if b is None else {"b": b})

@@ -31,7 +31,7 @@ def test_upwinding_converges_and_stays_bounded_at_peclet_number_one_million(scri
 def test_upwinding_keeps_the_full_rate_where_diffusion_dominates(script):
     u, b = sympy.sin(3 * x + y), [1 + x, x * y]
     form, data = script("advection_diffusion_hho").transport, manufactured("advection_diffusion_hho", u, b, kappa=1)
-    coarse, fine = (form.Solver(hc.meshes.voronoi_square(n)).solve(b=b, **data)["u"].l2_error(u) for n in (16, 32))
+    coarse, fine = (form.Solver(hc.meshes.voronoi_square(n)).solve(**data)["u"].l2_error(u) for n in (16, 32))
     assert np.log2(coarse / fine) == pytest.approx(3, abs=0.15)
 
 
