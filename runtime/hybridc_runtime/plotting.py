@@ -162,7 +162,7 @@ def _axes(mesh: Mesh, ax: Any) -> Any:
     try:
         from matplotlib import pyplot
     except ImportError:
-        raise HybridcError("Plotting needs matplotlib: pip install 'hybridc[plot]'") from None
+        raise HybridcError("Plotting needs the extra `plot`: pip install matplotlib") from None
     return pyplot.figure(layout="constrained").add_subplot(projection="3d" if mesh.dim == 3 else None)
 
 

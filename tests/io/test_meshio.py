@@ -77,5 +77,5 @@ def test_errors(put, monkeypatch):
     with pytest.raises(MeshError, match="cell 0 uses vertex 9"):
         Mesh.from_meshio(meshio.Mesh(POINTS, [("triangle", [[0, 1, 9]])]))
     monkeypatch.setitem(sys.modules, "meshio", None)
-    with pytest.raises(MeshError, match=r"hybridc\[meshio\]"):
+    with pytest.raises(MeshError, match="pip install meshio"):
         read_mesh(put("m.inp", ABAQUS))

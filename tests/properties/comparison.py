@@ -204,12 +204,12 @@ class Comparison:
         found, expected = np.array(pairs).T
         return _relative(found - expected, expected)
 
-    def _output(self, found, expression, scope):
+    def _output(self, name, found, expression, scope):
         if isinstance(expression, Form):
             shares, size = expression.per_cell(scope)
             found = np.reshape(found.per_cell, (len(shares), -1))
             return _relative(found - shares, size)
-        kind, pairs = "cell" if found.entity_dim == self.dense.dim else "facet", []
+        kind, pairs = "facet" if name.startswith("facet") else "cell", []
         for cell in self.dense.cells:
             for entity in cell.parts[kind]:
                 x, _ = entity.rule(2)
@@ -244,7 +244,7 @@ class Comparison:
             solution = system.recover(np.linalg.solve(system.matrix.toarray(), system.rhs))
         state = self.state_of(solution)
         scope = self.scope(state)
-        outputs = {name: self._output(solution[name], each, scope) for name, each in self.ours["outputs"].items()}
+        outputs = {name: self._output(name, solution[name], each, scope) for name, each in self.ours["outputs"].items()}
         return {"residual": self._residual(start, state), "boundary": self._boundary(state), **outputs}
 
     def eigenvalue_error(self, count, **options):

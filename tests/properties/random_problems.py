@@ -14,7 +14,7 @@ terms, energy, mass, bcs, outputs, keep = [], [], [], [], {}, []"""
 class Recipe:
     """The residual is the sum of `terms` and of the derivative of `energy`. With `mass`, it is an eigenproblem.
 
-    The fields are named u0, u1, ... `bcs` holds (name, value, tags, component), and `outputs` (place, value).
+    The fields are u0, u1, ... `bcs` holds (name, value, tags, component), and an output's name starts with its place.
     """
 
     dim: int
@@ -86,7 +86,8 @@ def random_recipe(seed):
         for _ in range(make.choice([0, 1, 1, 2]) * (u.place not in ("cell", "global"))):
             lines.append(_condition(make, u, spaces[trial.index(u)]))
     for index in range(3):
-        lines.append(f"outputs['o{index}'] = {_output(make, trial, make.choice(places))}")
+        place = make.choice(places)
+        lines.append(f"outputs['{place} {index}'] = {_output(make, trial, place)}")
     return Recipe(make.dim, spaces, make.definitions + lines, make.data, bool(state))
 
 

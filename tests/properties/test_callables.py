@@ -71,6 +71,7 @@ def recorded(dim):
     a = R(uT) * vT * dx + c["matrix"] * uT * vT * dx("odd") + (uT - uF) * (vT - vF) * dF
     L = c["load"] * vT * dx("odd") + c["neumann"] * vF * ds("near") + c["seam"] * vF * dS("wall")
     L += hc.project(c["facet_projection"], facets) * vF * ds("near") + c["trace"] * vT * dF
+    L += (hc.project(c["projection"], cells) + R(c["argument"])) * vT * dx("odd")
     outputs = {"functional": c["functional"] * uT * dx("odd")}
     problem = hc.Problem(a == L, bcs=[hc.DirichletBC(uF, c["dirichlet"], "far")], outputs=outputs)
     dense = random_mesh(dim, 2)
@@ -81,7 +82,7 @@ def recorded(dim):
     return dense, recorders
 
 
-CELL_DATA = ["matrix", "load", "functional"]
+CELL_DATA = ["matrix", "load", "functional", "projection", "argument"]
 FACET_DATA = {
     "neumann": "near",
     "inside_operator": "near",

@@ -37,3 +37,31 @@ def test_the_form_agrees_with_the_dense_evaluation(fault):
 
 def test_a_cube_has_eight_vertices():
     assert hc.integrate(1 * hc.dV, hc.meshes.unit_cube(1, "hex")) == pytest.approx(8)
+
+
+def test_a_small_number_does_not_hide_a_skew_part():
+    domain = hc.Domain(2)
+    space = hc.CellSpace(domain, 0, (2,))
+    p, q, c = hc.TrialFunction(space), hc.TestFunction(space), hc.Constant(domain, "c")
+    a = (2 * hc.dot(p, q) + (1 + 1e-15 * c) * p[0] * q[1] + p[1] * q[0]) * hc.dx
+    solution = hc.compile(hc.Problem(a == q[0] * hc.dx)).Solver(hc.meshes.unit_square(1)).solve(c=1e15)
+    assert solution["u"].integrate() == pytest.approx([1, -1])
+
+
+def test_an_operator_under_a_tag_needs_no_values_elsewhere():
+    domain = hc.Domain(2)
+    space = hc.CellSpace(domain, 1)
+    u, v = hc.TrialFunction(space), hc.TestFunction(space)
+    f, k = hc.Coefficient(domain, "f"), hc.Constant(domain, "k")
+
+    @hc.local_operator(space)
+    def divided(r, w, a):
+        return k * r * w * hc.dx == a * w * hc.dx
+
+    a = u * v * hc.dx + (divided(u) + hc.project(u / k, space)) * v * hc.dx("solid")
+    mesh = hc.meshes.unit_square(4, "quad")
+    mesh.tag_cells("solid", lambda x: x[0] < 0.5)
+    mesh.tag_cells("fluid", lambda x: x[0] > 0.5)
+    solver = hc.compile(hc.Problem(a == hc.project(f, space) * v * hc.dx("solid") + v * hc.dx)).Solver(mesh)
+    solution = solver.solve(f={"solid": 5.0}, k={"solid": 1.0, "fluid": 0.0})
+    assert solution["u"].integrate() == pytest.approx((6 / 3 + 1) / 2)

@@ -98,7 +98,9 @@ def test_pivots_when_the_diagonal_is_useless(without_cvxopt):
 @pytest.mark.parametrize("make", [lambda: stokes(voronoi(20)), lambda: poisson(voronoi(30), fixed=[], multiplier=True)])
 def test_dense_rows_stay_out_of_the_factors(make, monkeypatch, without_cvxopt):
     factored, factor = [], direct.factor_on_diagonal
-    monkeypatch.setattr(direct, "factor_on_diagonal", lambda part, *rest: factored.append(part) or factor(part, *rest))
+    monkeypatch.setattr(
+        direct, "factor_on_diagonal", lambda part, *a, **k: factored.append(part) or factor(part, *a, **k)
+    )
     monkeypatch.setattr(direct, "factor_with_pivoting", lambda part: pytest.fail("pivoting was needed"))
     assert make().solve("direct")[0] < 1e-9
     assert len(factored) == 1 and np.diff(factored[0].indptr).max() <= 60

@@ -39,7 +39,7 @@ def read_with_meshio(path: Path) -> Elements:
         import meshio
     except ImportError:
         raise MeshError(
-            f"hybridc itself reads {_OWN_FORMATS}; for other formats, run `pip install 'hybridc[meshio]'`"
+            f"hybridc itself reads {_OWN_FORMATS}; for other formats, install the extra `meshio`: pip install meshio"
         ) from None
     name = path.name.lower()
     formats = [known[0] for suffix, known in meshio.extension_to_filetypes.items() if known and name.endswith(suffix)]

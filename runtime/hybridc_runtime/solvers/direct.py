@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -83,7 +84,8 @@ def _candidates(system: System) -> Iterator[Factors]:
     inside = np.flatnonzero(~border)
 
     def factor_rows(part: sp.csr_matrix, rows: np.ndarray | slice) -> Factors:
-        return factor_on_diagonal(part, system.structure.dim, lambda: dissect(part, system.structure, inside[rows]))
+        order = partial(dissect, part, system.structure, inside[rows])
+        return factor_on_diagonal(part, system.structure.dim, order, penalised=bool(constraints.any()))
 
     for factor in (lambda: _penalised(core, constraints, factor_rows), lambda: factor_with_pivoting(core)):
         try:

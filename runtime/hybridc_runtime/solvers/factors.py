@@ -39,14 +39,20 @@ def is_symmetric(matrix: sp.csr_matrix, scales: np.ndarray | float = 1.0) -> boo
     return bool(np.abs(product - scales * (matrix.T @ probe)).max() <= 1e-10 * np.abs(product).max())
 
 
-def factor_on_diagonal(matrix: sp.csr_matrix, dim: int, find_order: Callable[[], np.ndarray | None]) -> Factors:
-    """Factor with diagonal pivots, which keeps the fill of a symmetric ordering."""
+def factor_on_diagonal(
+    matrix: sp.csr_matrix, dim: int, find_order: Callable[[], np.ndarray | None], penalised: bool = False
+) -> Factors:
+    """Factor with diagonal pivots, which keeps the fill of a symmetric ordering.
+
+    On a `penalised` matrix UMFPACK would refuse those pivots and fill in many times over.
+    """
     cvxopt = load_cvxopt()
     if cvxopt is not None:
         if is_symmetric(matrix):
             with suppress(ZeroPivot):  # not definite
                 return _cholmod(cvxopt, matrix, find_order() if dim > 2 else None)  # in 2D its own order is as good
-        return _umfpack(cvxopt, matrix)
+        if not penalised:
+            return _umfpack(cvxopt, matrix)
     unpivoted: dict[str, Any] = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
     order = find_order()
     if order is None:
