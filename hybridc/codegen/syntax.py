@@ -60,7 +60,7 @@ class Specialisations:
 
     def __init__(self) -> None:
         self._names: dict[tuple, str] = {}
-        self.definitions = Block()
+        self.declarations, self.definitions = Block(), Block()
 
     def call(self, returns: str, function: str, *arguments: object) -> str:
         """A Size is built in if it is constant. All else that is no Variable is built in."""
@@ -76,6 +76,7 @@ class Specialisations:
         if key not in self._names:
             name = f"{function.removeprefix('hc_').removesuffix('_inline')}_{len(self._names)}"
             self._names[key] = name
-            header = f"HC_ONCE {returns} {call(name, *(v.declaration for v in variables))}"
+            header = f"{returns} {call(name, *(v.declaration for v in variables))}"
+            self.declarations.add(header + ";")
             self.definitions.add(Block(header, ["return " * (returns != "void") + inner + ";"]), "")
         return call(self._names[key], *(v.value for v in variables))

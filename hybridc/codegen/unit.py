@@ -1,4 +1,4 @@
-"""What the kernels of one C file share: specialised functions and tables of monomials."""
+"""What the kernels of one form share: specialised functions and tables of monomials."""
 
 from __future__ import annotations
 
@@ -37,6 +37,9 @@ class Unit:
             return statement
         return call("hc_multiply", *(a.value if isinstance(a, Variable) else a for a in arguments))
 
+    def declarations(self) -> Block:
+        return self._functions.declarations
+
     def definitions(self) -> Block:
         block = Block()
         for dimension, degree in sorted(self._table_degrees.items()):
@@ -51,6 +54,5 @@ class Unit:
                 f"{{{len(factors)}, products_{dimension}d, powers_{dimension}d}};",
                 "",
             )
-        block.add(comment("The routines of the headers, specialised for the sizes of this form."), "")
         block.add(self._functions.definitions)
         return block

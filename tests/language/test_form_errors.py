@@ -111,7 +111,7 @@ def test_large_numbers_do_not_look_like_a_missing_constraint():
         stress = 1e-3 * hc.sym(grad(r)) + 1e6 * hc.div(r) * hc.Identity(2)
         return [inner(stress, grad(w)) * dx == u * hc.div(w) * dx, r * dx == 0, hc.skew(grad(r)) * dx == 0]
 
-    assert "hc_factor(15" in generate(hc.Problem(a + R(uT)[0] * vT * dx == 0)).sources["kernels.c"]
+    assert "hc_factor(15" in generate(hc.Problem(a + R(uT)[0] * vT * dx == 0)).sources["routines.c"]
 
 
 def test_deep_expressions_work_up_to_the_limit():

@@ -123,7 +123,7 @@ class LinearSolver:
         except MemoryError as error:
             raise SolveError(
                 f"The factors of the global system ({self._size} unknowns) do not fit in memory. Use "
-                "linear_solver='iterative', install the extra `direct` (cvxopt) for smaller factors, or use a coarser mesh."
+                "linear_solver='iterative', install cvxopt for smaller factors, or use a coarser mesh."
             ) from error
 
     def _fall_back(self) -> Direct:
