@@ -56,7 +56,7 @@ if ! petsc_works; then
 fi
 
 # The checkout gets an environment of its own on top of the shared one, so that it is always the one under test.
-stamp="$checkout $(site_packages "$shared") $(cat "$checkout/pyproject.toml" "$0" | cksum)"
+stamp="$checkout $(stat -c "%n %Y" "$shared/pyvenv.cfg") $(cat "$checkout/pyproject.toml" "$0" | cksum)"
 if [[ $(cat "$target/installed" 2>/dev/null) != "$stamp" ]]; then
     if [[ -n $(ls -A "$target" 2>/dev/null) && ! -f $target/pyvenv.cfg ]]; then
         echo "$target holds other files. Name a new folder." >&2

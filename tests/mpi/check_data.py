@@ -87,6 +87,15 @@ def test_edges_and_vertices_in_3d(comm, wireframe, folder):
     parallel.write(folder / "wires.pvtu", fields=["e", "p"])
 
 
+def test_one_polynomial_for_the_whole_mesh(comm, mesh):
+    domain = hc.Domain(2)
+    space, f = hc.PatchSpace(domain, 2), hc.Coefficient(domain, "f")
+    u, v = hc.TrialFunction(space), hc.TestFunction(space)
+    fit = hc.compile(hc.Problem(u * v * hc.dx == f * v * hc.dx, outputs={"fit": u}))
+    serial, parallel = (fit.Solver(mesh, comm=each).solve(f=x**3 * y)["fit"] for each in (None, comm))
+    assert parallel.l2_error(x) == same(serial.l2_error(x))
+
+
 def test_integrate(comm, mesh, diffusion):
     c = hc.Coefficient(hc.Domain(2), "c")
     serial, parallel = (diffusion.Solver(mesh, comm=each).solve() for each in (None, comm))

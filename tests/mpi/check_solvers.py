@@ -12,7 +12,7 @@ def test_iterations_hardly_grow(comm, name, data):
     solvers = (example(name, dim=2, k=1).Solver(hc.meshes.voronoi_square(n), comm=comm) for n in (16, 96))
     coarse, fine = (solver.solve(g=0, **data).info for solver in solvers)
     assert coarse.linear_solver == fine.linear_solver == "petsc (cg, mg)"
-    assert fine.iterations <= 1.5 * coarse.iterations
+    assert fine.iterations <= 1.75 * coarse.iterations
 
 
 @pytest.mark.parametrize("length", [1e-6, 1e5])

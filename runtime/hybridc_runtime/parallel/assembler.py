@@ -38,11 +38,13 @@ class PartView(MeshView):
     def patch_frames(self) -> np.ndarray:
         """Collective: the one patch is the whole mesh."""
         mesh, total = self.mesh, self.mesh.comm.allreduce
-        weights = mesh.cell_volumes * mesh.owned
-        weights /= total(weights.sum())
-        centre = total(weights @ mesh.cell_centroids)
-        spread = ((mesh.cell_centroids - centre) ** 2).sum(axis=1) + mesh.cell_diameters**2 / 8
-        return np.tile([*centre, total(weights @ spread) ** -0.5], (mesh.num_cells, 1))
+        x = mesh.points[mesh.faces(mesh.dim, 0).take(np.flatnonzero(mesh.owned)).values]
+        count = total(len(x))
+        centre = total(x.sum(axis=0)) / count
+        # One rank's axes serve all: another processor might round them to other signs.
+        variances, axes = mesh.comm.bcast(np.linalg.eigh(total((x - centre).T @ (x - centre)) / count))
+        scaled_axes = axes.T / np.sqrt(np.maximum(variances, 1e-15 * variances[-1]))[:, None]
+        return np.tile(np.vstack([centre, scaled_axes]), (mesh.num_cells, 1, 1))
 
 
 class RankAssembler(Assembler):

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from hybridc_runtime.assembly.binding import Bound
 from hybridc_runtime.assembly.modes import Modes
-from hybridc_runtime.mesh.arrays import ranges
+from hybridc_runtime.mesh.arrays import offsets_from, ranges
 from hybridc_runtime.parallel.assembler import RankAssembler
 from hybridc_runtime.parallel.layout import Layout
 from hybridc_runtime.parallel.libraries import mpi, petsc
@@ -61,11 +61,14 @@ def vertex_space(modes: RankModes, rows: np.ndarray, scales: np.ndarray) -> Vert
     which = np.sum([number * mask for number, mask in enumerate(members)], axis=0)
     numbers, own_vertices, total = _number_vertices(layout)
     with modes.together():
-        place, vertex, weight = _fits(modes, rows)
-        entries = weight / scales[rows[place]], (place, numbers[vertex] * len(members) + which[place])
-        csr = arrays_of(sp.csr_matrix(entries, (len(rows), total * len(members))))
+        offsets, columns, weights = _fits(modes, rows)
+        weights /= scales[rows].repeat(np.diff(offsets))
+        columns = (numbers * len(members)).astype(petsc().IntType)[columns]
+        columns += which.astype(np.int16).repeat(np.diff(offsets))
+        local = sp.csr_matrix((weights, columns, offsets), (len(rows), total * len(members)))
+        local.sum_duplicates()  # periodic vertices repeat
     sizes = (len(rows), None), (len(own_vertices) * len(members), None)
-    prolongation = petsc().Mat().createAIJ(sizes, (1, len(members)), csr=csr, comm=comm)
+    prolongation = petsc().Mat().createAIJ(sizes, (1, len(members)), csr=arrays_of(local), comm=comm)
 
     # Each mode is a linear field: find its coefficients, and evaluate it at the vertices.
     monomials = np.column_stack([np.ones(len(own_vertices)), mesh.points[own_vertices] - modes.centre])
@@ -92,18 +95,21 @@ def _number_vertices(layout: Layout) -> tuple[np.ndarray, np.ndarray, int]:
     return numbers[twins], np.flatnonzero(is_owned), sum(counts)
 
 
-def _fits(modes: RankModes, rows: np.ndarray) -> list[np.ndarray]:
-    """The entries of the prolongation, as places in `rows`, vertices and weights."""
+def _fits(modes: RankModes, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each of the rows, a run of vertices and their weights: the offsets of the runs, and those two."""
     mesh, unknowns, points = modes.view.mesh, modes.unknowns, modes.view.mesh.points - modes.centre
     places = np.flatnonzero(unknowns.degree[rows] <= 1)
     row_counts = np.bincount(np.searchsorted(unknowns.node_starts, rows[places], "right") - 1)
     row_starts, nodes = np.cumsum(row_counts) - row_counts, np.flatnonzero(row_counts)
-    entries = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
+    groups, lengths = [], np.zeros(len(rows), np.int32)
     for d in range(mesh.dim + 1):
-        chosen = nodes[unknowns.node_entity_dim[nodes] == d]
-        if not len(chosen):
-            continue
-        corners = mesh.faces(d, 0).take(unknowns.node_entity[chosen])
+        if len(chosen := nodes[unknowns.node_entity_dim[nodes] == d]):
+            corners = mesh.faces(d, 0).take(unknowns.node_entity[chosen])
+            lengths[places[ranges(row_starts[chosen], row_counts[chosen])]] = corners.counts.repeat(row_counts[chosen])
+            groups.append((chosen, corners))
+    offsets = offsets_from(lengths)
+    columns, weights = np.empty(offsets[-1], np.int32), np.empty(offsets[-1])
+    for chosen, corners in groups:
         for batch, positions in corners.blocks():
             vertices, counts = corners.values[positions.T], row_counts[chosen[batch]]
             centres = points[vertices].mean(axis=1)
@@ -113,6 +119,7 @@ def _fits(modes: RankModes, rows: np.ndarray) -> list[np.ndarray]:
             slopes = np.linalg.solve(spread + (1e-10 * size + (size == 0)) * np.eye(mesh.dim), x)
             own, entity = places[ranges(row_starts[chosen[batch]], counts)], np.arange(len(batch)).repeat(counts)
             one, linear = np.split(modes.linear_functions[rows[own]], [1], axis=1)
-            weights = one / len(positions) + np.einsum("ri,riv->rv", linear - one * centres[entity], slopes[entity])
-            entries.append((own.repeat(len(positions)), vertices[entity].ravel(), weights.ravel()))
-    return [np.concatenate(column) for column in zip(*entries)]
+            targets = offsets[own, None] + np.arange(len(positions))
+            columns[targets] = vertices[entity]
+            weights[targets] = one / len(positions) + ((linear - one * centres[entity])[:, None] @ slopes[entity])[:, 0]
+    return offsets, columns, weights

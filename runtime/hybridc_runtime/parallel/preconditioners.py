@@ -12,10 +12,16 @@ from hybridc_runtime.parallel.matrices import Mat, set_near_null_space, with_dia
 from hybridc_runtime.parallel.scaling import Scaling
 
 _FACTORED_ROWS = {2: 400_000, 3: 60_000}  # by dimension: the most for which a rank's LU factors are affordable
-_AGGREGATION = {"pc_gamg_threshold": 0.02, "pc_gamg_aggressive_coarsening": 0, "pc_gamg_coarse_eq_limit": 200}
+_AGGREGATION = {"pc_gamg_threshold": 0.02, "pc_gamg_coarse_eq_limit": 200}
 # For the method's own unknowns, and for the algebraic levels. Small aggregates leave empty rows in those.
 _SYMMETRIC_SMOOTHERS: tuple[dict[str, Any], ...] = (
-    {"ksp_type": "chebyshev", "ksp_max_it": 1, "ksp_chebyshev_esteig": "0,0.6,0,1.15", "pc_type": "sor"},
+    {
+        "ksp_type": "chebyshev",
+        "ksp_max_it": 2,
+        "ksp_chebyshev_esteig": "0,0.2,0,1.1",
+        "esteig_ksp_type": "cg",
+        "pc_type": "sor",
+    },
     {"ksp_type": "chebyshev", "ksp_max_it": 2, "pc_type": "jacobi"},
 )
 _OTHER_SMOOTHERS: tuple[dict[str, Any], ...] = (
@@ -46,6 +52,7 @@ class Preconditioners:
             return {"pc_asm_overlap": 2, "sub_pc_factor_shift_type": "nonzero", **factors}
         first, deeper = _SYMMETRIC_SMOOTHERS if self.symmetric else _OTHER_SMOOTHERS
         cycle = {**_prefixed("mg_levels_", deeper), **_AGGREGATION}
+        cycle["pc_gamg_aggressive_coarsening"] = self.modes.view.mesh.dim - 2  # or 3D levels would fill in
         if self.is_high_order:
             cycle = {**_prefixed("mg_levels_", first), **_prefixed("mg_coarse_", cycle)}
         if not self.is_saddle_point:
@@ -94,6 +101,7 @@ class Preconditioners:
             pc.setMGLevels(2)
             pc.setMGInterpolation(1, space.prolongation)
             pc.getMGCoarseSolve().setOperators(self._shifted(coarse, space.modes))
+            coarse.destroy()  # with the product's workspace; the garbage collector leaves distributed objects for later
             pc.getMGCoarseSolve().getPC().setType("gamg")
         pc.setFromOptions()
 
