@@ -75,6 +75,23 @@ void hc_commit(const hc_deferred *deferred, int64_t count) {
     for (int64_t i = 0; i < count; i++) *deferred[i].target += deferred[i].value;
 }
 
+/* Where every node is one unknown, and a mispredicted branch would cost more than the entry. */
+HC_INLINE void scatter_row(const hc_system *system, const hc_rows *rows, int count, const int32_t *nodes,
+                           const int32_t *places, const int32_t *members, const double *local) {
+    static const double zero = 0;
+    const int64_t free_nodes = system->free_nodes, start = rows->start[0], to_lift = rows->start[1] - start;
+    double *const values = system->values;
+    int32_t *const columns = system->columns;
+    for (int b = 0; b < count; b++) {
+        if (places[b] < 0) continue;
+        const int64_t fixed = -(int64_t)(nodes[b] >= free_nodes), at = start + (to_lift & fixed) + (places[b] >> 1);
+        const uintptr_t is_first = -(uintptr_t)(places[b] & 1);
+        const double *old = (const double *)(((uintptr_t)&zero & is_first) | ((uintptr_t)(values + at) & ~is_first));
+        values[at] = *old + local[members[b] * HC_LANES];
+        columns[at] = (int32_t)(nodes[b] - (free_nodes & fixed));
+    }
+}
+
 /* With `block`, every kept node has that many unknowns. The first item to reach a block stores it and its column
  * numbers, so the global arrays need no clearing. */
 HC_INLINE void scatter_item(int block, hc_call *call, int64_t item, const double *local) {
@@ -89,6 +106,10 @@ HC_INLINE void scatter_item(int block, hc_call *call, int64_t item, const double
         const hc_rows *rows = &system->rows[nodes[a]];
         const int32_t *places = group->places + (item * count + a) * count, *down = members + (block ? a * block : starts[a]);
         const int height = block ? block : starts[a + 1] - starts[a], waits = must_wait(call, rows);
+        if (block == 1 && !waits && node_starts[system->kept_nodes] == system->kept_nodes) {
+            scatter_row(system, rows, count, nodes, places, members, local + down[0] * stride);
+            continue;
+        }
         for (int b = 0; b < count; b++) {
             if (places[b] < 0) continue;
             const int fixed = nodes[b] >= free_nodes, width = block ? block : starts[b + 1] - starts[b];
@@ -102,10 +123,6 @@ HC_INLINE void scatter_item(int block, hc_call *call, int64_t item, const double
 #define ENTRY local[down[r] * stride + across[c] * HC_LANES]
             if (waits && !is_first) {
                 FOR_BLOCK defer(call, &values[r * step + c], ENTRY);
-            } else if (block == 1) { /* one entry is not worth a mispredicted branch */
-                static const double zero = 0;
-                const double *const old[] = {values, &zero};
-                FOR_BLOCK *values = *old[is_first] + ENTRY, *columns = column;
             } else if (is_first) {
                 FOR_BLOCK values[r * step + c] = ENTRY, columns[r * step + c] = column + c;
             } else {

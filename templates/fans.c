@@ -22,21 +22,29 @@ static void area_vector(const hc_mesh *mesh, int32_t a, int32_t b, int32_t c, do
 
 static double dot(const double *a, const double *b) { return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]; }
 
-/* A facet of n vertices gives n - 2 triangles. `failed` starts as zeros. */
-void hc_fan_facets(const hc_mesh *mesh, int64_t facets, int32_t *triangles, uint8_t *failed) {
+/* Fans start at the vertex with the lowest coordinates, so that rules do not depend on the numbering. */
+static int comes_before(const hc_mesh *mesh, int32_t a, int32_t b) {
+    const double *p = mesh->points + (ptrdiff_t)a * HC_DIM, *q = mesh->points + (ptrdiff_t)b * HC_DIM;
+    return p[0] != q[0] ? p[0] < q[0] : p[1] != q[1] ? p[1] < q[1] : p[HC_DIM - 1] < q[HC_DIM - 1];
+}
+
+/* A facet of n vertices gives n - 2 triangles. Periodic twins must be cut alike, so there `by_position` is off and
+ * fans start at the first vertex. `failed` starts as zeros. */
+void hc_fan_facets(const hc_mesh *mesh, int64_t facets, int by_position, int32_t *triangles, uint8_t *failed) {
     for (int64_t facet = 0; facet < facets; facet++) {
         const int32_t *loop = mesh->facet_vertices.values + mesh->facet_vertices.offsets[facet];
         const int64_t n = mesh->facet_vertices.offsets[facet + 1] - mesh->facet_vertices.offsets[facet];
-        double total[3] = {0}, area[3];
-        for (int64_t i = 1; i + 1 < n; i++) {
-            *triangles++ = loop[0], *triangles++ = loop[i], *triangles++ = loop[i + 1];
-            if (n == 3) break;
-            area_vector(mesh, loop[0], loop[i], loop[i + 1], area);
-            for (int j = 0; j < 3; j++) total[j] += area[j];
-        }
-        for (int64_t i = 1; n > 3 && i + 1 < n; i++) {
-            area_vector(mesh, loop[0], loop[i], loop[i + 1], area);
-            failed[facet] |= dot(area, total) < -ROUNDING * dot(total, total);
+        int64_t start = 0;
+        for (int64_t i = 1; by_position && i < n; i++) start = comes_before(mesh, loop[i], loop[start]) ? i : start;
+        double first[3] = {0}, area[3];
+        for (int64_t i = start + 1; i + 1 < start + n; i++, triangles += 3) {
+            triangles[0] = loop[start], triangles[1] = loop[i < n ? i : i - n], triangles[2] = loop[i + 1 < n ? i + 1 : i + 1 - n];
+            if (n == 3) continue;
+            area_vector(mesh, triangles[0], triangles[1], triangles[2], area);
+            /* Each triangle must face the same way as the sum of those before it. */
+            const double overlap = dot(area, first), sum = dot(first, first), own = dot(area, area);
+            failed[facet] |= overlap < -ROUNDING * (sum > own ? sum : own);
+            for (int j = 0; j < 3; j++) first[j] += area[j];
         }
     }
 }
@@ -47,13 +55,19 @@ static int holds(const hc_table *lists, int32_t row, int32_t value) {
     return found;
 }
 
-/* Cones from a cell's first vertex over the facets without it. Flat ones are dropped: their points would lie on the
+/* Cones from one vertex of a cell over the facets without it. Flat ones are dropped: their points would lie on the
  * cell's boundary. `simplices` has room for one cone over every facet simplex. */
 void hc_fan_cells(const hc_mesh *mesh, int64_t cells, int64_t *offsets, int32_t *simplices, uint8_t *failed) {
     const hc_table *facets = &mesh->cell_entities[HC_FACET], *bases = &mesh->simplices[HC_FACET];
     offsets[0] = 0;
     for (int64_t cell = 0, count = 0; cell < cells; offsets[++cell] = count) {
-        const int32_t apex = mesh->facet_vertices.values[mesh->facet_vertices.offsets[facets->values[facets->offsets[cell]]]];
+        int32_t apex = -1;
+        for (int64_t slot = facets->offsets[cell]; slot < facets->offsets[cell + 1]; slot++) {
+            const int64_t facet = facets->values[slot], first = HC_DIM == 2 ? facet : bases->offsets[facet];
+            /* The first simplex of a facet holds its lowest vertex. */
+            for (const int32_t *vertex = bases->values + first * HC_DIM; vertex < bases->values + (first + 1) * HC_DIM; vertex++)
+                apex = apex < 0 || comes_before(mesh, *vertex, apex) ? *vertex : apex;
+        }
         double total = 0, lowest = 0;
         for (int64_t slot = facets->offsets[cell]; slot < facets->offsets[cell + 1]; slot++) {
             const int32_t facet = facets->values[slot], flip = mesh->facet_signs[slot] < 0;

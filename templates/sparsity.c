@@ -1,6 +1,18 @@
 /* The block pattern of the global matrix, from the topology. */
 #include "hybridc_abi.h"
 
+/* Fills the columns of the group's nodes that start at `nodes`, for the entities of one site. */
+void hc_list_nodes(const hc_mesh *mesh, const hc_group *group, int kind, int side, int shared,
+                   const int32_t *node_of_entity, int32_t *nodes) {
+    const int count = kind == HC_CELL || shared ? 1 : group->counts[side][kind];
+    for (int64_t item = 0; item < group->items; item++, nodes += group->nodes_per_item) {
+        const int32_t *entities = &group->cells[side][item];
+        if (kind != HC_CELL) entities = mesh->cell_entities[kind].values + mesh->cell_entities[kind].offsets[*entities];
+        if (shared) entities += group->shared[side][item];
+        for (int i = 0; i < count; i++) nodes[i] = node_of_entity[entities[i]];
+    }
+}
+
 /* For each node, the (group, item, local node) triples that hold it, in order. They end at offsets[node + 1]. */
 static void list_uses(hc_system *system, const hc_group *groups, int count, int64_t *offsets, int32_t *uses) {
     for (const hc_group *group = groups; group < groups + count; group++)

@@ -111,7 +111,7 @@ def add_solver_options(parser: argparse.ArgumentParser) -> None:
         metavar="[NAME=]EXPR",
         help="the exact value of a field, by default of the first output; may be repeated",
     )
-    parser.add_argument("--linear-solver", choices=("auto", "direct", "iterative"), default="auto")
+    parser.add_argument("--linear-solver", choices=("auto", "direct", "iterative", "petsc"), default="auto")
     parser.add_argument("--threads", type=whole_number(1), metavar="N", help="default: every core")
     parser.add_argument(
         "--quadrature-degree", type=whole_number(0), metavar="N", help="the rule for varying data and for errors"

@@ -166,3 +166,21 @@ def test_solvers_work_after_a_fork():
     child.start()
     child.join(60)
     assert child.exitcode == 7
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_numbering_does_not_change_an_inexact_rule(dim):
+    mesh, random = hc.meshes.random_voronoi(12, dim, seed=3), np.random.default_rng(2)
+    order = random.permutation(len(mesh.points))
+
+    def turned(loop):
+        return np.roll(np.argsort(order)[loop], random.integers(9))[:: random.choice([1, -1])].tolist()
+
+    if dim == 2:
+        shuffled = hc.Mesh.from_polygons(mesh.points[order], [turned(loop) for loop in mesh.faces(2, 0)][::-1])
+    else:
+        cells = [[turned(mesh.facet_vertices[f]) for f in random.permutation(facets)] for facets in mesh.cell_facets]
+        shuffled = hc.Mesh.from_polyhedra(mesh.points[order], cells[::-1])
+    data, points = {"f": lambda x: np.sin(9 * x[0] * x[1]), "g": lambda x: np.exp(3 * x[0])}, random.random((dim, 20))
+    a, b = (example("poisson_hho", dim=dim).Solver(each).solve(**data)["u"](points) for each in (mesh, shuffled))
+    np.testing.assert_allclose(a, b, atol=1e-11)

@@ -93,7 +93,7 @@ def test_a_loose_callable_warns():
 
 @pytest.mark.parametrize("method", ["Direct", None, 3, np.zeros(2)])
 def test_unknown_methods(method):
-    with pytest.raises(hc.DataError, match="'auto', 'direct', 'iterative' or a callable"):
+    with pytest.raises(hc.DataError, match="'auto', 'direct', 'iterative', 'petsc' or a callable"):
         check_method(method)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hybridc_runtime.assembly.binding import Bound
-from hybridc_runtime.assembly.chunks import Job, NeedsPivoting, run_jobs, singular_block
+from hybridc_runtime.assembly.chunks import Job, NeedsPivoting, singular_block
 from hybridc_runtime.assembly.groups import Group, groups_for
 from hybridc_runtime.assembly.inputs import Inputs
 from hybridc_runtime.assembly.local_tables import entities_at
@@ -19,6 +19,7 @@ from hybridc_runtime.assembly.manifest import Kernel, aligned_empty
 from hybridc_runtime.assembly.mesh_view import MeshView
 from hybridc_runtime.assembly.numbering import Numbering
 from hybridc_runtime.assembly.pattern import Pattern, numbered_system
+from hybridc_runtime.assembly.threads import run_jobs
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from hybridc_runtime.assembly.local_tables import Counts, local_table
-from hybridc_runtime.assembly.manifest import LOOPED_KINDS, Kernel, Site
+from hybridc_runtime.assembly.local_tables import Counts, entities_at, local_table
+from hybridc_runtime.assembly.manifest import C_KINDS, LOOPED_KINDS, Kernel, Site
 from hybridc_runtime.assembly.mesh_view import MeshView
 from hybridc_runtime.assembly.numbering import Numbering
 from hybridc_runtime.errors import DataError
@@ -29,29 +29,32 @@ class Group:
         self._check_limit(max(counts[0][0], counts[1][0]), MAX_FACETS, "facets")
         self.table = table = local_table(view.compiled, kernel, numbering.slots, counts)
         self._check_limit(table.size * (kernel.blocks is not None), MAX_LOCAL_UNKNOWNS, "local unknowns")
-        parts = [numbering.nodes[slot].take(self.entities(site)) for site, slot in table.sources]
-        self.nodes = np.concatenate(parts, axis=1) if parts else np.zeros((len(self), 0), np.int32)
+        self.nodes = np.empty((len(self), len(table.member_starts) - 1), np.int32)
         self.places = np.zeros(0, np.int32)
         pointer = view.compiled.pointer
         self.c: Any = view.compiled.ffi.new(
             "hc_group *",
             {
                 "items": len(self),
-                "cells": list(map(pointer, cells)),
+                "cells": [pointer(side) for side in cells],
                 "shared": [] if shared is None else list(map(pointer, shared)),
                 "counts": counts,
                 "cell_simplices": 0 if view.cell_simplices is None else view.cell_simplices.take(cells).max(),
                 "facet_simplices": self._most_facet_simplices(),
-                "size": table.size,
-                "condensed": table.condensed,
-                "nodes_per_item": self.nodes.shape[1],
-                "kept_nodes": len(table.couples),
                 "nodes": pointer(self.nodes),
-                "member_starts": pointer(table.member_starts),
-                "members": pointer(table.members),
-                "couples": pointer(table.couples),
+                **table.c_fields,
             },
         )
+        self._list_nodes(numbering)
+
+    def _list_nodes(self, numbering: Numbering) -> None:
+        compiled, first = self.view.compiled, self.c.nodes
+        for site, slot in self.table.sources:
+            nodes, kind = numbering.nodes[slot], site.kind
+            if kind == "global":
+                nodes, kind = nodes.take(self.view.patches), "cell"
+            compiled.lib.hc_list_nodes(self.view.c, self.c, C_KINDS[kind], *site[1:], compiled.pointer(nodes), first)
+            first += entities_at(site, self.counts)
 
     def __len__(self) -> int:
         return self.cells.shape[1]
@@ -81,10 +84,7 @@ class Group:
         cells = self.cells[site.side, items][:, None]
         if site.kind in ("cell", "global"):
             return cells if site.kind == "cell" else self.view.patches.take(cells)
-        table, count = self.view.cell_entities(site.kind), self.counts[site.side][LOOPED_KINDS.index(site.kind)]
-        if not site.shared and self.view.is_uniform(site.kind):
-            return table.values.reshape(-1, count).take(cells[:, 0], axis=0)
-        return table.values.take(self.slots(site, items))
+        return self.view.cell_entities(site.kind).values.take(self.slots(site, items))
 
 
 def groups_for(numbering: Numbering, kernel: Kernel) -> list[Group]:
@@ -101,15 +101,12 @@ def groups_for(numbering: Numbering, kernel: Kernel) -> list[Group]:
     groups = []
     for members in _runs(keys, cells.shape[1]):
         own = np.ascontiguousarray(cells[:, members])
-        counts: Any = tuple(
-            tuple(
-                int(view.entity_counts(k)[own[side, 0]]) if k in kinds and side < len(own) else 0 for k in LOOPED_KINDS
-            )
-            for side in (0, 1)
-        )
-        groups.append(
-            Group(numbering, kernel, own, None if shared is None else np.ascontiguousarray(shared[:, members]), counts)
-        )
+        counts: Any = [[0] * len(LOOPED_KINDS) for _ in range(2)]
+        for side, cell in enumerate(own[:, 0].tolist()):
+            for kind in kinds:
+                counts[side][LOOPED_KINDS.index(kind)] = view.entity_counts(kind).item(cell)
+        own_shared = None if shared is None else np.ascontiguousarray(shared[:, members])
+        groups.append(Group(numbering, kernel, own, own_shared, (tuple(counts[0]), tuple(counts[1]))))
     return groups
 
 
@@ -139,4 +136,5 @@ def _runs(keys: list[np.ndarray], count: int) -> Iterator[np.ndarray | slice]:
     elif count:
         order = np.lexsort([key.astype(np.min_scalar_type(int(key.max()))) for key in keys])
         changes = np.any([np.diff(key.take(order)) != 0 for key in keys], axis=0)
-        yield from np.split(order, np.flatnonzero(changes) + 1)
+        ends = [*(np.flatnonzero(changes) + 1).tolist(), count]
+        yield from (order[begin:end] for begin, end in zip([0, *ends], ends))

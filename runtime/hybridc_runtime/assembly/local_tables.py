@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from hybridc_runtime.assembly.manifest import LOOPED_KINDS, Compiled, Kernel, Site
@@ -16,24 +14,34 @@ def entities_at(site: Site, counts: Counts) -> int:
     return counts[site.side][LOOPED_KINDS.index(site.kind)] if site.kind in LOOPED_KINDS and not site.shared else 1
 
 
-@dataclass(frozen=True)
 class LocalTable:
-    sources: tuple[tuple[Site, int], ...]  # an item's nodes are those of each (site, slot) in turn
-    member_starts: np.ndarray
-    members: np.ndarray
-    couples: np.ndarray
-    condensed: int
+    """An item's nodes are those of each (site, slot) of `sources` in turn. The arrays are those of hc_group."""
 
-    @property
-    def size(self) -> int:
-        return len(self.members)
+    def __init__(
+        self,
+        compiled: Compiled,
+        sources: list[tuple[Site, int]],
+        sizes: np.ndarray,
+        members: np.ndarray,
+        couples: np.ndarray,
+        condensed: int,
+    ) -> None:
+        self.sources, self.size, self.condensed = sources, len(members), condensed
+        self.member_starts = np.concatenate([[0], np.cumsum(sizes)]).astype(np.int32)
+        self.members, self.couples = members.astype(np.int32), np.ascontiguousarray(couples)
+        self.c_fields = {
+            "size": self.size,
+            "condensed": condensed,
+            "nodes_per_item": len(sizes),
+            "kept_nodes": len(couples),
+            **{name: compiled.pointer(getattr(self, name)) for name in ("member_starts", "members", "couples")},
+        }
 
 
 def local_table(compiled: Compiled, kernel: Kernel, slots: tuple[Slot, ...], counts: Counts) -> LocalTable:
     key = kernel, slots, counts
-    if key not in compiled.local_tables:
-        compiled.local_tables[key] = _new_table(compiled, kernel, slots, counts)
-    return compiled.local_tables[key]
+    known = compiled.local_tables
+    return known.get(key) or known.setdefault(key, _new_table(compiled, kernel, slots, counts))
 
 
 def _new_table(compiled: Compiled, kernel: Kernel, slots: tuple[Slot, ...], counts: Counts) -> LocalTable:
@@ -51,13 +59,9 @@ def _new_table(compiled: Compiled, kernel: Kernel, slots: tuple[Slot, ...], coun
     kept_of_node = np.repeat(kept, [len(tables[number]) for number in kept]).astype(int)
     condensed = [slots[i].condensed for _, i in source_of]
     coupling = _coupling(kernel, condensed, [sources.index(source) for source in source_of], len(sources))
-    return LocalTable(
-        tuple(sources),
-        np.concatenate([[0], np.cumsum(sizes)]).astype(np.int32),
-        np.concatenate([np.zeros(0), *(table.ravel() for table in tables)]).astype(np.int32),
-        np.ascontiguousarray(coupling[np.ix_(kept_of_node, kept_of_node)]),
-        sum(table.size for table in tables[len(kept) :]),
-    )
+    members = np.concatenate([np.zeros(0), *(table.ravel() for table in tables)])
+    eliminated = sum(table.size for table in tables[len(kept) :])
+    return LocalTable(compiled, sources, sizes, members, coupling[np.ix_(kept_of_node, kept_of_node)], eliminated)
 
 
 def _coupling(kernel: Kernel, condensed: list[bool], source_of: list[int], sources: int) -> np.ndarray:

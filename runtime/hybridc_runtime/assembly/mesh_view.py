@@ -84,7 +84,11 @@ class MeshView:
         if offsets[-1] > mesh.num_facets:
             triangles = np.empty((offsets[-1], 3), np.int32)
             self.compiled.lib.hc_fan_facets(
-                self.c, mesh.num_facets, self.compiled.pointer(triangles), self.compiled.pointer(failed)
+                self.c,
+                mesh.num_facets,
+                self.representatives("facet") is None,
+                self.compiled.pointer(triangles),
+                self.compiled.pointer(failed),
             )
         if failed.any():
             facets = np.flatnonzero(failed)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,8 +15,7 @@ MAX_UNKNOWNS = 2**30 - 1  # of the global system; an offset within a row shares 
 _KIND_ORDER = ("cell", "facet", "edge", "vertex", "global")
 
 
-@dataclass(frozen=True)
-class Slot:
+class Slot(NamedTuple):
     """Components that always share their fate on an entity. A slot on one entity is a node."""
 
     kind: str
@@ -25,6 +25,7 @@ class Slot:
     size: int
 
 
+@lru_cache(64)
 def slots_of(compiled: Compiled, condense: bool) -> tuple[Slot, ...]:
     fixed_on: dict[tuple[int, int], set[Mask]] = {}
     for condition in compiled.manifest["conditions"]:

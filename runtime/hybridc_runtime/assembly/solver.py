@@ -201,8 +201,13 @@ class Solver:
         self._last = matrix_data, inverse
         return state, {**base_info(assembler, timer), **inverse.linear_solver.info, "reused_factors": reused}
 
-    def eigenpairs(self, count: int, shift: float | None = None, /, **data: Any) -> tuple[np.ndarray, list[Solution]]:
+    def eigenpairs(self, count: Any = None, shift: Any = None, /, **data: Any) -> tuple[np.ndarray, list[Solution]]:
         """The `count` eigenvalues nearest to `shift`, or to zero, ascending, and solutions with m(u, u) = 1."""
+        # The two may be given by name, unless the form's data has that name.
+        count, shift = (
+            data.pop(name, None) if value is None and name not in self.data else value
+            for name, value in (("count", count), ("shift", shift))
+        )
         if self._compiled.manifest["type"] != "eigen":
             raise DataError("eigenpairs needs a form file that returns hc.Eigenproblem(a, m).")
         if shift is not None and not (isinstance(shift, Real) and math.isfinite(shift)):

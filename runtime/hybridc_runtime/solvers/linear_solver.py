@@ -32,9 +32,7 @@ UNNOTICED_SECONDS = 0.05
 def check_method(method: object) -> None:
     """Raise DataError unless `method` names a route or is a callable."""
     if not callable(method) and not (isinstance(method, str) and method in METHODS):
-        raise DataError(
-            f"linear_solver must be 'auto', 'direct', 'iterative' or a callable (matrix, rhs) -> x, not {method!r}."
-        )
+        raise DataError(f"linear_solver must be 'auto', 'direct', 'iterative', 'petsc' or a callable, not {method!r}.")
 
 
 def prepare(matrix: sp.csr_matrix, structure: Structure, method: Method = "auto", threads: int = 1) -> LinearSolver:
