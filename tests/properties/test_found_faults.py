@@ -1,5 +1,6 @@
 """Small forms that once gave a wrong number, a false error or a crash."""
 
+import numpy as np
 import pytest
 from properties.comparison import Comparison
 from properties.dense_meshes import random_mesh
@@ -65,3 +66,28 @@ def test_an_operator_under_a_tag_needs_no_values_elsewhere():
     solver = hc.compile(hc.Problem(a == hc.project(f, space) * v * hc.dx("solid") + v * hc.dx)).Solver(mesh)
     solution = solver.solve(f={"solid": 5.0}, k={"solid": 1.0, "fluid": 0.0})
     assert solution["u"].integrate() == pytest.approx((6 / 3 + 1) / 2)
+
+
+@pytest.mark.xfail(reason="Arnoldi's method from one start vector can miss a copy")
+def test_a_triple_eigenvalue_is_found_three_times():
+    spaces = ["CellSpace(D, 3, zero_mean=True)", "FacetSpace(D, 1, shape=(2, 2), symmetric=True)"]
+    lines = [
+        "terms += [(3 + x[1]) * u0 * v0 * dx + (3 + x[1]) * inner(u1, v1) * dF]",
+        "mass += [(2 + sigma) * u0 * v0 * dx + (2 + sigma) * inner(u1, v1) * dF]",
+    ]
+    comparison = Comparison(Recipe(2, spaces, lines), random_mesh(2, 239), 239)
+    assert max(comparison.eigenvalue_error(count) for count in (4, 6)) < 1e-9
+
+
+@pytest.mark.xfail(reason="on the sample cell, the term is below the level of noise")
+def test_a_small_number_does_not_make_terms_cancel():
+    form = """
+weight = 1 + 1e-12 * Constant(D, "large")
+@local_operator(CellSpace(D, 1))
+def G(r, w, a):
+    return [r * w * dx == (weight * a.dx(0) * w + a * w.dx(0)) * dx - a * w * n[0] * dF]
+terms += [G(u0) * v0 * dx]"""
+    comparison = Comparison(Recipe(2, ["CellSpace(D, 1)"], [REGULAR, form]), random_mesh(2, 0))
+    comparison.data["large"] = 1e12
+    comparison.values["large"] = dict.fromkeys(comparison.dense.cells, np.array([[1e12]]))
+    assert comparison.errors()["residual"] < 1e-10

@@ -18,7 +18,7 @@ def seeds(*chosen):
     return range(*map(int, wanted.split(":"))) if wanted else chosen
 
 
-@pytest.mark.parametrize("seed", seeds(3, 11))
+@pytest.mark.parametrize("seed", seeds(0, 26, 70, 104, 127, 133, 135))
 def test_a_random_problem_agrees_with_the_dense_evaluation(seed):
     recipe = random_recipe(seed)
     for simplices in (False, True):
