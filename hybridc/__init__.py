@@ -1,9 +1,9 @@
 """hybridc: a form compiler for hybrid finite element methods on polygonal and polyhedral meshes."""
 
 from builtins import abs  # noqa: UP029
-from importlib import import_module
 from typing import TYPE_CHECKING
 
+import hybridc_runtime
 from hybridc.jit import compile
 from hybridc.jit.integration import integrate
 from hybridc.language import (
@@ -108,27 +108,15 @@ if TYPE_CHECKING:
     from hybridc_runtime.io.solution_vtu import Series
     from hybridc_runtime.mesh import meshes
     from hybridc_runtime.patches import Patches, PatchSolver
-
-# Loaded on first use, to keep `import hybridc` short.
-_DEFERRED = {
-    "read_mesh": "io",
-    "load": "io.solution_loading",
-    "Series": "io.solution_vtu",
-    "meshes": "mesh.meshes",
-    "Patches": "patches",
-    "PatchSolver": "patches",
-}
-
-if not TYPE_CHECKING:
+else:
 
     def __getattr__(name: str) -> object:
-        if name not in _DEFERRED:
+        if name not in hybridc_runtime.__all__:
             raise AttributeError(f"module 'hybridc' has no attribute {name!r}")
-        module = import_module(f"hybridc_runtime.{_DEFERRED[name]}")
-        return module if name == "meshes" else getattr(module, name)
+        return getattr(hybridc_runtime, name)
 
     def __dir__() -> list[str]:
-        return sorted({*globals(), *_DEFERRED})
+        return sorted({*globals(), *__all__})
 
 
 __version__ = VERSION

@@ -19,6 +19,8 @@ def compile_form(arguments: argparse.Namespace) -> None:
     folder = write_package(arguments.form, each_once(arguments.parameters, "-D"), arguments.output)
     place = "" if folder.resolve().parent == folder.cwd() else f"with {folder.parent} on PYTHONPATH, "
     print(f"Wrote {folder}/; {place}use it by `from {folder.name} import Solver`.")
+    if (folder.parent / f"{folder.name}.py").is_file():
+        print(f"`import {folder.name}` now finds this package before {folder.name}.py. Compile again after a change.")
 
 
 def inspect_form(arguments: argparse.Namespace) -> None:

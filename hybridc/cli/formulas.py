@@ -155,6 +155,7 @@ class Formulas:
         if name not in self._spellings:
             known = [*self._coordinates, *self._spellings]
             hint = f"It is a function: write {name}(...)" if name in self._functions else f"Known: {', '.join(known)}"
+            hint += ". For 3D, add -D dim=3" * (name == "z")
             raise Meaningless(f"{name!r} has no value.{did_you_mean(name, known)} {hint}")
         value = self[self._spellings[name]]
         if isinstance(value, dict):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Iterable, Iterator
 from numbers import Integral, Real
 from typing import Any
@@ -16,11 +17,24 @@ from hybridc.language.rewriting import restrict
 from hybridc.language.scalars import ONE, ZERO, Scalar
 from hybridc.language.terminals import TEST
 
+_OPERATOR_OF_UFUNC: dict[str, Callable[..., Any]] = {
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+    "matmul": operator.matmul,
+    "power": operator.pow,
+    "less": operator.lt,
+    "less_equal": operator.le,
+    "greater": operator.gt,
+    "greater_equal": operator.ge,
+    "equal": operator.eq,
+    "not_equal": operator.ne,
+}
+
 
 class Expr:
     """A tensor of scalar nodes. `dim` is the dimension of the domain, or None for plain numbers."""
-
-    __array_ufunc__ = None  # NumPy arrays defer to the operators below
 
     def __init__(self, entries: Iterable[Scalar], shape: tuple[int, ...], dim: int | None) -> None:
         self.entries = tuple(entries)
@@ -110,6 +124,38 @@ class Expr:
     def __ge__(self, other: Any) -> Expr:
         return function("le", other, self)
 
+    def __eq__(self, other: Any) -> Any:
+        return _comparison(self, other, equal=True)
+
+    def __ne__(self, other: Any) -> Any:
+        return _comparison(self, other, equal=False)
+
+    def __hash__(self) -> int:
+        return hash(self.entries)
+
+    def __and__(self, other: Any) -> Expr:
+        return function("and", self, other)
+
+    def __or__(self, other: Any) -> Expr:
+        return function("or", self, other)
+
+    def __invert__(self) -> Expr:
+        return function("not", self)
+
+    def __xor__(self, other: Any) -> Expr:
+        raise form_error("Python writes a power as **, not ^.")
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        """NumPy's numbers and arrays call this when they stand on the left of an operator."""
+        if method != "__call__" or options or ufunc.__name__ not in _OPERATOR_OF_UFUNC:
+            raise form_error(
+                f"np.{ufunc.__name__} works on numbers. In a form, use hybridc's, such as hc.sin or hc.ln."
+            )
+        return _OPERATOR_OF_UFUNC[ufunc.__name__](*map(as_expr, inputs))
+
+    def _sympy_(self) -> Any:
+        raise form_error("SymPy cannot hold a form's expression. Wrap the SymPy part in hc.from_sympy(part, domain).")
+
     def __bool__(self) -> bool:
         raise form_error(
             "An expression has no truth value until the solve. Use conditional, min_value, max_value, And, Or or Not."
@@ -160,6 +206,27 @@ class Expr:
         return describe_tensor(self.entries, self.shape)
 
 
+class Comparison(Expr):
+    """A condition in a form. To Python, as in a dictionary or a list, it tells whether the two sides are the same."""
+
+    def __init__(self, condition: Expr, structurally: bool) -> None:
+        super().__init__(condition.entries, (), condition.dim)
+        self._structurally = structurally
+
+    def __bool__(self) -> bool:
+        return self._structurally
+
+
+def _comparison(a: Expr, b: Any, equal: bool) -> Any:
+    if not isinstance(b, (Expr, Real)):
+        return NotImplemented
+    b = as_expr(b)
+    structurally = ((a.shape, a.entries) == (b.shape, b.entries)) == equal
+    if a.shape or b.shape or TEST in a.traits | b.traits or len({a.dim, b.dim} - {None}) > 1:
+        return structurally
+    return Comparison(function("eq", a, b) if equal else ~function("eq", a, b), structurally)
+
+
 def as_expr(value: Any) -> Expr:
     """Numbers, arrays and nested lists of expressions become expressions."""
     if isinstance(value, Expr):
@@ -174,7 +241,7 @@ def as_expr(value: Any) -> Expr:
             raise form_error(f"The rows of a tensor must have one shape, not {[row.shape for row in rows]}.")
         return Expr((e for row in rows for e in row.entries), (len(rows), *rows[0].shape), common_dim(*rows))
     hint = "Pass a function or an array as run-time data, through hc.Coefficient."
-    if type(value).__module__.startswith("sympy"):
+    if str(type(value).__module__).startswith("sympy") or hasattr(value, "free_symbols"):
         hint = "Wrap a SymPy expression in hc.from_sympy(expression, domain)."
     raise form_error(f"A {type(value).__name__} cannot be part of an expression. {hint}")
 
@@ -254,4 +321,6 @@ def function(name: str, *operands: Any) -> Expr:
     """A scalar function of scalars."""
     expressions = [as_expr(operand) for operand in operands]
     refuse_test_function(name, *expressions)
+    if any(isinstance(operand, np.ndarray) and operand.ndim for operand in operands):
+        raise form_error(f"hc.{name} builds a form's expression. On an array of numbers, use NumPy's function.")
     return Expr([s.call(name, *(each.scalar(name) for each in expressions))], (), common_dim(*expressions))

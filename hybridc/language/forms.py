@@ -65,7 +65,8 @@ class Measure:
     integrates = True
     __array_ufunc__ = None
 
-    def __call__(self, tags: Any = None, degree: int | None = None) -> Measure:
+    def __call__(self, tags: Any = None, *more_tags: Any, degree: int | None = None) -> Measure:
+        tags = (*as_tags(tags), *as_tags(more_tags)) if more_tags else tags
         if degree is not None and whole_number(degree, "A quadrature degree") > MAX_QUADRATURE_DEGREE:
             raise form_error(f"Quadrature degree {degree} is beyond the limit of {MAX_QUADRATURE_DEGREE}.")
         return Measure(

@@ -9,6 +9,8 @@ from types import FrameType
 
 from hybridc_runtime.errors import FormError
 
+_LIBRARIES = ("hybridc", "hybridc_runtime", "numpy", "sympy")
+
 
 @dataclass(frozen=True)
 class Location:
@@ -21,9 +23,9 @@ class Location:
 
 
 def user_location() -> Location | None:
-    """The innermost caller outside the compiler."""
+    """The innermost caller outside the compiler and the libraries that may call it."""
     frame: FrameType | None = sys._getframe(1)
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("hybridc."):
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame = frame.f_back
     return Location(frame.f_code.co_filename, frame.f_lineno) if frame else None
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from difflib import get_close_matches
 from functools import cached_property
 from hashlib import blake2b
@@ -64,7 +66,10 @@ class Problem:
         self.dim = dim
         self.nodes = walk(self._roots())
         self.unknowns = _unknowns(self.nodes, self.bcs)
-        self.data = _declarations(self.nodes)
+        # Data may drop out, as it does beside a factor that is 0 for these parameters. It then becomes optional.
+        declared = (datum for unknown in self.unknowns for datum in unknown.space.domain.declared.values())
+        optional = {datum.name: replace(datum, default=(0.0,) * math.prod(datum.shape)) for datum in declared}
+        self.data = dict(sorted((optional | _declarations(self.nodes)).items()))
         self.keep = _kept(keep, self.unknowns)
         if forms:
             self._check_determined()
@@ -75,8 +80,10 @@ class Problem:
         yield from (entry for output in self.outputs.values() for entry in output.entries)
 
     def _check_determined(self) -> None:
-        if not self.unknowns:
-            raise form_error("The equation holds no trial function, so there is nothing to solve for.")
+        if not any(unknown.space.modes for unknown in self.unknowns):
+            raise form_error(
+                "The equation holds no trial function, or all its spaces are empty, so there is nothing to solve for."
+            )
         if not self.matrix.terms:
             return  # a zero form still assembles; solving it reports a singular system
         used = {(n.role, n.unknown) for n in walk([self.matrix, self.mass]) if isinstance(n, Argument)}
@@ -94,7 +101,7 @@ class Problem:
         conditions = [(bc.unknown, bc.tags, bc.values) for bc in self.bcs]
         outputs = [(name, type(o) is Form, o.shape, o.entries) for name, o in self.outputs.items()]
         forms = (self.linear, self.derives_jacobian, self.matrix, self.residual, self.mass)
-        content = (type(self).__name__, self.dim, forms, conditions, outputs, sorted(self.keep))
+        content = (type(self).__name__, self.dim, forms, conditions, outputs, sorted(self.keep), self.data)
         return blake2b(repr(content).encode(), digest_size=16).hexdigest()
 
     def __repr__(self) -> str:
@@ -184,7 +191,7 @@ def _declarations(nodes: list[Node]) -> dict[str, Datum]:
         if first.datum != leaf.datum:
             message = f"Two different data are named {leaf.datum.name!r}. Rename one.\n  in {first.location}"
             raise form_error(message, leaf.location)
-    return {name: leaves[name].datum for name in sorted(leaves)}
+    return {name: leaf.datum for name, leaf in leaves.items()}
 
 
 def _kept(keep: Any, unknowns: tuple[Unknown, ...]) -> frozenset[str]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import product
 from numbers import Integral
 from typing import Any
@@ -34,6 +34,7 @@ class Domain:
     """Any polygonal (dim=2) or polyhedral (dim=3) mesh."""
 
     dim: int
+    declared: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)  # data, by name
 
     def __post_init__(self) -> None:
         if whole_number(self.dim, "The dimension") not in (2, 3):
@@ -61,6 +62,7 @@ class Space:
     shape: tuple[int, ...]
     symmetric: bool
     zero_mean: bool
+    domain: Domain = field(repr=False, compare=False)
 
     @property
     def modes(self) -> range:
@@ -92,7 +94,7 @@ def _space(domain: Domain, kind: str, degree: int, shape: Any, symmetric: bool, 
         raise form_error(f"Degree {degree} is beyond the limit of {MAX_DEGREE[dim]} in {dim}D.")
     if symmetric and (len(shape) != 2 or shape[0] != shape[1]):
         raise form_error(f"symmetric=True needs a square matrix shape such as ({dim}, {dim}), not {shape}.")
-    return Space(dim, kind, 0 if kind == "vertex" else degree, shape, bool(symmetric), bool(zero_mean))
+    return Space(dim, kind, 0 if kind == "vertex" else degree, shape, bool(symmetric), bool(zero_mean), domain)
 
 
 def CellSpace(domain: Domain, degree: int, shape: Any = (), symmetric: bool = False, zero_mean: bool = False) -> Space:

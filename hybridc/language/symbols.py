@@ -104,6 +104,7 @@ def _data(domain: Domain, name: str, shape: Any, default: Any, varying: bool) ->
     if name.startswith(RESERVED_PREFIX):
         raise form_error(f"Names that start with {RESERVED_PREFIX!r} are reserved. Rename {name!r}.")
     datum, location = Datum(name, shape, varying, _default(name, default, shape)), user_location()
+    domain.declared[name] = datum
     return Expr((Data(datum, c, location=location) for c in range(math.prod(shape))), shape, dim)
 
 

@@ -184,3 +184,27 @@ def test_numbering_does_not_change_an_inexact_rule(dim):
     data, points = {"f": lambda x: np.sin(9 * x[0] * x[1]), "g": lambda x: np.exp(3 * x[0])}, random.random((dim, 20))
     a, b = (example("poisson_hho", dim=dim).Solver(each).solve(**data)["u"](points) for each in (mesh, shuffled))
     np.testing.assert_allclose(a, b, atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    "f", [lambda x: np.sum(x**2), lambda x: np.prod(np.sin(np.pi * x)), lambda x: (x / np.linalg.norm(x))[0]]
+)
+def test_a_reduction_over_all_points_is_refused(f):
+    with pytest.raises(hc.DataError, match="axis=0"):
+        poisson().solve(f=f, g=0)
+
+
+def test_constant_and_random_functions_are_not_taken_for_reductions():
+    random = np.random.default_rng(0)
+    solution = poisson().solve(f=lambda x: 1e-9 * random.random(x.shape[1]), g=lambda x: 1.0)
+    assert solution["u"].integrate() == pytest.approx(1)
+
+
+def test_slips_with_tags_and_expressions():
+    mesh = hc.meshes.unit_square(2)
+    with pytest.warns(hc.HybridcWarning, match="np.isclose"):
+        mesh.tag_facets("hot", lambda x: np.allclose(x[0], 1))
+    with pytest.raises(hc.DataError, match="'left' tags facets"):
+        mesh.cells_tagged("left")
+    with pytest.raises(hc.DataError, match="expression of the form language"):
+        poisson().solve(f=hc.SpatialCoordinate(hc.Domain(2))[0], g=0)

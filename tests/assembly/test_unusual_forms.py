@@ -50,10 +50,14 @@ def test_zero_forms_empty_sets_and_awkward_names(mesh):
     u, v = hc.TrialFunction(V), hc.TestFunction(V)
     data = [hc.Coefficient(domain, name) for name in names]
     a = u * v * dx + (u * v - v * u) * dx + 0 * u * v * dF + u * v * dx("no cells") + u * v * ds("no facets")
-    L = sum(i * f for i, f in enumerate(data)) * v * dx + data[0] * hc.avg(v) * dS("no facets") + 0 * v * dx
+    L = (
+        sum(i * f for i, f in enumerate(data)) * v * dx
+        + data[0] * hc.avg(v) * dS("no facets")
+        + 0 * hc.Constant(domain, "gone") * v * dx
+    )
     outputs = {"nothing": 0 * u, "none": u * dx("no cells"), "/* 0": (u - u) * dx}
     given = {name: (lambda x, i=i: i * x[0]) for i, name in enumerate(names)}
-    solution = hc.compile(hc.Problem(a == L, outputs=outputs)).Solver(mesh).solve(**given)
+    solution = hc.compile(hc.Problem(a == L, outputs=outputs)).Solver(mesh).solve(**given, gone=3)
     assert solution["*/ int"].l2_error(lambda x: sum(i * i for i in range(12)) * x[0]) < 1e-11
     assert solution["nothing"].l2_error(0) == solution["none"] == solution["/* 0"] == 0
 

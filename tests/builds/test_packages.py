@@ -247,3 +247,10 @@ def test_a_form_imports_its_neighbour_and_not_the_package_made_from_it(form):
     jit.write_package(form, {}, form.parent)
     form.with_name("other.py").write_text("from form import problem")
     assert jit.load_problem(form.with_name("other.py"), {"dim": 3}).dim == 3
+
+
+def test_a_package_that_hides_a_changed_form_file_warns(form):
+    package = jit.write_package(form, {}, form.parent)
+    form.write_text(FORM.replace("== v", "== 2 * v"))
+    with pytest.warns(HybridcWarning, match="has changed since"):
+        load(package)

@@ -70,3 +70,14 @@ def test_signature_follows_structure_not_identity():
         return hc.Problem(penalty * hc.TrialFunction(V) * hc.TestFunction(V) * dx == 0).signature
 
     assert signature(2) == signature(2.0) != signature(3)
+
+
+def test_python_operators_build_conditions():
+    assert (x[0] == 1).entries == hc.eq(x[0], 1).entries and (x[0] != x[1]).entries == hc.ne(x[0], x[1]).entries
+    assert (~((x[0] < 1) & (np.float64(2) < x[1]))).entries == hc.Not(hc.And(hc.lt(x[0], 1), hc.lt(2, x[1]))).entries
+    assert {x[0]: "a"}[x[0]] == "a" and x[1] not in [x[0], x]
+    assert (A @ x).entries == (A * x).entries == hc.dot(A, x).entries
+
+
+def test_every_positional_argument_of_a_measure_is_a_tag():
+    assert dx(4, 5) == dx((4, 5)) != dx(4, degree=5)

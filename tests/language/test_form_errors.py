@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 import sympy
 
@@ -41,6 +42,10 @@ MISTAKES = {
     "Use hc.sin": lambda: math.sin(uT),
     "hc.from_sympy": lambda: uT * sympy.Symbol("x"),
     "knows the symbols x, y, not z": lambda: hc.from_sympy(sympy.Symbol("z"), domain),
+    "Wrap the SymPy part": lambda: sympy.Symbol("x") * vT,
+    "np.sin works on numbers": lambda: np.sin(uT),
+    "use NumPy's function": lambda: hc.sin(np.ones(3)),
+    "as **, not ^": lambda: uT ^ 2,
     "does not fit an expression of shape": lambda: n[2],
     "2D and a 3D domain": lambda: uT * hc.Constant(hc.Domain(3), "c"),
     "different spaces": lambda: hc.Problem(a + hc.TrialFunction(cells) * vT * dx == 0),

@@ -213,7 +213,7 @@ class Solver:
         if shift is not None and not (isinstance(shift, Real) and math.isfinite(shift)):
             raise DataError(f"The shift must be a finite number, not {shift!r}.")
         count = whole_number("The count of eigenpairs", count, 1)
-        return self._backend.eigenpairs(self._backend.bind(data), count, shift)
+        return self._backend.eigenpairs(self._backend.bind(data), count, None if shift is None else float(shift))
 
     def __repr__(self) -> str:
         names = ", ".join(space.name for space in self._compiled.fields)

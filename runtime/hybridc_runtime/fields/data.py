@@ -31,6 +31,11 @@ def bind(name: str, value: Any, shape: Shape, mesh: Mesh, *, varying: bool, tags
     shape = tuple(shape)
     if isinstance(value, Solution):
         raise DataError(f"'{name}' was given a whole solution. Pick one of its fields: {', '.join(value)}.")
+    if str(type(value).__module__).startswith("hybridc.language"):
+        raise DataError(
+            f"'{name}' was given an expression of the form language, which is compiled. "
+            "Write it in the form, or give a function of x or a SymPy expression."
+        )
     if isinstance(value, Mapping):
         data = bind_tagged(
             name,

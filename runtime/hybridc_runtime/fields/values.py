@@ -12,6 +12,7 @@ import numpy as np
 from hybridc_runtime.errors import DataError
 
 Shape = tuple[int, ...]
+_PROBES = 5  # points; unlike any dimension, so that shapes stay unambiguous
 
 
 class Data(ABC):
@@ -94,6 +95,7 @@ class CallableData(Data):
     def __init__(self, name: str, shape: Shape, function: Callable[[np.ndarray], Any]) -> None:
         super().__init__(name, shape)
         self.function = function
+        self._probed = False
 
     def at(
         self,
@@ -115,7 +117,26 @@ class CallableData(Data):
         points = np.array(x, dtype=float, order="C").reshape(len(x), -1)
         count = points.shape[1]
         values = self._conform(self.function(points), self.shape, count).reshape(self.shape + x.shape[1:])
-        return require_finite(self.name, values, x, cells)
+        require_finite(self.name, values, x, cells)
+        if not self._probed and count > _PROBES:
+            self._probed = True
+            self._require_pointwise(x, values)
+        return values
+
+    def _require_pointwise(self, x: np.ndarray, values: np.ndarray) -> None:
+        """A reduction without axis=0 returns a plausible shape, but its values change with the batch of points."""
+        chosen = (..., *np.unravel_index(np.arange(_PROBES) * (x[0].size // _PROBES), x.shape[1:]))
+
+        def alone() -> np.ndarray:
+            return self._conform(self.function(np.array(x[chosen], dtype=float, order="C")), self.shape, _PROBES)
+
+        found, expected = alone(), values[chosen]
+        gap = np.abs(found - expected).max()
+        if gap > 1e-4 * np.abs(found).max() and gap > 1e-4 * np.abs(values).max() and np.array_equal(found, alone()):
+            raise DataError(
+                f"The function for '{self.name}' gives a point a value that depends on the other points. x has shape "
+                "(dim, points), so np.sum, np.prod, np.linalg.norm and the like need axis=0."
+            )
 
     def same_as(self, other: object) -> bool:
         return False

@@ -172,11 +172,11 @@ class Mesh:
 
     def cells_tagged(self, tag: Any) -> np.ndarray:
         """The sorted numbers of the cells with this tag, or with any of a tuple of tags."""
-        return tags.look_up(self._cell_tags, tag, "cell")
+        return tags.look_up(self._cell_tags, tag, "cell", self._facet_tags)
 
     def facets_tagged(self, tag: Any) -> np.ndarray:
         """The sorted numbers of the facets with this tag, or with any of a tuple of tags."""
-        return tags.look_up(self._facet_tags, tag, "facet")
+        return tags.look_up(self._facet_tags, tag, "facet", self._cell_tags)
 
     def tag_cells(self, name: Tag, predicate: Any) -> None:
         """Tag the cells whose centroids x, of shape (dim, n), satisfy the predicate. Indices or a mask also do."""

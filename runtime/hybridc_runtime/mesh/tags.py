@@ -1,11 +1,12 @@
 """Named sets of cells and of facets."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ..errors import DataError
+from ..errors import DataError, HybridcWarning
 from .arrays import frozen, sorted_unique
 
 Tag = str | int
@@ -36,16 +37,22 @@ def as_selection(chosen: Any, count: int, what: str) -> np.ndarray:
 
 
 def select_by_centroid(predicate: Any, centroids: np.ndarray, what: str) -> np.ndarray:
-    mask = np.asarray(predicate(centroids.T.copy()))
+    result = predicate(centroids.T.copy())
+    mask = np.asarray(result)
     if mask.dtype != bool:
         raise DataError(f"the predicate must return True or False for each {what}, not {mask.dtype} values")
+    if not mask.shape and result is not True:
+        message = (
+            f"the predicate gave one {mask} for all {what}s. Is np.isclose meant for np.allclose, or axis=0 missing?"
+        )
+        warnings.warn(message, HybridcWarning, stacklevel=3)
     return as_selection(mask, len(centroids), what)
 
 
-def look_up(tags: Mapping[Tag, np.ndarray], tag: Any, what: str) -> np.ndarray:
-    """The members of a tag, or of any of several."""
+def look_up(tags: Mapping[Tag, np.ndarray], tag: Any, what: str, others: Mapping[Tag, Any]) -> np.ndarray:
+    """The members of a tag, or of any of several. `others` are the tags of the other kind."""
     if isinstance(tag, tuple | list | set | frozenset):
-        members = [look_up(tags, one, what) for one in tag]
+        members = [look_up(tags, one, what, others) for one in tag]
         return frozen(sorted_unique(np.concatenate([np.zeros(0, np.int32), *members])), np.int32)
     tag = as_tag(tag)
     if tag in tags:
@@ -56,6 +63,8 @@ def look_up(tags: Mapping[Tag, np.ndarray], tag: Any, what: str) -> np.ndarray:
     near = get_close_matches(str(tag), names, 1)
     known = f"its {what} tags are {', '.join(map(repr, tags))}" if tags else f"it has no {what} tags"
     hint = f". Did you mean {names[near[0]]!r}?" if near else ""
+    if tag in others:
+        hint = f". {tag!r} tags {'facets, for ds, dS, dF and DirichletBC' if what == 'cell' else 'cells, for dx'}"
     raise DataError(f"the mesh has no {what} tag {tag!r}; {known}{hint}")
 
 

@@ -148,8 +148,18 @@ def _load_or_rebuild(folder: Path, record: Record) -> Library:
     return library
 
 
+def _warn_if_stale(folder: Path, origin: Record) -> None:
+    """The package hides a form file of its name beside it, whose later changes would go unnoticed."""
+    form_file = folder.with_name(f"{folder.name}.py")
+    with suppress(OSError, UnicodeError):
+        if form_file.read_text(encoding="utf-8-sig").split() != origin["source"].split():
+            message = f"{form_file} has changed since the package {folder} was made from it. Run hybridc compile again."
+            warnings.warn(message, HybridcWarning, stacklevel=3)
+
+
 def load_package(init_file: str) -> Package:
     """Load the generated package whose __init__.py is given."""
     folder = Path(init_file).resolve().parent
     record = read_record(folder)
+    _warn_if_stale(folder, record["made_from"])
     return Package(record["manifest"], _load_or_rebuild(folder, record), record["made_from"]["parameters"], folder)
