@@ -68,7 +68,6 @@ def test_an_operator_under_a_tag_needs_no_values_elsewhere():
     assert solution["u"].integrate() == pytest.approx((6 / 3 + 1) / 2)
 
 
-@pytest.mark.xfail(reason="Arnoldi's method from one start vector can miss a copy")
 def test_a_triple_eigenvalue_is_found_three_times():
     spaces = ["CellSpace(D, 3, zero_mean=True)", "FacetSpace(D, 1, shape=(2, 2), symmetric=True)"]
     lines = [
@@ -79,7 +78,6 @@ def test_a_triple_eigenvalue_is_found_three_times():
     assert max(comparison.eigenvalue_error(count) for count in (4, 6)) < 1e-9
 
 
-@pytest.mark.xfail(reason="on the sample cell, the term is below the level of noise")
 def test_a_small_number_does_not_make_terms_cancel():
     form = """
 weight = 1 + 1e-12 * Constant(D, "large")

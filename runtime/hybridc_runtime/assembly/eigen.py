@@ -16,7 +16,7 @@ from hybridc_runtime.fields import Solution, bind
 from hybridc_runtime.reserved import SHIFT
 
 _DENSE_SIZE = 150
-_SPARE = 4  # asking for a few more keeps both members of a multiple eigenvalue at the end of the list
+_SPARE = 4  # a few more than wanted, so that what is left lies well apart from them
 
 
 def eigenpairs(
@@ -79,19 +79,11 @@ def _dominant(
     apply: Callable[[np.ndarray], np.ndarray], start: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Arnoldi's method needs no inner product from m, which is zero on facet unknowns."""
-    from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
-
     size = len(start)
-    if size <= max(_DENSE_SIZE, 2 * (count + _SPARE) + 1):
-        ratios, vectors = np.linalg.eig(np.column_stack([apply(unit) for unit in np.eye(size)]))
-    else:
-        scale = np.linalg.norm(apply(start)) / np.linalg.norm(start)  # ARPACK's tolerance has an absolute floor
-        try:
-            operator = LinearOperator((size, size), lambda x: apply(x) / scale, dtype=float)
-            ratios, vectors = eigs(operator, count + _SPARE, v0=start, tol=1e-12)
-        except ArpackError as error:
-            raise SolveError(f"The eigenvalue iteration failed: {error}. Try another shift or count.") from None
-        ratios = ratios * scale
+    is_small = size <= max(_DENSE_SIZE, 3 * (count + _SPARE))
+    basis = np.eye(size) if is_small else _invariant_subspace(apply, start, count)
+    ratios, vectors = np.linalg.eig(basis.T @ np.column_stack([apply(column) for column in basis.T]))
+    vectors = basis @ vectors
     order = np.argsort(-np.abs(ratios), kind="stable")
     finite = int((np.abs(ratios) > 1e-12 * np.abs(ratios).max()).sum())
     if finite < count:
@@ -101,3 +93,36 @@ def _dominant(
         raise SolveError("The problem has complex eigenvalues among those asked for; only real ones are supported.")
     # A double eigenvalue may come as a conjugate pair, whose real and imaginary parts span its space.
     return ratios.real, np.where(ratios.imag < 0, vectors.imag, vectors.real)
+
+
+def _invariant_subspace(apply: Callable[[np.ndarray], np.ndarray], start: np.ndarray, count: int) -> np.ndarray:
+    """Orthonormal columns that span the dominant eigenvectors.
+
+    One start vector sees one copy of a multiple eigenvalue, so the search goes on from new ones, outside what has been
+    found, until nothing there is large enough to count.
+    """
+    from scipy.linalg import orth
+    from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+
+    size, random = len(start), np.random.default_rng(1)
+    scale = np.linalg.norm(apply(start)) / np.linalg.norm(start)  # ARPACK's tolerance has an absolute floor
+    basis, found = np.zeros((size, 0)), np.zeros(0)
+
+    def outside(x: np.ndarray) -> np.ndarray:
+        return x - basis @ (basis.T @ x)
+
+    def search(wanted: int, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+        operator = LinearOperator((size, size), lambda x: outside(apply(outside(x.ravel())) / scale), dtype=float)
+        try:
+            return eigs(operator, wanted, v0=outside(start), tol=tolerance)
+        except ArpackError as error:
+            raise SolveError(f"The eigenvalue iteration failed: {error}. Try another shift or count.") from None
+
+    while True:
+        ratios, vectors = search(_SPARE if len(found) else count + _SPARE, 1e-12)
+        if len(found) and np.abs(ratios).max() <= (1 + 1e-9) * found[-count]:
+            return basis
+        basis = np.hstack([basis, orth(outside(np.hstack([vectors.real, vectors.imag])), 1e-9)])
+        found, start = np.sort([*found, *np.abs(ratios)]), apply(random.standard_normal(size))
+        if found[-count] < 1e-12 * found[-1] or abs(search(1, 1e-2)[0][0]) < 0.95 * found[-count]:
+            return basis
