@@ -89,3 +89,16 @@ terms += [G(u0) * v0 * dx]"""
     comparison.data["large"] = 1e12
     comparison.values["large"] = dict.fromkeys(comparison.dense.cells, np.array([[1e12]]))
     assert comparison.errors()["residual"] < 1e-10
+
+
+@pytest.mark.xfail(reason="the solution is wrong on one triangle of this mesh")
+def test_an_operator_between_zero_mean_spaces_is_right_on_every_cell():
+    spaces = [f"CellSpace(D, {degree}, shape=(2,), zero_mean=True)" for degree in (2, 3)]
+    form = """
+@local_operator(CellSpace(D, 2, shape=(2,), zero_mean=True))
+def R(r, w, a, b):
+    load = a * dot(as_vector([0.61, 0.78]), project(w, CellSpace(D, 1))) * dx
+    return [h * inner(grad(r), grad(w)) * dx == load + 2 * b * dot(as_vector([1, -0.17]), w) * dF]
+terms += [(3 / h * inner(u0, v0) + 3 * inner(u1, v1) + inner(x, v1)) * dx]
+terms += [0.1 * inner(R(curl(u0), u1[0]), curl(x[0] * v0[0])) * dx]"""
+    assert Comparison(Recipe(2, spaces, [form]), random_mesh(2, 547)).errors()["residual"] < 1e-10
