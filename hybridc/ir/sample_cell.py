@@ -21,6 +21,7 @@ from hybridc_runtime import monomials
 from hybridc_runtime.quadrature import MAX_DEGREE, simplex_rule
 
 _NOISE = 1e-11
+_SKEW = np.array([[0.83, -0.47, 0.29], [0.53, 0.89, -0.37], [-0.19, 0.41, 0.97]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +45,9 @@ class _Entity:
         local = ((x - self.origin) @ self.frame.T)[:, None]
         if axis is None:
             return np.prod(local**exponents, axis=2)
-        lowered = np.maximum(exponents - np.eye(len(self.frame), dtype=int)[axis], 0)
-        return exponents[:, axis] * np.prod(local**lowered, axis=2)
+        lowered = np.maximum(exponents - np.eye(len(self.frame), dtype=int)[:, None], 0)
+        slopes = (exponents[:, i] * np.prod(local ** lowered[i], axis=2) for i in range(len(self.frame)))
+        return np.tensordot(self.frame[:, axis], list(slopes), 1)
 
 
 @cache
@@ -57,7 +59,8 @@ def _basis(entity: _Entity, degree: int) -> np.ndarray:
 
 @cache
 def _entities(dim: int) -> dict[str, list[_Entity]]:
-    """A polygon or a bipyramid with more facets than the highest degree, so that it is no special case."""
+    """A polygon or a bipyramid that is no special case: it has more facets than the highest degree, and neither it nor
+    its frame is aligned with anything. So what vanishes here vanishes on every cell."""
     n = 13 if dim == 2 else 7
     angles = 2 * np.pi * (np.arange(n) + 0.3 * np.sin(np.arange(n) ** 2)) / n
     points = np.column_stack([1.1 * np.cos(angles), np.sin(angles), np.zeros(n)])[:, :dim]
@@ -67,13 +70,15 @@ def _entities(dim: int) -> dict[str, list[_Entity]]:
         facets = [[*edge, pole] for edge in edges for pole in (n, n + 1)]
         edges = edges + [[i, pole] for i in range(n) for pole in (n, n + 1)]
 
+    points = points @ _SKEW[:dim, :dim].T
+
     def simplex(corners: np.ndarray) -> _Entity:
         tangents = corners[1:] - corners[0]
         return _Entity(corners[None], corners.mean(axis=0), 2 * np.linalg.pinv(tangents).T)
 
     cones = np.concatenate([np.zeros((len(facets), 1, dim)), points[np.array(facets)]], axis=1)
     return {
-        "cell": [_Entity(cones, np.zeros(dim), np.eye(dim))],
+        "cell": [_Entity(cones, np.zeros(dim), _SKEW[:dim, :dim] @ _SKEW[:dim, :dim])],
         "facet": [simplex(points[facet]) for facet in facets],
         "edge": [simplex(points[edge]) for edge in edges],
         "vertex": [_Entity(point[None, None], point, np.zeros((0, dim))) for point in points],

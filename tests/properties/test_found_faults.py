@@ -91,7 +91,6 @@ terms += [G(u0) * v0 * dx]"""
     assert comparison.errors()["residual"] < 1e-10
 
 
-@pytest.mark.xfail(reason="the solution is wrong on one triangle of this mesh")
 def test_an_operator_between_zero_mean_spaces_is_right_on_every_cell():
     spaces = [f"CellSpace(D, {degree}, shape=(2,), zero_mean=True)" for degree in (2, 3)]
     form = """
