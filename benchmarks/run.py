@@ -45,7 +45,7 @@ def microseconds(result: dict[str, Any]) -> float:
 
 @cache
 def ngsolve(dim: int, k: int) -> dict[str, Any]:
-    return measure("ngsolve_assembly", dim=dim, size=SIMPLICES[dim][1], k=k, repeats=3)
+    return measure("ngsolve_assembly", dim=dim, size=SIMPLICES[dim][1], k=k, repeats=5)
 
 
 def speed_up(title: str, label: str, theirs: float, ours: float) -> str:
@@ -57,7 +57,7 @@ def simplices(options: argparse.Namespace) -> Rows:
     yield ["Mesh", "k", "hybridc, µs a cell", "NGSolve", "Speed-up", "L2 error", "NGSolve's"]
     for dim, (name, size, degrees) in SIMPLICES.items():
         for k in degrees:
-            peer, own = ngsolve(dim, k), measure("assembly", form=MIXED, dim=dim, size=size, k=k, repeats=3, error=True)
+            peer, own = ngsolve(dim, k), measure("assembly", form=MIXED, dim=dim, size=size, k=k, repeats=5, error=True)
             ratio = speed_up("Assembly against NGSolve", f"{name}\nk={k}", microseconds(peer), microseconds(own))
             times = (f"{microseconds(result):.2f}" for result in (own, peer))
             yield [f"{own['cells']:,} {name}", str(k), *times, ratio, f"{own['l2']:.1e}", f"{peer['l2']:.1e}"]
@@ -72,7 +72,7 @@ def polytopes(options: argparse.Namespace) -> Rows:
             continue
         for k, multiple in enumerate(multiples):
             peer = multiple * microseconds(ngsolve(dim, k))
-            own = microseconds(measure("assembly", form=EQUAL, dim=dim, size=str(path), k=k, repeats=7))
+            own = microseconds(measure("assembly", form=EQUAL, dim=dim, size=str(path), k=k, repeats=15))
             ratio = speed_up("Assembly against HArDCore", f"{path.stem}\nk={k}", peer, own)
             yield [path.stem, str(k), f"{own:.2f}", f"{peer:.0f}", ratio]
 
@@ -81,7 +81,7 @@ def threads(options: argparse.Namespace) -> Rows:
     yield ["Mesh", "k", "One thread, s", "Two threads, s", "Speed-up"]
     for dim, (name, size, degrees) in SIMPLICES.items():
         for k in degrees:
-            one, two = (measure("assembly", form=MIXED, dim=dim, size=size, k=k, repeats=9, threads=n) for n in (1, 2))
+            one, two = (measure("assembly", form=MIXED, dim=dim, size=size, k=k, repeats=15, threads=n) for n in (1, 2))
             times = one["assemble"], two["assemble"]
             yield [f"{one['cells']:,} {name}", str(k), *(f"{t:.3f}" for t in times), f"{times[0] / times[1]:.2f}x"]
 

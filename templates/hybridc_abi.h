@@ -113,6 +113,7 @@ HC_EXPORT void hc_fan_facets(const hc_mesh *mesh, int64_t facets, int by_positio
 HC_EXPORT void hc_fan_cells(const hc_mesh *mesh, int64_t cells, int64_t *offsets, int32_t *simplices, uint8_t *failed);
 HC_EXPORT void hc_list_corners(const hc_mesh *mesh, int64_t cells, int32_t *last_cell, int64_t *offsets, int32_t *corners);
 HC_EXPORT int hc_points(hc_call *call, int kind, int side, int shared, int nudge, const hc_rule *rule, int64_t capacity, int64_t *rows, double *x, int32_t *cells, int32_t *entities);
+HC_EXPORT void hc_find_facets(const hc_mesh *mesh, int64_t count, const int32_t *facets, int32_t *places);
 HC_EXPORT void hc_list_nodes(const hc_mesh *mesh, const hc_group *group, int kind, int side, int shared, const int32_t *node_of_entity, int32_t *nodes);
 HC_EXPORT void hc_sparsity(hc_system *system, const hc_group *groups, int count, int64_t *offsets, int32_t *uses, int32_t *seen, int64_t *entries);
 HC_EXPORT void hc_row_pointers(const hc_system *system, int fixed, int wide, void *pointers);

@@ -1,6 +1,15 @@
 /* The block pattern of the global matrix, from the topology. */
 #include "hybridc_abi.h"
 
+/* The place of each facet in the list of its first cell. */
+void hc_find_facets(const hc_mesh *mesh, int64_t count, const int32_t *facets, int32_t *places) {
+    const hc_table *lists = &mesh->cell_entities[HC_FACET];
+    for (int64_t i = 0; i < count; i++) {
+        const int32_t *list = lists->values + lists->offsets[mesh->facet_cells[2 * (int64_t)facets[i]]];
+        for (places[i] = 0; list[places[i]] != facets[i];) places[i]++;
+    }
+}
+
 /* Fills the columns of the group's nodes that start at `nodes`, for the entities of one site. */
 void hc_list_nodes(const hc_mesh *mesh, const hc_group *group, int kind, int side, int shared,
                    const int32_t *node_of_entity, int32_t *nodes) {
@@ -69,10 +78,12 @@ void hc_sparsity(hc_system *system, const hc_group *groups, int count, int64_t *
 /* The row pointers of the free or the fixed columns, as 64-bit numbers if `wide`. */
 void hc_row_pointers(const hc_system *system, int fixed, int wide, void *pointers) {
     int64_t total = 0, row = 0;
-    for (int64_t node = 0;; total += system->rows[node].length[fixed], row++) {
-        if (wide) ((int64_t *)pointers)[row] = total;
-        else ((int32_t *)pointers)[row] = (int32_t)total;
-        while (node < system->free_nodes && row >= system->node_starts[node + 1]) node++;
-        if (node == system->free_nodes) break;
-    }
+#define STORE wide ? (((int64_t *)pointers)[row] = total) : (((int32_t *)pointers)[row] = (int32_t)total)
+    for (int64_t node = 0; node < system->free_nodes; node++)
+        for (const int64_t end = system->node_starts[node + 1], length = system->rows[node].length[fixed]; row < end; row++) {
+            STORE;
+            total += length;
+        }
+    STORE;
+#undef STORE
 }

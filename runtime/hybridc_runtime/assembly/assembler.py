@@ -15,7 +15,8 @@ from hybridc_runtime.assembly.chunks import Job, NeedsPivoting, singular_block
 from hybridc_runtime.assembly.groups import Group, groups_for
 from hybridc_runtime.assembly.inputs import Inputs
 from hybridc_runtime.assembly.local_tables import entities_at
-from hybridc_runtime.assembly.manifest import Kernel, aligned_empty
+from hybridc_runtime.assembly.manifest import Kernel
+from hybridc_runtime.assembly.memory import aligned_empty, aligned_parts
 from hybridc_runtime.assembly.mesh_view import MeshView
 from hybridc_runtime.assembly.numbering import Numbering
 from hybridc_runtime.assembly.pattern import Pattern, numbered_system
@@ -85,19 +86,19 @@ class Assembler:
         return self._assemble(data, state, pivoted=True)
 
     def _assemble(self, data: Bound, state: np.ndarray | None, pivoted: bool) -> tuple[Operator, np.ndarray]:
-        arrays, vector = self.pattern.allocate(), np.zeros(self.numbering.size)
+        arrays, vector = self.pattern.allocate(), aligned_empty(self.numbering.size)
+        vector[:] = 0
         jobs = list(self._jobs("assemble", data, self.pattern.system(vector=vector, **arrays), state))
         factors = self._allocate_factors([job for job in jobs if job.group.table.condensed], pivoted)
         self._run(jobs, factors, pivoted, "assembling")
         return Operator(*self.pattern.matrices(**arrays), factors, pivoted), vector
 
     def _allocate_factors(self, jobs: list[Job], pivoted: bool) -> dict[Group, np.ndarray]:
-        lanes, ends = self.compiled.lanes, [0]
+        lanes, sizes = self.compiled.lanes, []
         for job in jobs:
             call = self.compiled.ffi.new("hc_call *", {"group": job.group.c, "pivoting": pivoted, **job.settings})
-            ends.append(ends[-1] + -(-len(job.group) // lanes) * lanes * self.compiled.lib.hc_factor_size(call))
-        memory = aligned_empty(ends[-1])
-        return {job.group: memory[begin:end] for job, begin, end in zip(jobs, ends, ends[1:])}
+            sizes.append(-(-len(job.group) // lanes) * lanes * self.compiled.lib.hc_factor_size(call))
+        return dict(zip((job.group for job in jobs), aligned_parts(sizes, np.float64)))
 
     def _run(self, jobs: list[Job], factors: Mapping[Group, np.ndarray], pivoted: bool, label: str) -> None:
         for job in (job for job in jobs if job.group in factors):

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hybridc_runtime.assembly.groups import Group
-from hybridc_runtime.assembly.manifest import Compiled, aligned_empty
+from hybridc_runtime.assembly.manifest import Compiled
+from hybridc_runtime.assembly.memory import aligned_empty
 from hybridc_runtime.errors import SolveError
 
 if TYPE_CHECKING:

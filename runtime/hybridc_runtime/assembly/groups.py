@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -115,18 +116,18 @@ def _items(view: MeshView, kernel: Kernel) -> tuple[np.ndarray, np.ndarray | Non
     if not kernel.interface and not kernel.export_site.shared:
         cells = np.arange(len(table), dtype=np.int32)
         return (cells if kernel.support is None else cells[view.cells_touching(kernel.support)])[None], None
-    wanted = None if kernel.support is None else np.any([view.mask(mask) for mask in kernel.support], axis=0)
+    wanted = None if kernel.support is None else reduce(np.logical_or, map(view.mask, kernel.support))
     if kernel.interface:
         slots = view.interfaces if wanted is None else view.interfaces[:, wanted[table.values[view.interfaces[0]]]]
-    else:
-        slots = (np.arange(len(table.values)) if wanted is None else np.flatnonzero(wanted.take(table.values)))[None]
-    cells = (table.owners.take(slots) if wanted is None else np.searchsorted(table.offsets, slots, "right") - 1).astype(
-        np.int32
+        cells = table.owners.take(slots).astype(np.int32)
+        return cells, (slots - table.offsets.take(cells)).astype(np.int32)
+    # Each facet once, seen from its first cell.
+    facets = (
+        np.arange(view.mesh.num_facets, dtype=np.int32) if wanted is None else np.flatnonzero(wanted).astype(np.int32)
     )
-    if not kernel.interface:  # each facet once, seen from its first cell
-        is_first = view.mesh.facet_cells[table.values.take(slots[0]), 0] == cells[0]
-        cells, slots = cells[:, is_first], slots[:, is_first]
-    return cells, (slots - table.offsets.take(cells)).astype(np.int32)
+    cells, places = view.mesh.facet_cells[facets, 0], np.empty(len(facets), np.int32)
+    view.compiled.lib.hc_find_facets(view.c, len(facets), *map(view.compiled.pointer, (facets, places)))
+    return cells[None], places[None]
 
 
 def _runs(keys: list[np.ndarray], count: int) -> Iterator[np.ndarray | slice]:

@@ -141,10 +141,3 @@ class Compiled:
 def _declaration(entry: Mapping[str, Any]) -> Declaration:
     shape, default = tuple(entry["shape"]), entry["default"]
     return Declaration(shape, entry["varying"], None if default is None else np.reshape(default, shape))
-
-
-def aligned_empty(doubles: int) -> np.ndarray:
-    """Uninitialised memory that suits the widest vectors."""
-    memory = np.empty(doubles + 8)
-    start = -memory.__array_interface__["data"][0] % 64 // 8
-    return memory[start : start + doubles]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hybridc_runtime.assembly.manifest import C_KINDS, Compiled, Kernel, Mask, entity_dimension
+from hybridc_runtime.assembly.memory import aligned_empty
 from hybridc_runtime.mesh import Mesh, Ragged
 from hybridc_runtime.mesh.arrays import offsets_from, ranges
 from hybridc_runtime.mesh.subdivision import subdivide_cells, triangulate_facets
@@ -103,8 +104,12 @@ class MeshView:
 
     def _subdivide_cells(self) -> None:
         mesh, pointer = self.mesh, self.compiled.pointer
+        if mesh.dim == 2 and len(mesh.cell_facets.values) == 3 * mesh.num_cells:  # triangles are their own
+            self._fill(self.c.simplices[C_KINDS["cell"]], np.arange(mesh.num_cells + 1), mesh.faces(2, 0).values)
+            self.cell_simplices = np.ones(mesh.num_cells, np.int8)
+            return
         offsets, failed = np.empty(mesh.num_cells + 1, np.int64), np.empty(mesh.num_cells, bool)
-        simplices = np.empty((self._cones(), mesh.dim + 1), np.int32)
+        simplices = aligned_empty(self._cones() * (mesh.dim + 1), np.int32).reshape(-1, mesh.dim + 1)
         self.compiled.lib.hc_fan_cells(self.c, mesh.num_cells, pointer(offsets), pointer(simplices), pointer(failed))
         if failed.any():
             cells = np.flatnonzero(failed)

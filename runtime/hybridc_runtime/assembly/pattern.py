@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hybridc_runtime.assembly.groups import Group
+from hybridc_runtime.assembly.memory import aligned_empty, aligned_parts
 from hybridc_runtime.assembly.numbering import Numbering
 
 
@@ -17,14 +18,16 @@ class Pattern:
     def __init__(self, numbering: Numbering, groups: list[Group]) -> None:
         self.numbering, compiled = numbering, numbering.view.compiled
         ffi, pointer = compiled.ffi, compiled.pointer
-        first_item = 0
-        for group in groups:
-            group.places = np.empty(len(group) * group.c.kept_nodes**2, np.int32)
+        nodes, first_item = numbering.kept_nodes, 0
+        sizes = [(nodes + 1) * ffi.sizeof("hc_rows") // 4, *(len(group) * group.c.kept_nodes**2 for group in groups)]
+        self._rows, *places = aligned_parts(sizes, np.int32)
+        for group, own in zip(groups, places):
+            group.places = own
             group.c.places, group.c.first_item = pointer(group.places), first_item
             first_item += len(group)
-        self._rows = np.zeros((numbering.kept_nodes + 1) * ffi.sizeof("hc_rows") // 8, np.int64)
-        offsets, seen = np.zeros(numbering.kept_nodes + 2, np.int64), np.zeros(numbering.free_nodes, np.int32)
-        uses = np.empty(3 * sum(len(group) * group.c.kept_nodes for group in groups), np.int32)
+        listings = sum(len(group) * group.c.kept_nodes for group in groups)
+        offsets, seen, uses = aligned_parts([2 * (nodes + 2), numbering.free_nodes, 3 * listings], np.int32)
+        self._rows[:] = offsets[:] = seen[:] = 0
         entries, listed = ffi.new("int64_t[2]"), ffi.new("hc_group[]", [group.c[0] for group in groups])
         compiled.lib.hc_sparsity(self.system(), listed, len(groups), *map(pointer, (offsets, uses, seen)), entries)
         self.entries, self.lift_entries = entries
@@ -36,7 +39,7 @@ class Pattern:
 
     def allocate(self) -> dict[str, np.ndarray]:
         total = self.entries + self.lift_entries
-        return {"values": np.empty(total), "columns": np.empty(total, np.int32)}
+        return {"values": aligned_empty(total), "columns": aligned_empty(total, np.int32)}
 
     def matrices(self, values: np.ndarray, columns: np.ndarray) -> tuple[sp.csr_matrix, sp.csr_matrix]:
         numbering, split = self.numbering, self.entries
@@ -50,7 +53,8 @@ class Pattern:
         wide = len(values) >= 2**31
         pointers = np.empty(height + 1, np.int64 if wide else np.int32)
         compiled.lib.hc_row_pointers(self.system(), fixed, wide, compiled.pointer(pointers))
-        matrix = sp.csr_matrix((values, columns, pointers), shape=(height, width))
+        matrix = sp.csr_matrix((height, width))  # the constructor would copy arrays that are views
+        matrix.data, matrix.indices, matrix.indptr = values, columns.astype(pointers.dtype, copy=False), pointers
         matrix.has_canonical_format = True
         return matrix
 

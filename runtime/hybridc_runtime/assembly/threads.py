@@ -16,7 +16,7 @@ from hybridc_runtime.assembly.work import flops_per_item
 from hybridc_runtime.progress import progress
 
 _FLOPS_PER_TASK = 4e7  # a few milliseconds: long beside Python's share, and short for Ctrl-C
-_POINTS_PER_TASK = 1 << 16  # the arrays of a user's function then stay in the cache
+_POINTS_PER_TASK = 1 << 15  # the arrays of a user's function then stay in the cache
 _ITEMS_PER_TASK = 4096
 _TASKS_PER_THREAD = 6  # so that all threads finish at about the same time
 _SMALLEST_SHARE = 0.15
