@@ -1,0 +1,249 @@
+#include "assembly.h"
+
+static int valid_lanes(const hc_call *call, int64_t first) {
+    return call->end - first < HC_LANES ? (int)(call->end - first) : HC_LANES;
+}
+
+static const int32_t *nodes_of(const hc_call *call, int64_t item) {
+    return call->group->nodes + item * call->group->nodes_per_item;
+}
+
+static void gather(const hc_call *call, int64_t first, const double *global, int first_node, vec *local) {
+    const hc_group *group = call->group;
+    for (int a = first_node; a < group->nodes_per_item; a++) {
+        const double *from[HC_LANES];
+        HC_FOR_LANES(lane) from[lane] = global + call->system->node_starts[nodes_of(call, hc_item(call, first, lane))[a]];
+        const int32_t *members = group->members + group->member_starts[a];
+#define VALUE(lane) from[lane][r]
+        for (int r = 0; r < group->member_starts[a + 1] - group->member_starts[a]; r++) local[members[r]] = HC_EACH(VALUE);
+#undef VALUE
+    }
+}
+
+void hc_gather_state(const hc_call *call, int64_t first, vec *local) { gather(call, first, call->state, 0, local); }
+
+static int non_finite_lane(ptrdiff_t count, const vec *values) {
+    hc_flags bad = {0};
+    for (ptrdiff_t i = 0; i < count; i++) bad |= values[i] * 0 != 0;
+    return hc_first(bad);
+}
+
+int hc_export(hc_call *call, int64_t first, int count, int index, int length, const vec *column) {
+    for (int lane = 0; lane < valid_lanes(call, first); lane++) {
+        double *out = call->exports + ((first + lane - call->begin) * count + index) * length;
+        for (int i = 0; i < length; i++) out[i] = column[i][lane];
+    }
+    int lane = non_finite_lane(length, column);
+    return lane < 0 ? HC_OK : hc_fail(call, HC_NOT_FINITE, first, lane, 0);
+}
+
+/* The kept factors are the rows of U from the diagonal on. Unless U tells them, the columns of L and the pivots follow. */
+static int64_t trapezoid(const hc_group *group) {
+    return (int64_t)group->condensed * group->size - (int64_t)group->condensed * (group->condensed - 1) / 2;
+}
+
+static int keeps_lower(const hc_call *call) { return call->pivoting || !call->symmetric; }
+
+int64_t hc_factor_size(const hc_call *call) {
+    return keeps_lower(call) ? 2 * trapezoid(call->group) : trapezoid(call->group);
+}
+
+static vec *factors_of(const hc_call *call, int64_t first) {
+    return (vec *)call->factors + first / HC_LANES * hc_factor_size(call);
+}
+
+static void keep_factors(const hc_call *call, int64_t first, const vec *a, const vec *pivots) {
+    const int n = call->group->condensed, size = call->group->size;
+    vec *out = factors_of(call, first);
+    for (int k = 0; k < n; k++)
+        for (int j = k; j < size; j++) *out++ = a[k * size + j];
+    for (int k = 0; keeps_lower(call) && k < n; k++)
+        for (int i = k + 1; i < size; i++) *out++ = a[i * size + k];
+    for (int k = 0; call->pivoting && k < n; k++) *out++ = pivots[k];
+}
+
+/* Rows that an earlier chunk also adds to wait for their turn. */
+static int must_wait(const hc_call *call, const hc_rows *rows) {
+    return call->deferred && rows->first_item < call->group->first_item + call->begin;
+}
+
+static void defer(hc_call *call, double *target, double value) {
+    call->deferred[call->deferred_count++] = (hc_deferred){target, value};
+}
+
+void hc_commit(const hc_deferred *deferred, int64_t count) {
+    for (int64_t i = 0; i < count; i++) *deferred[i].target += deferred[i].value;
+}
+
+/* Where every node is one unknown, and a mispredicted branch would cost more than the entry. */
+HC_INLINE void scatter_row(const hc_system *system, const hc_rows *rows, int count, const int32_t *nodes,
+                           const int32_t *places, const int32_t *members, const double *local) {
+    static const double zero = 0;
+    const int64_t free_nodes = system->free_nodes, start = rows->start[0], to_lift = rows->start[1] - start;
+    double *const values = system->values;
+    int32_t *const columns = system->columns;
+    for (int b = 0; b < count; b++) {
+        if (places[b] < 0) continue;
+        const int64_t fixed = -(int64_t)(nodes[b] >= free_nodes), at = start + (to_lift & fixed) + (places[b] >> 1);
+        const uintptr_t is_first = -(uintptr_t)(places[b] & 1);
+        const double *old = (const double *)(((uintptr_t)&zero & is_first) | ((uintptr_t)(values + at) & ~is_first));
+        values[at] = *old + local[members[b] * HC_LANES];
+        columns[at] = (int32_t)(nodes[b] - (free_nodes & fixed));
+    }
+}
+
+/* With `block`, every kept node has that many unknowns. The first item to reach a block stores it and its column
+ * numbers, so the global arrays need no clearing. */
+HC_INLINE void scatter_item(int block, hc_call *call, int64_t item, const double *local) {
+    const hc_group *group = call->group;
+    const hc_system *system = call->system;
+    const int count = group->kept_nodes;
+    const ptrdiff_t stride = (ptrdiff_t)group->size * HC_LANES;
+    const int32_t *nodes = nodes_of(call, item), *starts = group->member_starts, *members = group->members;
+    const int64_t free_nodes = system->free_nodes, *node_starts = system->node_starts, free_rows = node_starts[free_nodes];
+    for (int a = 0; a < count; a++) {
+        if (nodes[a] >= free_nodes) continue;
+        const hc_rows *rows = &system->rows[nodes[a]];
+        const int32_t *places = group->places + (item * count + a) * count, *down = members + (block ? a * block : starts[a]);
+        const int height = block ? block : starts[a + 1] - starts[a], waits = must_wait(call, rows);
+        if (block == 1 && !waits && node_starts[system->kept_nodes] == system->kept_nodes) {
+            scatter_row(system, rows, count, nodes, places, members, local + down[0] * stride);
+            continue;
+        }
+        for (int b = 0; b < count; b++) {
+            if (places[b] < 0) continue;
+            const int fixed = nodes[b] >= free_nodes, width = block ? block : starts[b + 1] - starts[b];
+            const int is_first = places[b] & 1;
+            const int32_t *across = members + (block ? b * block : starts[b]);
+            const ptrdiff_t step = rows->length[fixed], at = rows->start[fixed] + (places[b] >> 1);
+            const int32_t column = (int32_t)(node_starts[nodes[b]] - (free_rows & -(int64_t)fixed));
+            double *values = system->values + at;
+            int32_t *columns = system->columns + at;
+#define FOR_BLOCK for (int r = 0; r < height; r++) HC_UNROLL(6) for (int c = 0; c < width; c++)
+#define ENTRY local[down[r] * stride + across[c] * HC_LANES]
+            if (waits && !is_first) {
+                FOR_BLOCK defer(call, &values[r * step + c], ENTRY);
+            } else if (is_first) {
+                FOR_BLOCK values[r * step + c] = ENTRY, columns[r * step + c] = column + c;
+            } else {
+                FOR_BLOCK values[r * step + c] += ENTRY;
+            }
+#undef ENTRY
+#undef FOR_BLOCK
+        }
+    }
+}
+
+static void scatter_matrix(hc_call *call, int64_t first, const vec *local) {
+    const int32_t *starts = call->group->member_starts;
+    int block = call->group->kept_nodes ? starts[1] : 0;
+    for (int a = 0; a < call->group->kept_nodes; a++) block *= starts[a + 1] - starts[a] == block;
+    for (int lane = 0; lane < valid_lanes(call, first); lane++) {
+        const double *entries = (const double *)local + lane;
+        switch (block) {
+        case 1: scatter_item(1, call, first + lane, entries); break;
+        case 2: scatter_item(2, call, first + lane, entries); break;
+        case 3: scatter_item(3, call, first + lane, entries); break;
+        case 4: scatter_item(4, call, first + lane, entries); break;
+        case 6: scatter_item(6, call, first + lane, entries); break;
+        default: scatter_item(0, call, first + lane, entries);
+        }
+    }
+}
+
+/* Completes the block from `from` on, and returns a lane where it is not finite, or -1. */
+static int complete(int from, int size, int mirror, vec *a) {
+    hc_flags bad = {0};
+    for (int i = from; i < size; i++)
+        for (int j = mirror ? i : from; j < size; j++) {
+            bad |= a[i * size + j] * 0 != 0;
+            if (mirror) a[j * size + i] = a[i * size + j];
+        }
+    return hc_first(bad);
+}
+
+int hc_finish_matrix(hc_call *call, int64_t first, int trusted, vec *local, vec *scratch) {
+    const int n = call->group->condensed, size = call->group->size, pivots = n && call->pivoting;
+    if (!trusted) return HC_NEEDS_PIVOTING;
+    int lane = complete(pivots ? 0 : n, size, call->symmetric, local);
+    if (lane >= 0) return hc_fail(call, HC_NOT_FINITE, first, lane, 0);
+    if (pivots && (lane = hc_eliminate_pivoted(n, size, local, scratch, scratch + size)) >= 0)
+        return hc_fail(call, HC_SINGULAR_BLOCK, first, lane, 0);
+    if (call->exports) {
+        for (int i = n; i < size; i++) hc_export(call, first, size - n, i - n, size - n, local + i * size + n);
+        return HC_OK;
+    }
+    if (n) keep_factors(call, first, local, scratch);
+    scatter_matrix(call, first, local);
+    return HC_OK;
+}
+
+static void substitute_forward(const hc_call *call, int64_t first, vec *restrict local) {
+    const int n = call->group->condensed, size = call->group->size, own = keeps_lower(call);
+    const vec *upper = factors_of(call, first), *lower = own ? upper + trapezoid(call->group) : upper + 1;
+    if (call->pivoting) hc_exchange_rows(n, lower + trapezoid(call->group) - n, 1, local);
+    for (int k = 0; k < n; k++) {
+        const vec value = own ? local[k] : local[k] * lower[-1];
+        for (int i = k + 1; i < size; i++) local[i] -= lower[i - k - 1] * value;
+        lower += size - k - own;
+    }
+}
+
+int hc_finish_vector(hc_call *call, int64_t first, vec *local) {
+    const hc_group *group = call->group;
+    if (call->exports) return HC_OK;
+    int lane = non_finite_lane(group->size, local);
+    if (lane >= 0) return hc_fail(call, HC_NOT_FINITE, first, lane, 0);
+    if (call->factors) substitute_forward(call, first, local);
+    for (lane = 0; lane < valid_lanes(call, first); lane++) {
+        const int32_t *nodes = nodes_of(call, first + lane);
+        for (int a = 0; a < group->nodes_per_item; a++) {
+            double *out = call->system->vector + call->system->node_starts[nodes[a]];
+            const int is_kept = a < group->kept_nodes, waits = is_kept && must_wait(call, &call->system->rows[nodes[a]]);
+            for (int i = group->member_starts[a]; i < group->member_starts[a + 1]; i++, out++) {
+                const double value = local[group->members[i]][lane];
+                if (waits) defer(call, out, value);
+                else *out = is_kept ? *out + value : value;
+            }
+        }
+    }
+    return HC_OK;
+}
+
+/* Takes the entries of the condensed unknowns from `state`, a global load, and adds their effect to the vector. */
+int hc_condense_vector(hc_call *call) {
+    int64_t used = 0;
+    vec *local = hc_reserve(call, &used, call->group->size);
+    if (hc_lacks_workspace(call, used)) return HC_NEEDS_WORKSPACE;
+    for (int64_t first = call->begin; first < call->end; first += HC_LANES) {
+        hc_clear(call->group->size, local);
+        gather(call, first, call->state, call->group->kept_nodes, local);
+        int status = hc_finish_vector(call, first, local);
+        if (status) return status;
+    }
+    return HC_OK;
+}
+
+/* The vector holds the solution at kept unknowns, and the condensed load at the others, which it overwrites. */
+int hc_recover(hc_call *call) {
+    const hc_group *group = call->group;
+    int64_t used = 0;
+    vec *local = hc_reserve(call, &used, group->size);
+    if (hc_lacks_workspace(call, used)) return HC_NEEDS_WORKSPACE;
+    for (int64_t first = call->begin; first < call->end; first += HC_LANES) {
+        gather(call, first, call->system->vector, 0, local);
+        const vec *row = factors_of(call, first) + trapezoid(group);
+        for (int k = group->condensed - 1; k >= 0; k--) {
+            row -= group->size - k;
+            vec value = local[k];
+            for (int j = group->size - 1; j > k; j--) value -= row[j - k] * local[j];
+            local[k] = value * row[0];
+        }
+        for (int lane = 0; lane < valid_lanes(call, first); lane++)
+            for (int a = group->kept_nodes; a < group->nodes_per_item; a++) {
+                double *out = call->system->vector + call->system->node_starts[nodes_of(call, first + lane)[a]];
+                for (int i = group->member_starts[a]; i < group->member_starts[a + 1]; i++) *out++ = local[group->members[i]][lane];
+            }
+    }
+    return HC_OK;
+}

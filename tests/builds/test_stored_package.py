@@ -1,0 +1,33 @@
+"""format_1/ holds a package as the first release wrote it, less its library. It is never regenerated."""
+
+import runpy
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import hybridc as hc
+
+
+def test_a_package_of_format_1_rebuilds_itself_and_solves(tmp_path):
+    folder = shutil.copytree(Path(__file__).parent / "format_1" / "layers", tmp_path / "layers")
+    package = runpy.run_path(str(folder / "__init__.py"))
+    assert package["parameters"] == {"k": 1}
+    mesh = hc.meshes.unit_square(4)
+    mesh.tag_facets("seam", lambda x: x[0] == 0.5)
+    mesh.tag_cells("soft", lambda x: x[0] < 0.5)
+    mesh.tag_cells("hard", lambda x: x[0] > 0.5)
+
+    def exact(x):
+        """The flux is 2 - x before the seam and 1 - x after it."""
+        t = np.minimum(x[0], 0.5)
+        return 2 * t - t**2 / 2 + ((x[0] - x[0] ** 2 / 2) - (t - t**2 / 2)) / 4
+
+    for method in ("direct", "iterative"):
+        solver = package["Solver"](mesh, linear_solver=method, threads=2)
+        for _ in range(2):
+            solution = solver.solve(f=lambda x: 1 + 0 * x[0], kappa={"soft": 1, "hard": 4})
+            assert solution["u"].l2_error(exact) < 1e-11
+            assert solution["end"] == pytest.approx(exact([1.0]))
+            assert solution["capped"]([[0.1, 0.9], [0.5, 0.5]]) == pytest.approx([exact([0.1]), 0.25])
