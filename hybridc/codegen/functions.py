@@ -91,8 +91,7 @@ class KernelFunction:
             )
         out.batch.add(comment("Condense, unless the solver keeps all unknowns or must pivot, and add to the matrix"))
         for dofs in (dofs for dofs in self.kernel.layout[: self.kernel.condensed] if len(dofs.span) > 1):
-            corner = local.moved(self.offsets[dofs], self.offsets[dofs]).pointer((FIRST, FIRST))
-            lost = call("hc_lost_mode", len(dofs.span), corner, size + 1)
+            lost = call("hc_lost_mode", self.offsets[dofs], len(dofs.span), size, "matrix")
             out.fail_unless_all_lanes(f"call->group->condensed ? {lost} : -1", "HC_SINGULAR_BLOCK")
         trusted = "1"
         if n:

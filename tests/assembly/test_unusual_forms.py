@@ -232,3 +232,30 @@ def test_a_penalty_that_is_zero_at_run_time(mesh, declare):
     assert solver.solve(K=1, penalty=1)["uT"].integrate() == pytest.approx(0.0351, abs=1e-3)
     with pytest.raises(hc.SolveError, match="'uT' is singular on cell 5"):
         solver.solve(K=1, penalty=np.arange(mesh.num_cells) != 5)
+
+
+def test_a_diagonal_that_vanishes_by_symmetry_is_no_singularity():
+    """On a square, xy has mean zero on every side, so only the other field determines that mode of a."""
+    V = hc.MixedSpace(a=hc.CellSpace(domain, 2), b=hc.CellSpace(domain, 2))
+    (a, b), (p, q) = hc.TrialFunctions(V), hc.TestFunctions(V)
+    F = hc.project(a, hc.FacetSpace(domain, 0)) * p * dF + (b * p + (a - x[0] * x[1]) * q) * dx
+    solution = hc.compile(hc.Problem(F == 0)).Solver(hc.meshes.unit_square(7, "quad")).solve()
+    assert solution["a"].l2_error(lambda x: x[0] * x[1]) < 1e-13
+
+
+def test_rounding_errors_on_the_diagonal_of_a_pressure():
+    """With a Coefficient in it, the compiler cannot know that the mean pressure does not meet the cell velocity."""
+    means, sides = hc.CellSpace(domain, 0), hc.FacetSpace(domain, 1, shape=(2,))
+    U = hc.MixedSpace(uT=hc.CellSpace(domain, 1, shape=(2,)), uF=sides, p=means, lam=hc.GlobalSpace(domain))
+    (uT, uF, p, lam), (vT, vF, q, mu) = hc.TrialFunctions(U), hc.TestFunctions(U)
+    c = hc.Coefficient(domain, "c")
+
+    def divergence(p, vT, vF):
+        return c * p * div(vT) * dx + c * p * dot(vF - vT, n) * dF
+
+    a = dot(uT, vT) * dx + dot(uT - uF, vT - vF) / h * dF - divergence(p, vT, vF) - divergence(q, uT, uF)
+    a += (lam * q + p * mu) * dx
+    problem = hc.Problem(a == vT[0] * dx, bcs=[hc.DirichletBC(uF, (1, 0))], keep=["p"])
+    for method in ("direct", "iterative"):
+        solution = hc.compile(problem).Solver(hc.meshes.voronoi_square(6), linear_solver=method).solve(c=1)
+        assert solution["uT"].l2_error((1, 0)) + solution["p"].l2_error(0) < 1e-9
