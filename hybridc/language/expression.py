@@ -54,10 +54,6 @@ class Expr:
     def traits(self) -> frozenset[str]:
         return frozenset().union(*(entry.traits for entry in self.entries))
 
-    @property
-    def ufl_shape(self) -> tuple[int, ...]:
-        return self.shape
-
     def map(self, function: Callable[[Scalar], Scalar]) -> Expr:
         return Expr(map(function, self.entries), self.shape, self.dim)
 

@@ -132,7 +132,9 @@ def test_a_singular_block_names_its_cell():
 
 
 @pytest.mark.parametrize("threads", [1, 2])
-def test_ctrl_c_stops_between_chunks(threads):
+def test_ctrl_c_stops_between_chunks(threads, request):
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     calls = []
 
     def f(x):
