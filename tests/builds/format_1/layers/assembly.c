@@ -151,6 +151,22 @@ static void scatter_matrix(hc_call *call, int64_t first, const vec *local) {
     }
 }
 
+int hc_lost_mode(int first, int count, int size, const vec *a) {
+    vec diagonal = {0};
+    hc_flags doubtful = {0};
+    for (int i = first; i < first + count; i++) diagonal = hc_max(diagonal, hc_abs(a[i * size + i]));
+    for (int i = first; i < first + count; i++) doubtful |= (a[i * size + i] != 0) & (hc_abs(a[i * size + i]) < 1e-26 * diagonal);
+    if (hc_first(doubtful) < 0) return -1;
+    /* Its diagonal may vanish by symmetry while another field determines it. */
+    vec weakest = hc_splat(INFINITY), strongest = {0};
+    for (int i = first; i < first + count; i++) {
+        vec reach = {0};
+        for (int j = 0; j < size; j++) reach = hc_max(reach, hc_max(hc_abs(a[i * size + j]), hc_abs(a[j * size + i])));
+        weakest = hc_min(weakest, reach), strongest = hc_max(strongest, reach);
+    }
+    return hc_first(doubtful & (weakest < 1e-13 * strongest));
+}
+
 /* Completes the block from `from` on, and returns a lane where it is not finite, or -1. */
 static int complete(int from, int size, int mirror, vec *a) {
     hc_flags bad = {0};

@@ -8,15 +8,9 @@ void hc_gather_state(const hc_call *call, int64_t first, vec *local);
 /* Writes `length` numbers for entity `index` of `count` in each item. */
 int hc_export(hc_call *call, int64_t first, int count, int index, int length, const vec *column);
 
-/* A lane in which a diagonal entry of one component's block is mere rounding error beside the others, or -1.
- * Such an unknown is undetermined, but would pass for a pivot in small units. */
-HC_INLINE int hc_lost_mode(int count, const vec *diagonal, ptrdiff_t stride) {
-    vec largest = {0};
-    hc_flags lost = {0};
-    for (int i = 0; i < count; i++) largest = hc_max(largest, hc_abs(diagonal[i * stride]));
-    for (int i = 0; i < count; i++) lost |= (diagonal[i * stride] != 0) & (hc_abs(diagonal[i * stride]) < 1e-26 * largest);
-    return hc_first(lost);
-}
+/* A lane in which one of a component's unknowns meets the matrix only in rounding errors, or -1. Such an unknown is
+ * undetermined, but would pass for a pivot in small units. */
+int hc_lost_mode(int first, int count, int size, const vec *a);
 
 /* Eliminates with pivoting if that is asked for, keeps the factors, and adds the Schur complement to the matrix.
  * `trusted` is the verdict of the elimination without pivoting. `scratch` holds 3 * size vectors. */

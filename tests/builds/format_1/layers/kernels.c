@@ -101,7 +101,7 @@ int hc_kernel_assemble(hc_call *call) {
             hc_add_diagonal(2, s9, matrix + 42 + 14 * f + 4 * f * facets + 12 * facets, 7 + 2 * facets);
         }
         /* Condense, unless the solver keeps all unknowns or must pivot, and add to the matrix */
-        if ((lane = call->group->condensed ? hc_lost_mode(6, matrix, 7 + 2 * facets) : -1) >= 0) return hc_fail(call, HC_SINGULAR_BLOCK, first, lane, 0);
+        if ((lane = call->group->condensed ? hc_lost_mode(0, 6, 6 + 2 * facets, matrix) : -1) >= 0) return hc_fail(call, HC_SINGULAR_BLOCK, first, lane, 0);
         if ((status = hc_finish_matrix(call, first, !call->group->condensed || call->pivoting || eliminate_21(6 + 2 * facets, matrix), matrix, m12))) return status;
         hc_clear(6 + 2 * facets, vector);
         /* Quadrature on the cell */
