@@ -19,7 +19,8 @@ from hybridc.codegen.unit import Unit
 from hybridc.ir.kernels import Export, Kernel
 from hybridc.ir.matrices import FIRST, Dofs, Matrix, Span, State
 from hybridc.ir.schedule import Schedule, Step
-from hybridc.ir.sites import LOOPED_KINDS, Site, loop_of
+from hybridc.ir.sites import Site, loop_of
+from hybridc_runtime.entities import LOOPED_KINDS
 
 
 def prototype(kernel: Kernel) -> str:

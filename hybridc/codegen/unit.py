@@ -6,8 +6,8 @@ from hybridc.codegen.syntax import Block, Specialisations, Variable, array, call
 from hybridc.ir.bases import Bases
 from hybridc.ir.matrices import Span
 from hybridc.ir.sites import Site
-from hybridc.language.spaces import entity_dimension
 from hybridc_runtime import monomials
+from hybridc_runtime.entities import entity_dimension
 
 # Each specialised product costs compile time, so a form with very many falls back on the general routine.
 _SPECIALISED_PRODUCTS = 120

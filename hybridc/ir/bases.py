@@ -8,8 +8,8 @@ from hybridc.ir import algebra as la
 from hybridc.ir.matrices import FIRST, Basis, Derivative, Dofs, Identity, Matrix, Span, Trace
 from hybridc.ir.sites import Site
 from hybridc.language.node import Node, node
-from hybridc.language.spaces import entity_dimension
 from hybridc_runtime import monomials
+from hybridc_runtime.entities import entity_dimension
 
 
 @node

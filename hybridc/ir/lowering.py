@@ -18,7 +18,7 @@ from hybridc.ir.matrices import NOTHING, Dofs, Ends, Identity, Matrix, Numbers, 
 from hybridc.ir.sample_cell import SampleCell
 from hybridc.ir.sites import Context, Mask, Rule, Site
 from hybridc.language import scalars as s
-from hybridc.language.forms import ENTITY_OF_MEASURE, MAX_QUADRATURE_DEGREE
+from hybridc.language.forms import ENTITY_OF_MEASURE
 from hybridc.language.location import form_error
 from hybridc.language.node import fold, walk
 from hybridc.language.scalars import ONE, ZERO, Scalar
@@ -39,6 +39,7 @@ from hybridc.language.terminals import (
     operands,
 )
 from hybridc_runtime import monomials
+from hybridc_runtime.quadrature import MAX_DEGREE as MAX_QUADRATURE_DEGREE
 from hybridc_runtime.reserved import PATCH_FRAME
 
 # Coefficients in an entity's basis, as one matrix for each source.

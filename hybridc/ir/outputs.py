@@ -17,8 +17,8 @@ from hybridc.language.expression import Expr
 from hybridc.language.forms import Form
 from hybridc.language.node import fold, walk
 from hybridc.language.scalars import Call, Number, Product, Scalar, Sum
-from hybridc.language.spaces import entity_dimension
 from hybridc.language.terminals import PLACES, POLYNOMIALS, UNRESTRICTED, VARYING, Data, Datum, Geometry, operands
+from hybridc_runtime.entities import entity_dimension
 
 CELL, INTERFACE = Context(Site("cell")), Context(Site("facet", shared=True), None)
 

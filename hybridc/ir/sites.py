@@ -5,8 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from hybridc.language.terminals import Tags
-
-LOOPED_KINDS = ("facet", "edge", "vertex")
+from hybridc_runtime.entities import LOOPED_KINDS
 
 
 @dataclass(frozen=True, order=True)

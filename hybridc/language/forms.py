@@ -30,8 +30,8 @@ from hybridc.language.terminals import (
     Integrals,
     Tags,
 )
+from hybridc_runtime.quadrature import MAX_DEGREE as MAX_QUADRATURE_DEGREE
 
-MAX_QUADRATURE_DEGREE = 60
 ENTITY_OF_MEASURE = {"dx": "cell", "dF": "facet", "ds": "facet", "dS": "facet", "dE": "edge", "dV": "vertex"}
 _ONLY_THERE = {
     "facet": "A facet unknown, a normal or a facet's size exists only on facets. Use dF, ds or dS",

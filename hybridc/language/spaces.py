@@ -10,6 +10,7 @@ from typing import Any
 
 from hybridc.language.location import form_error
 from hybridc_runtime import monomials
+from hybridc_runtime.entities import entity_dimension
 
 # Beyond these, monomial moments no longer determine an orthonormal basis in double precision.
 MAX_DEGREE = {2: 12, 3: 8}
@@ -46,10 +47,6 @@ def dimension_of(domain: Any) -> int:
     if not isinstance(domain, Domain):
         raise form_error(f"Expected a hc.Domain(dim) as the first argument, not {type(domain).__name__}.")
     return domain.dim
-
-
-def entity_dimension(kind: str, dim: int) -> int:
-    return {"global": dim, "cell": dim, "facet": dim - 1, "edge": 1, "vertex": 0}[kind]
 
 
 @dataclass(frozen=True)

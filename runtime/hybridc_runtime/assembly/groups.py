@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from hybridc_runtime.assembly.local_tables import Counts, entities_at, local_table
-from hybridc_runtime.assembly.manifest import C_KINDS, LOOPED_KINDS, Kernel, Site
+from hybridc_runtime.assembly.manifest import C_KINDS, Kernel, Site
 from hybridc_runtime.assembly.mesh_view import MeshView
 from hybridc_runtime.assembly.numbering import Numbering
+from hybridc_runtime.entities import LOOPED_KINDS
 from hybridc_runtime.errors import DataError
 
 _FEW_SIMPLICES = 16  # a bound this low is not worth tightening group by group

@@ -8,15 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hybridc_runtime import monomials
+from hybridc_runtime.entities import LOOPED_KINDS, entity_dimension
 from hybridc_runtime.native import Library
 
-LOOPED_KINDS = ("facet", "edge", "vertex")
 _COUNTED = {"HC_FACETS": "facet", "HC_CELL_DIAMETER": "facet", "HC_EDGES": "edge", "HC_VERTICES": "vertex"}
 C_KINDS = {"facet": 0, "edge": 1, "vertex": 2, "cell": 3}
-
-
-def entity_dimension(kind: str, dim: int) -> int:
-    return {"cell": dim, "facet": dim - 1, "edge": 1, "vertex": 0, "global": dim}[kind]
 
 
 class Site(NamedTuple):

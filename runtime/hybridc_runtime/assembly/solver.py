@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 import threading
 from collections.abc import Mapping
 from numbers import Integral, Real
@@ -24,6 +23,7 @@ from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields import Solution
 from hybridc_runtime.mesh import Mesh
 from hybridc_runtime.native import Library
+from hybridc_runtime.native.cpu import available_cores
 from hybridc_runtime.quadrature import MAX_DEGREE
 from hybridc_runtime.solvers import check_method
 
@@ -40,10 +40,6 @@ def whole_number(name: str, value: Any, lowest: int, highest: float = math.inf) 
         bounds = f"from {lowest} " + (f"to {highest}" if highest < math.inf else "on")
         raise DataError(f"{name} must be a whole number {bounds}, not {value!r}.")
     return int(value)
-
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Backend:

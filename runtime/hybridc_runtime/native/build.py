@@ -8,7 +8,7 @@ from pathlib import Path
 from ..errors import CompileError
 from ..progress import progress
 from . import cache
-from .cpu import cpu_features
+from .cpu import available_cores, cpu_features
 from .toolchain import BASE_FLAGS, Compiler, extra_flags, find_compiler, missing_compiler
 
 _INCLUDE = re.compile(r'^[ \t]*#[ \t]*include[ \t]*(?:["<]([^">\n]+)[">])?', re.MULTILINE)
@@ -67,8 +67,7 @@ def _compile_and_link(sources: Mapping[str, str], compiler: Compiler, folder: Pa
 
     flags = compiler.flags(folder)
     longest_first = sorted((name for name in sources if name.endswith(".c")), key=lambda n: (-len(sources[n]), n))
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    pool = ThreadPoolExecutor(cores)
+    pool = ThreadPoolExecutor(available_cores())
     try:
         with progress(len(longest_first), "compiling C") as advance:
             jobs = [pool.submit(_build_object, name, sources, compiler, flags) for name in longest_first]

@@ -61,3 +61,7 @@ def cpu_features() -> frozenset[str]:
     features = _macos_features() if system.sysname == "Darwin" else _linux_features()
     # A processor that cannot be identified is trusted to be the same only on the same host.
     return frozenset(features or {f"host={system.nodename}"}) | {f"system={system.sysname}", f"arch={system.machine}"}
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

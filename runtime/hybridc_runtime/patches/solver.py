@@ -13,10 +13,11 @@ from hybridc_runtime.assembly.binding import Bound, bind_all, check_names
 from hybridc_runtime.assembly.manifest import Compiled
 from hybridc_runtime.assembly.mesh_view import MeshView
 from hybridc_runtime.assembly.numbering import Numbering
-from hybridc_runtime.assembly.solver import available_cores, whole_number
+from hybridc_runtime.assembly.solver import whole_number
 from hybridc_runtime.assembly.systems import Inverse, System, Timer
 from hybridc_runtime.errors import DataError, SolveError
 from hybridc_runtime.fields import Solution
+from hybridc_runtime.native.cpu import available_cores
 from hybridc_runtime.patches.layout import Layout, UnionView, chunks_of
 from hybridc_runtime.patches.local_solvers import BlockSolver
 from hybridc_runtime.patches.newton import ChunkNewton, first_state
