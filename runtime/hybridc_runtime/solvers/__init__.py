@@ -1,5 +1,5 @@
 """Global linear solvers: `prepare(matrix, structure, method, threads).solve(rhs)`."""
 
-from hybridc_runtime.solvers.linear_solver import LinearSolver, Method, check_method, prepare
+from hybridc_runtime.solvers.linear_solver import LinearSolver, Memory, Method, check_method, check_tolerance, prepare
 
-__all__ = ["LinearSolver", "Method", "check_method", "prepare"]
+__all__ = ["LinearSolver", "Memory", "Method", "check_method", "check_tolerance", "prepare"]

@@ -6,6 +6,7 @@ import math
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -35,16 +36,43 @@ def check_method(method: object) -> None:
         raise DataError(f"linear_solver must be 'auto', 'direct', 'iterative', 'petsc' or a callable, not {method!r}.")
 
 
-def prepare(matrix: sp.csr_matrix, structure: Structure, method: Method = "auto", threads: int = 1) -> LinearSolver:
-    """A solver for one matrix and any number of right-hand sides."""
+def check_tolerance(tolerance: object) -> None:
+    """Raise DataError unless `tolerance` is None or a relative residual."""
+    if tolerance is not None and not (isinstance(tolerance, Real) and 0 < float(tolerance) < 1):
+        raise DataError(f"The tolerance must be a number between 0 and 1, not {tolerance!r}.")
+
+
+class Memory:
+    """What the solvers of successive matrices with one pattern share."""
+
+
+def prepare(
+    matrix: sp.csr_matrix,
+    structure: Structure,
+    method: Method = "auto",
+    threads: int = 1,
+    tolerance: float | None = None,
+    memory: Memory | None = None,
+) -> LinearSolver:
+    """A solver for one matrix and any number of right-hand sides. `tolerance` is the default of its solves."""
     check_method(method)
-    return LinearSolver(matrix, structure, method, threads)
+    check_tolerance(tolerance)
+    return LinearSolver(matrix, structure, method, threads, tolerance, memory or Memory())
 
 
 class LinearSolver:
     """Keeps the factors or the hierarchy of one matrix. `info` describes the last solve."""
 
-    def __init__(self, matrix: sp.csr_matrix, structure: Structure, method: Method, threads: int) -> None:
+    def __init__(
+        self,
+        matrix: sp.csr_matrix,
+        structure: Structure,
+        method: Method,
+        threads: int,
+        tolerance: float | None,
+        memory: Memory,
+    ) -> None:
+        self._tolerance, self._memory = tolerance, memory
         self.info: dict[str, Any] = {"linear_solver": "none", "iterations": 0, "residual": 0.0}
         self._method, self._size = method, matrix.shape[0]
         if not self._size:
@@ -68,8 +96,8 @@ class LinearSolver:
         rhs = np.ascontiguousarray(rhs, float)
         if rhs.shape != (self._size,):
             raise DataError(f"The right-hand side has shape {rhs.shape}; the system has {self._size} unknowns.")
-        if tolerance is not None and not 0 < tolerance < 1:
-            raise DataError(f"The tolerance must lie between 0 and 1, not {tolerance!r}.")
+        check_tolerance(tolerance)
+        tolerance = tolerance or self._tolerance
         if not np.isfinite(rhs).all():
             raise SolveError("The global right-hand side holds NaN or infinity. Check the data and the form.")
         if not self._size:
