@@ -107,7 +107,8 @@ if TYPE_CHECKING:
     from hybridc_runtime.io.solution_loading import load
     from hybridc_runtime.io.solution_vtu import Series
     from hybridc_runtime.mesh import meshes
-    from hybridc_runtime.patches import Patches, PatchSolver
+    from hybridc_runtime.patches import Patches
+    from hybridc_runtime.problems.patch_solver import PatchSolver
 else:
 
     def __getattr__(name: str) -> object:

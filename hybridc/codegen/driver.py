@@ -15,13 +15,14 @@ from hybridc.ir.kernels import Program
 from hybridc.ir.printing import print_algebra, print_form, print_integrands
 from hybridc.ir.program import lower
 from hybridc.language import Eigenproblem, Problem
+from hybridc_runtime.manifest import Manifest
 
 
 @dataclass(frozen=True)
 class Generated:
     sources: dict[str, str]
     declarations: str  # what cffi needs of the headers
-    manifest: dict[str, Any]
+    manifest: Manifest
 
 
 def generate(problem: Problem) -> Generated:

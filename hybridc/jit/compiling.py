@@ -19,7 +19,7 @@ _compiled: dict[tuple[str | None, ...], tuple[type, Path]] = {}
 
 def compile_problem(problem: Problem) -> tuple[type, Path]:
     """The problem's Solver class and the folder of its C."""
-    from hybridc_runtime.assembly import bind_solver
+    from hybridc_runtime.problems import bind_solver
 
     key = (problem.signature, *build_settings())
     if key not in _compiled:

@@ -7,12 +7,12 @@ import os
 from dataclasses import dataclass
 from functools import cache as once
 from pathlib import Path
-from typing import Any
 
 import hybridc_templates
 
 import hybridc_runtime
 from hybridc.language import Problem
+from hybridc_runtime.manifest import Manifest
 from hybridc_runtime.native import cache
 
 TEMPLATES = Path(hybridc_templates.__file__).parent
@@ -23,7 +23,7 @@ _CODE_SUFFIXES = (".py", ".c", ".h", ".in", ".json")
 class CachedSources:
     sources: dict[str, str]
     declarations: str
-    manifest: dict[str, Any]
+    manifest: Manifest
     folder: Path
 
 

@@ -21,6 +21,7 @@ from hybridc_runtime.assembly.mesh_view import MeshView
 from hybridc_runtime.assembly.numbering import Numbering
 from hybridc_runtime.assembly.pattern import Pattern, numbered_system
 from hybridc_runtime.assembly.threads import run_jobs
+from hybridc_runtime.manifest import Projection
 
 
 @dataclass(frozen=True)
@@ -150,7 +151,7 @@ class Assembler:
         run_jobs(self.compiled, jobs, self.threads, "evaluating")
         return list(zip(groups, results))
 
-    def project_into(self, state: np.ndarray, entry: Mapping[str, Any], data: Bound) -> None:
+    def project_into(self, state: np.ndarray, entry: Projection, data: Bound) -> None:
         """Store a projection of data, such as a Dirichlet condition, in the unknowns that it is for."""
         kernel = self.compiled.kernels[entry["kernel"]]
         exported = self.export(entry["kernel"], data)

@@ -7,22 +7,13 @@ from typing import Any
 
 from hybridc_runtime.assembly.manifest import Compiled, Declaration
 from hybridc_runtime.assembly.mesh_view import MeshView
+from hybridc_runtime.checks import check_names
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields import Data, bind
 from hybridc_runtime.mesh import Mesh
 from hybridc_runtime.reserved import PATCH_FRAME
 
 Bound = dict[str, Data]
-
-
-def check_names(given: Mapping[str, Any], known: Mapping[str, Any], what: str, owner: str) -> None:
-    for name in (name for name in given if name not in known):
-        from difflib import get_close_matches
-
-        by_lower_case = {each.lower(): each for each in known}
-        nearest = get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.4)
-        hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
-        raise DataError(f"{owner} has no {what} named {name!r}.{hint} It has: {', '.join(known) or 'none'}.")
 
 
 def bind_all(view: MeshView, given: Mapping[str, Any]) -> Bound:
@@ -53,7 +44,8 @@ def _tags_meant(compiled: Compiled, name: str) -> str | None:
     """Mesh files number cell and facet groups separately, so where a datum is used tells which a number means."""
     uses = [(use.site, use.mask) for kernel in compiled.kernels.values() for use in kernel.values if use.name == name]
     for kernel in compiled.kernels.values():
-        uses += [kernel.rules[rule][:2] for (rule, _), at in kernel.samples.items() if any(n == name for n, _ in at)]
+        rules = (kernel.rules[rule] for (rule, _), at in kernel.samples.items() if any(n == name for n, _ in at))
+        uses += [(rule.site, rule.mask) for rule in rules]
     if any(site.kind == "cell" for site, _ in uses):
         return "cells"
     return "facets" if uses and all(mask is not None for _, mask in uses) else None

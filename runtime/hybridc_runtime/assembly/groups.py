@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from hybridc_runtime.assembly.local_tables import Counts, entities_at, local_table
-from hybridc_runtime.assembly.manifest import C_KINDS, Kernel, Site
+from hybridc_runtime.assembly.manifest import C_KINDS, Kernel
 from hybridc_runtime.assembly.mesh_view import MeshView
 from hybridc_runtime.assembly.numbering import Numbering
-from hybridc_runtime.entities import LOOPED_KINDS
+from hybridc_runtime.entities import LOOPED_KINDS, Site
 from hybridc_runtime.errors import DataError
 
 _FEW_SIMPLICES = 16  # a bound this low is not worth tightening group by group
@@ -55,7 +55,8 @@ class Group:
             nodes, kind = numbering.nodes[slot], site.kind
             if kind == "global":
                 nodes, kind = nodes.take(self.view.patches), "cell"
-            compiled.lib.hc_list_nodes(self.view.c, self.c, C_KINDS[kind], *site[1:], compiled.pointer(nodes), first)
+            where = C_KINDS[kind], site.side, site.shared
+            compiled.lib.hc_list_nodes(self.view.c, self.c, *where, compiled.pointer(nodes), first)
             first += entities_at(site, self.counts)
 
     def __len__(self) -> int:

@@ -9,8 +9,9 @@ import numpy as np
 from hybridc_runtime.assembly.binding import Bound
 from hybridc_runtime.assembly.groups import Group
 from hybridc_runtime.assembly.local_tables import entities_at
-from hybridc_runtime.assembly.manifest import Kernel, Mask, Site, ValueUse
+from hybridc_runtime.assembly.manifest import Kernel, ValueUse
 from hybridc_runtime.assembly.mesh_view import MeshView
+from hybridc_runtime.entities import Mask, Site
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields import Data
 from hybridc_runtime.quadrature import simplex_rule

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from hybridc_runtime.assembly.manifest import Compiled, Kernel, Site
+from hybridc_runtime.assembly.manifest import Compiled, Kernel
 from hybridc_runtime.assembly.numbering import Slot
-from hybridc_runtime.entities import LOOPED_KINDS
+from hybridc_runtime.entities import LOOPED_KINDS, Site
 
 Counts = tuple[tuple[int, int, int], tuple[int, int, int]]  # by side, then in the order of LOOPED_KINDS
 

@@ -2,37 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hybridc_runtime import monomials
-from hybridc_runtime.entities import LOOPED_KINDS, entity_dimension
+from hybridc_runtime.entities import LOOPED_KINDS, Mask, Rule, Site, entity_dimension
+from hybridc_runtime.manifest import DatumEntry, FieldEntry, KernelEntry, Manifest, MaskEntry, RuleEntry, ValueEntry
 from hybridc_runtime.native import Library
 
 _COUNTED = {"HC_FACETS": "facet", "HC_CELL_DIAMETER": "facet", "HC_EDGES": "edge", "HC_VERTICES": "vertex"}
 C_KINDS = {"facet": 0, "edge": 1, "vertex": 2, "cell": 3}
-
-
-class Site(NamedTuple):
-    kind: str
-    side: int
-    shared: bool
-
-
-class Mask(NamedTuple):
-    kind: str
-    tags: tuple[str | int, ...] | None
-    where: str
-
-
-class Rule(NamedTuple):
-    site: Site
-    mask: Mask | None
-    degree: int
-    adjustable: bool
-    within: Mask | None
 
 
 class Block(NamedTuple):
@@ -68,12 +48,17 @@ class FieldSpace(NamedTuple):
     component_map: tuple[int, ...]
 
 
-def _mask(entry: Mapping[str, Any] | None) -> Any:
-    return entry and Mask(entry["kind"], None if entry["tags"] is None else tuple(entry["tags"]), entry["where"])
+def _mask(entry: MaskEntry) -> Mask:
+    return Mask(entry["kind"], None if entry["tags"] is None else tuple(entry["tags"]), entry["where"])
+
+
+def _masks(entry: RuleEntry | ValueEntry) -> tuple[Mask | None, Mask | None]:
+    mask, within = entry["mask"], entry["within"]
+    return _mask(mask) if mask else None, _mask(within) if within else None
 
 
 class Kernel:
-    def __init__(self, function: Any, entry: Mapping[str, Any]) -> None:
+    def __init__(self, function: Any, entry: KernelEntry) -> None:
         self.function = function
         self.interface, self.symmetric, self.condensed = entry["interface"], entry["symmetric"], entry["condensed"]
         self.layout = tuple(Block(field, component, Site(**site)) for field, component, site in entry["layout"])
@@ -81,23 +66,21 @@ class Kernel:
         self.needs = frozenset(entry["needs"])
         self.support = None if entry["support"] is None else tuple(map(_mask, entry["support"]))
         self.masks: list[Mask] = list(map(_mask, entry["masks"]))
-        self.rules = [
-            Rule(Site(**r["site"]), _mask(r["mask"]), r["degree"], r["adjustable"], _mask(r["within"]))
-            for r in entry["rules"]
-        ]
-        self.values = [
-            ValueUse(
-                v["name"], v["component"], Site(**v["site"]), _mask(v["mask"]), v["both_sides"], _mask(v["within"])
-            )
-            for v in entry["values"]
-        ]
+        self.rules: list[Rule] = []
+        for rule in entry["rules"]:
+            mask, within = _masks(rule)
+            self.rules.append(Rule(Site(**rule["site"]), mask, rule["degree"], rule["adjustable"], within))
+        self.values: list[ValueUse] = []
+        for value in entry["values"]:
+            site, (mask, within) = Site(**value["site"]), _masks(value)
+            self.values.append(ValueUse(value["name"], value["component"], site, mask, value["both_sides"], within))
         # (rule, side) -> (name, derivative) -> [(index among the samples, component)]
         self.samples: dict[tuple[int, int | None], dict[tuple[str, tuple[int, ...]], list[tuple[int, int]]]] = {}
         self.sample_count = len(entry["samples"])
         for index, use in enumerate(entry["samples"]):
             at_points = self.samples.setdefault((use["rule"], use["side"]), {})
             at_points.setdefault((use["name"], tuple(use["derivative"])), []).append((index, use["component"]))
-        self.data_names = {use["name"] for use in (*entry["values"], *entry["samples"])}
+        self.data_names = {use.name for use in self.values} | {use["name"] for use in entry["samples"]}
         export = entry["export"] or {"length": 0, "site": {"kind": "cell", "side": 0, "shared": False}}
         self.export_length, self.export_site = export["length"], Site(**export["site"])
         sites = [block.site for block in self.layout] + [self.export_site]
@@ -106,7 +89,7 @@ class Kernel:
 
 
 class Compiled:
-    def __init__(self, manifest: Mapping[str, Any], library: Library) -> None:
+    def __init__(self, manifest: Manifest, library: Library) -> None:
         self.manifest, self.ffi, self.lib = manifest, library.ffi, library.lib
         self.dim: int = manifest["dim"]
         self._void_pointer = self.ffi.typeof("void *")
@@ -121,7 +104,7 @@ class Compiled:
         ]
         self.local_tables: dict[tuple, Any] = {}  # these depend on the form and on counts, never on a mesh
 
-    def _field(self, entry: Mapping[str, Any]) -> FieldSpace:
+    def _field(self, entry: FieldEntry) -> FieldSpace:
         modes = range(entry["zero_mean"], monomials.count(entity_dimension(entry["kind"], self.dim), entry["degree"]))
         return FieldSpace(entry["name"], entry["kind"], tuple(entry["shape"]), modes, tuple(entry["component_map"]))
 
@@ -134,6 +117,6 @@ class Compiled:
         return self.ffi.cast(self._void_pointer, self.ffi.from_buffer(array))
 
 
-def _declaration(entry: Mapping[str, Any]) -> Declaration:
+def _declaration(entry: DatumEntry) -> Declaration:
     shape, default = tuple(entry["shape"]), entry["default"]
     return Declaration(shape, entry["varying"], None if default is None else np.reshape(default, shape))

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from hybridc_runtime.assembly.manifest import C_KINDS, Compiled, Kernel, Mask
+from hybridc_runtime.assembly.manifest import C_KINDS, Compiled, Kernel
 from hybridc_runtime.assembly.memory import aligned_empty
-from hybridc_runtime.entities import entity_dimension
+from hybridc_runtime.entities import Mask, entity_dimension
 from hybridc_runtime.mesh import Mesh, Ragged
 from hybridc_runtime.mesh.arrays import offsets_from, ranges
 from hybridc_runtime.mesh.subdivision import subdivide_cells, triangulate_facets
@@ -140,7 +141,7 @@ class MeshView:
     def _new_mask(self, mask: Mask) -> np.ndarray:
         mesh, members = self.mesh, np.zeros(self.count(mask.kind), bool)
         if mask.kind in ("edge", "vertex"):
-            facets = np.flatnonzero(self.mask(mask._replace(kind="facet")))
+            facets = np.flatnonzero(self.mask(replace(mask, kind="facet")))
             members[mesh.faces(mesh.dim - 1, self.dimension(mask.kind)).take(facets).values] = True
         elif mask.tags is None:
             members[:] = True

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hybridc_runtime.assembly.manifest import Compiled, Mask
+from hybridc_runtime.assembly.manifest import Compiled
 from hybridc_runtime.assembly.mesh_view import MeshView
+from hybridc_runtime.entities import Mask
 from hybridc_runtime.errors import DataError
 
 MAX_UNKNOWNS = 2**30 - 1  # of the global system; an offset within a row shares 32 bits with a flag

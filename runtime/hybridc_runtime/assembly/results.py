@@ -13,8 +13,7 @@ from hybridc_runtime.assembly.assembler import Assembler
 from hybridc_runtime.assembly.binding import Bound
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields import ExpressionField, Field, Info, PolynomialField, Solution, functional_value
-
-Entry = Mapping[str, Any]
+from hybridc_runtime.manifest import OutputEntry
 
 
 def solution_of(assembler: Assembler, data: Bound, state: np.ndarray, info: Mapping[str, Any]) -> Solution:
@@ -23,7 +22,7 @@ def solution_of(assembler: Assembler, data: Bound, state: np.ndarray, info: Mapp
     entries: dict[str, Callable[[], Any]] = {}
     for entry in compiled.manifest["entries"]:
         kernels = [compiled.kernels[name] for name in entry.get("kernels", [])]
-        names = set(entry.get("tape", {}).get("data", ())).union(*(kernel.data_names for kernel in kernels))
+        names = set(entry["tape"]["data"] if "tape" in entry else ()).union(*(kernel.data_names for kernel in kernels))
         own = {name: data[name] for name in names}
         compute = partial(_COMPUTE[entry["type"]], assembler, own, state, entry)
         is_stable = all(each.same_as(each) for each in own.values())
@@ -31,13 +30,13 @@ def solution_of(assembler: Assembler, data: Bound, state: np.ndarray, info: Mapp
     return Solution(assembler.view.mesh, entries, Info(info), tuple(compiled.manifest["outputs"]))
 
 
-def _number(assembler: Assembler, data: Bound, state: np.ndarray, entry: Entry) -> float | np.ndarray:
+def _number(assembler: Assembler, data: Bound, state: np.ndarray, entry: OutputEntry) -> float | np.ndarray:
     components = assembler.compiled.fields[entry["field"]].component_map
     values = np.array([state[assembler.numbering.dofs(entry["field"], c)[0, 0]] for c in components])
     return values.reshape(entry["shape"]) if entry["shape"] else float(values[0])
 
 
-def _functional(assembler: Assembler, data: Bound, state: np.ndarray, entry: Entry) -> Any:
+def _functional(assembler: Assembler, data: Bound, state: np.ndarray, entry: OutputEntry) -> Any:
     """An integral over an interior facet counts half for each of its cells."""
     per_cell = np.zeros((assembler.view.mesh.num_cells, int(np.prod(entry["shape"]))))
     for name in entry["kernels"]:
@@ -47,7 +46,7 @@ def _functional(assembler: Assembler, data: Bound, state: np.ndarray, entry: Ent
     return functional_value(per_cell.reshape(-1, *entry["shape"]))
 
 
-def _field(assembler: Assembler, data: Bound, state: np.ndarray, entry: Entry) -> Field:
+def _field(assembler: Assembler, data: Bound, state: np.ndarray, entry: OutputEntry) -> Field:
     view, kernel = assembler.view, assembler.compiled.kernels[entry["kernels"][0]]
     mesh, site, dimension = view.mesh, kernel.export_site, view.dimension(entry["kind"])
     sided = entry["sided"] and site.kind == "facet"

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -15,7 +15,6 @@ from hybridc_runtime.assembly.modes import structure_of
 from hybridc_runtime.assembly.results import solution_of
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields import Solution
-from hybridc_runtime.solvers import LinearSolver, prepare
 
 
 class Timer(dict[str, float]):
@@ -35,18 +34,19 @@ def base_info(assembler: Assembler, timer: Timer) -> dict[str, Any]:
     return {"unknowns": numbering.free, "condensed_unknowns": numbering.size - numbering.kept, "time": dict(timer)}
 
 
+class GlobalSolver(Protocol):
+    """Solves with one condensed matrix. `info` describes the last solve."""
+
+    info: dict[str, Any]
+
+    def solve(self, rhs: np.ndarray, /) -> np.ndarray: ...
+
+
 class Inverse:
     """Solves with one operator for any number of loads."""
 
-    def __init__(self, assembler: Assembler, operator: Operator, linear_solver: LinearSolver) -> None:
+    def __init__(self, assembler: Assembler, operator: Operator, linear_solver: GlobalSolver) -> None:
         self.assembler, self.operator, self.linear_solver = assembler, operator, linear_solver
-
-    @classmethod
-    def of(
-        cls, assembler: Assembler, operator: Operator, data: Bound, state: np.ndarray | None, method: Any
-    ) -> Inverse:
-        structure = structure_of(assembler, data, state)
-        return cls(assembler, operator, prepare(operator.matrix, structure, method, assembler.threads))
 
     def solve(self, vector: np.ndarray, fixed: np.ndarray, timer: Timer) -> np.ndarray:
         """All unknowns, for a condensed load and the values of the fixed ones."""

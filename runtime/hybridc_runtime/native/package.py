@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import CompileError, HybridcWarning
+from ..manifest import Manifest
 from ..version import VERSION
 from . import cache
 from .build import build_library, check_file_names
@@ -30,7 +31,7 @@ class NewerFormat(CompileError):
 class Package:
     """Generated packages read these attributes, so their names are part of the format."""
 
-    manifest: dict[str, Any]
+    manifest: Manifest
     library: Library
     parameters: dict[str, Any]
     source_dir: Path
@@ -53,7 +54,9 @@ def _encode(record: Record) -> bytes:
     return json.dumps(record, indent=1).encode() + b"\n"
 
 
-def package_files(sources: Mapping[str, str], declarations: str, manifest: Record, origin: Record) -> dict[str, bytes]:
+def package_files(
+    sources: Mapping[str, str], declarations: str, manifest: Manifest, origin: Record
+) -> dict[str, bytes]:
     """The C, the library and, last, the record. `origin` says what they were made from."""
     library = build_library(sources).read_bytes()
     record: Record = {

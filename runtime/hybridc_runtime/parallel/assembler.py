@@ -73,10 +73,6 @@ class RankAssembler(Assembler):
         with self.together():
             return super().condensed(operator, load)
 
-    def reduced_rhs(self, operator: Operator, vector: np.ndarray, fixed: np.ndarray) -> np.ndarray:
-        """All ranks multiply, with Dirichlet values or without: in Newton's method the product is collective."""
-        return vector[: self.numbering.free] - operator.lift @ fixed
-
     def recover(self, operator: Operator, vector: np.ndarray, free: np.ndarray, fixed: np.ndarray) -> np.ndarray:
         with self.together():
             state = super().recover(operator, vector, free, fixed)

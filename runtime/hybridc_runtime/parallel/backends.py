@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from hybridc_runtime.assembly.assembler import Operator
+from hybridc_runtime.assembly.backend import Backend, Guess, values_by_field
 from hybridc_runtime.assembly.binding import Bound
 from hybridc_runtime.assembly.manifest import Compiled
 from hybridc_runtime.assembly.mesh_view import MeshView
-from hybridc_runtime.assembly.newton import Newton
-from hybridc_runtime.assembly.solver import Backend
 from hybridc_runtime.assembly.systems import Inverse
-from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields import Solution
 from hybridc_runtime.mesh import Mesh
 from hybridc_runtime.parallel.assembler import PartView, RankAssembler
@@ -23,7 +20,6 @@ from hybridc_runtime.parallel.coarsening import RankModes
 from hybridc_runtime.parallel.collective import on_all, unsupported
 from hybridc_runtime.parallel.data import local_value, shared_from_root
 from hybridc_runtime.parallel.fields import DistributedSolution
-from hybridc_runtime.parallel.layout import Layout
 from hybridc_runtime.parallel.linear_solver import PetscSolver
 from hybridc_runtime.parallel.mesh_part import MeshPart
 from hybridc_runtime.parallel.options import checked_options
@@ -64,18 +60,18 @@ class PetscBackend(Backend):
         return self.layout.totals["unknowns"]
 
     def inverse(self, operator: Operator, data: Bound, state: np.ndarray | None) -> Inverse:
-        solver: Any = PetscSolver(operator.matrix, RankModes(self.assembler, data, state), self.options)
+        solver = PetscSolver(operator.matrix, RankModes(self.assembler, data, state), self.options)
         # PETSc has its own copy. This one is needed again only to see whether a user's function has changed.
         if state is not None or all(data[name].same_as(data[name]) for name in self._matrix_data):
             share = operator.matrix
             share.data, share.indices, share.indptr = np.full(1, np.nan), share.indices[:0].copy(), 0 * share.indptr
         return Inverse(self.assembler, operator, solver)
 
-    def newton(self, data: Bound, tolerance: float, iterations: int) -> Newton:
-        return _Newton(self, data, tolerance, iterations)
+    def collected(self, load: np.ndarray) -> np.ndarray:
+        return self.layout.collect(load)
 
-    def eigenpairs(self, data: Bound, count: int, shift: float | None) -> Any:
-        raise DataError("eigenpairs is not supported with linear_solver='petsc'. Leave linear_solver out.")
+    def norm(self, vector: np.ndarray) -> float:
+        return self.layout.norm(vector)
 
 
 class DistributedBackend(PetscBackend):
@@ -97,12 +93,10 @@ class DistributedBackend(PetscBackend):
         with self.assembler.together():
             return super().bind(self._local(data, shapes))
 
-    def initial_state(self, guess: Any) -> np.ndarray:
+    def initial_state(self, guess: Guess) -> np.ndarray:
         shapes = {space.name: space.shape for space in self.assembler.compiled.fields}
         with self.assembler.together():
-            if isinstance(guess, Solution):
-                guess = {name: guess[name] for name in shapes if name in guess}
-            state = super().initial_state(self._local(guess, shapes) if isinstance(guess, Mapping) else guess)
+            state = super().initial_state(self._local(values_by_field(self.assembler.compiled, guess), shapes))
         return self.layout.update(state)
 
     def system(self, data: Bound, state: np.ndarray | None) -> Any:
@@ -113,29 +107,3 @@ class DistributedBackend(PetscBackend):
         with self.assembler.together():
             local = super().solution(data, state, info)
         return DistributedSolution(local, self.part, info)
-
-
-class _CollectedProduct:
-    """A rank's share of a matrix, whose products come as collected loads."""
-
-    def __init__(self, layout: Layout, share: Any) -> None:
-        self.layout, self.share = layout, share
-
-    def __matmul__(self, x: np.ndarray) -> np.ndarray:
-        return self.layout.collect(self.layout.padded(self.share @ x))[: self.layout.free]
-
-
-class _Newton(Newton):
-    def __init__(self, backend: PetscBackend, data: Bound, tolerance: float, iterations: int) -> None:
-        super().__init__(backend.assembler, data, backend.method, tolerance, iterations)
-        self.backend = backend
-
-    def norm(self, vector: np.ndarray) -> float:
-        return self.backend.layout.norm(vector)
-
-    def inverse(self, state: np.ndarray) -> tuple[Inverse, np.ndarray]:
-        with self.timer("assemble"):
-            operator, vector = self.assembler.assemble(self.data, state)
-        operator = replace(operator, lift=_CollectedProduct(self.backend.layout, operator.lift))
-        with self.timer("solve"):
-            return self.backend.inverse(operator, self.data, state), vector

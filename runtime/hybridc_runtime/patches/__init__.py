@@ -4,6 +4,5 @@ The kernels of the whole mesh run on the disjoint union of a chunk of patches, w
 """
 
 from hybridc_runtime.patches.sets import Patches
-from hybridc_runtime.patches.solver import PatchSolver
 
-__all__ = ["PatchSolver", "Patches"]
+__all__ = ["Patches"]

@@ -20,11 +20,13 @@ from hybridc_runtime.patches.systems import LocalSystem
 _SINGULAR, _INACCURATE = 1e12, 1e10
 _PROBES = 2
 
+LocalSolver = Callable[[LocalSystem], Any]
+
 
 class BlockSolver:
     """Takes the place of a LinearSolver: LU on stacks of dense matrices, or the user's function on each patch."""
 
-    def __init__(self, layout: Layout, operator: Operator, local_solver: Callable[[LocalSystem], Any] | None) -> None:
+    def __init__(self, layout: Layout, operator: Operator, local_solver: LocalSolver | None) -> None:
         self.layout, self.operator, self.local_solver = layout, operator, local_solver
         self.info: dict[str, Any] = {}
 

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hybridc_runtime.assembly.assembler import Assembler
-from hybridc_runtime.assembly.binding import Bound, check_names
+from hybridc_runtime.assembly.binding import Bound
 from hybridc_runtime.assembly.results import solution_of
+from hybridc_runtime.checks import check_names
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields import Field, Solution, functional_value
 from hybridc_runtime.fields.solution import UnknownNameError

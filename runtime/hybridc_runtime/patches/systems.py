@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hybridc_runtime.assembly.binding import check_names
+from hybridc_runtime.checks import check_names
 from hybridc_runtime.mesh.arrays import offsets_from, ranges
 from hybridc_runtime.patches.layout import Layout
 

@@ -5,77 +5,36 @@ from __future__ import annotations
 import math
 import threading
 from collections.abc import Mapping
-from numbers import Integral, Real
+from numbers import Real
 from types import MappingProxyType
 from typing import Any, ClassVar
 
 import numpy as np
 
 from hybridc_runtime.assembly.assembler import Assembler, Operator
-from hybridc_runtime.assembly.binding import Bound, bind_all
-from hybridc_runtime.assembly.eigen import eigenpairs
+from hybridc_runtime.assembly.backend import Backend, Guess
+from hybridc_runtime.assembly.binding import Bound
 from hybridc_runtime.assembly.manifest import Compiled, Declaration
 from hybridc_runtime.assembly.mesh_view import MeshView
-from hybridc_runtime.assembly.newton import Newton, initial_state
-from hybridc_runtime.assembly.results import solution_of
 from hybridc_runtime.assembly.systems import Inverse, System, Timer, base_info
+from hybridc_runtime.checks import whole_number
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields import Solution
+from hybridc_runtime.manifest import Manifest
 from hybridc_runtime.mesh import Mesh
 from hybridc_runtime.native import Library
 from hybridc_runtime.native.cpu import available_cores
+from hybridc_runtime.problems.eigen import eigenpairs
+from hybridc_runtime.problems.newton import Newton
 from hybridc_runtime.quadrature import MAX_DEGREE
 from hybridc_runtime.solvers import check_method
 
 
-def bind_solver(manifest: Mapping[str, Any], library: Library) -> type[Solver]:
+def bind_solver(manifest: Manifest, library: Library) -> type[Solver]:
     """The Solver class of one compiled problem."""
     compiled = Compiled(manifest, library)
     members = {"_compiled": compiled, "data": MappingProxyType(compiled.data), "dim": compiled.dim}
     return type("Solver", (Solver,), {**members, "__doc__": Solver.__doc__})
-
-
-def whole_number(name: str, value: Any, lowest: int, highest: float = math.inf) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not lowest <= int(value) <= highest:
-        bounds = f"from {lowest} " + (f"to {highest}" if highest < math.inf else "on")
-        raise DataError(f"{name} must be a whole number {bounds}, not {value!r}.")
-    return int(value)
-
-
-class Backend:
-    """The steps of a solve that PETSc and MPI change; hybridc_runtime.parallel overrides them."""
-
-    def __init__(self, assembler: Assembler, method: Any) -> None:
-        self.assembler, self.method = assembler, method
-
-    @property
-    def unknowns(self) -> int:
-        return self.assembler.numbering.free
-
-    def agree(self, condition: bool) -> bool:
-        """Whether it holds in every process."""
-        return condition
-
-    def bind(self, data: Mapping[str, Any]) -> Bound:
-        return bind_all(self.assembler.view, data)
-
-    def initial_state(self, guess: Any) -> np.ndarray:
-        return initial_state(self.assembler, guess)
-
-    def system(self, data: Bound, state: np.ndarray | None) -> System:
-        return System(self.assembler, data, state)
-
-    def inverse(self, operator: Operator, data: Bound, state: np.ndarray | None) -> Inverse:
-        return Inverse.of(self.assembler, operator, data, state, self.method)
-
-    def newton(self, data: Bound, tolerance: float, iterations: int) -> Newton:
-        return Newton(self.assembler, data, self.method, tolerance, iterations)
-
-    def eigenpairs(self, data: Bound, count: int, shift: float | None) -> tuple[np.ndarray, list[Solution]]:
-        return eigenpairs(self.assembler, data, self.method, count, shift)
-
-    def solution(self, data: Bound, state: np.ndarray, info: Mapping[str, Any]) -> Solution:
-        return solution_of(self.assembler, data, state, info)
 
 
 class Solver:
@@ -147,7 +106,7 @@ class Solver:
     def mesh(self) -> Mesh:
         return self._assembler.view.mesh
 
-    def _start(self, guess: Any, data: Mapping[str, Any]) -> tuple[Bound, np.ndarray | None]:
+    def _start(self, guess: Guess, data: Mapping[str, Any]) -> tuple[Bound, np.ndarray | None]:
         kind = self._compiled.manifest["type"]
         if kind == "eigen":
             raise DataError("This is an Eigenproblem. Call eigenpairs(count).")
@@ -155,11 +114,11 @@ class Solver:
             raise DataError("A linear problem takes no first guess. Give data by name, as in solve(f=1.0).")
         return self._backend.bind(data), None if kind == "linear" else self._backend.initial_state(guess)
 
-    def assemble(self, guess: Any = None, /, **data: Any) -> System:
+    def assemble(self, guess: Guess = None, /, **data: Any) -> System:
         """The condensed system. For `F == 0`, that of the Newton step from `guess`."""
         return self._backend.system(*self._start(guess, data))
 
-    def solve(self, guess: Any = None, /, **data: Any) -> Solution:
+    def solve(self, guess: Guess = None, /, **data: Any) -> Solution:
         """Solve for the data, given by name. The factors are kept for as long as the matrix stays the same.
 
         For `F == 0`, Newton's method starts from `guess`: a solution, or a dictionary of data for some fields.
@@ -169,7 +128,7 @@ class Solver:
             with self._lock:
                 state, info = self._solve_linear(bound)
         else:
-            state, info = self._backend.newton(bound, *self._newton).solve(state)
+            state, info = Newton(self._backend, bound, *self._newton).solve(state)
         return self._backend.solution(bound, state, info)
 
     def _solve_linear(self, data: Bound) -> tuple[np.ndarray, dict[str, Any]]:
@@ -209,7 +168,9 @@ class Solver:
         if shift is not None and not (isinstance(shift, Real) and math.isfinite(shift)):
             raise DataError(f"The shift must be a finite number, not {shift!r}.")
         count = whole_number("The count of eigenpairs", count, 1)
-        return self._backend.eigenpairs(self._backend.bind(data), count, None if shift is None else float(shift))
+        if self._backend.method == "petsc":
+            raise DataError("eigenpairs is not supported with linear_solver='petsc'. Leave linear_solver out.")
+        return eigenpairs(self._backend, self._backend.bind(data), count, None if shift is None else float(shift))
 
     def __repr__(self) -> str:
         names = ", ".join(space.name for space in self._compiled.fields)

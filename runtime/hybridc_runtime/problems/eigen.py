@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from hybridc_runtime.assembly.assembler import Assembler
+from hybridc_runtime.assembly.backend import Backend
 from hybridc_runtime.assembly.binding import Bound
 from hybridc_runtime.assembly.results import solution_of
-from hybridc_runtime.assembly.systems import Inverse, Timer, base_info
+from hybridc_runtime.assembly.systems import Timer, base_info
 from hybridc_runtime.errors import DataError, SolveError
 from hybridc_runtime.fields import Solution, bind
 from hybridc_runtime.reserved import SHIFT
@@ -19,9 +18,8 @@ _DENSE_SIZE = 150
 _SPARE = 4  # a few more than wanted, so that what is left lies well apart from them
 
 
-def eigenpairs(
-    assembler: Assembler, data: Bound, method: Any, count: int, shift: float | None
-) -> tuple[np.ndarray, list[Solution]]:
+def eigenpairs(backend: Backend, data: Bound, count: int, shift: float | None) -> tuple[np.ndarray, list[Solution]]:
+    assembler = backend.assembler
     if assembler.fixed_values(data).any():
         raise DataError("The Dirichlet values of an eigenproblem must be zero.")
     timer, fixed = Timer(), np.zeros(assembler.numbering.kept - assembler.numbering.free)
@@ -44,7 +42,7 @@ def eigenpairs(
         with timer("assemble"):
             operator, _ = assembler.assemble(shifted)
         try:
-            inverse = Inverse.of(assembler, operator, shifted, None, method)
+            inverse = backend.inverse(operator, shifted, None)
             first = apply(start)
             break
         except SolveError:

@@ -8,24 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from hybridc_runtime.assembly.assembler import Assembler, Operator
-from hybridc_runtime.assembly.binding import Bound, bind_all, check_names
+from hybridc_runtime.assembly.assembler import Assembler
+from hybridc_runtime.assembly.backend import Guess, values_by_field
+from hybridc_runtime.assembly.binding import Bound
 from hybridc_runtime.assembly.manifest import Compiled
 from hybridc_runtime.assembly.mesh_view import MeshView
 from hybridc_runtime.assembly.numbering import Numbering
-from hybridc_runtime.assembly.solver import whole_number
-from hybridc_runtime.assembly.systems import Inverse, System, Timer
+from hybridc_runtime.assembly.systems import Timer
+from hybridc_runtime.checks import check_names, whole_number
 from hybridc_runtime.errors import DataError, SolveError
-from hybridc_runtime.fields import Solution
 from hybridc_runtime.native.cpu import available_cores
+from hybridc_runtime.patches.backend import ChunkBackend
 from hybridc_runtime.patches.layout import Layout, UnionView, chunks_of
-from hybridc_runtime.patches.local_solvers import BlockSolver
-from hybridc_runtime.patches.newton import ChunkNewton, first_state
+from hybridc_runtime.patches.local_solvers import LocalSolver
 from hybridc_runtime.patches.restriction import carried
 from hybridc_runtime.patches.results import PatchSolutions, Solved, entries_of
 from hybridc_runtime.patches.sets import Patches
 from hybridc_runtime.patches.systems import LocalSystem
 from hybridc_runtime.patches.union import Union, with_patch_tags
+from hybridc_runtime.problems.newton import Newton
 from hybridc_runtime.quadrature import MAX_DEGREE
 
 Carriers = tuple[dict[str, Callable[[Union], Any]], ...]  # for the first guess, and for the data
@@ -43,7 +44,7 @@ class PatchSolver:
         self,
         compiled: Any,
         patches: Patches,
-        local_solver: Callable[[LocalSystem], Any] | None = None,
+        local_solver: LocalSolver | None = None,
         threads: int | None = None,
         condense: bool = True,
         quadrature_degree: int | None = None,
@@ -62,52 +63,52 @@ class PatchSolver:
         with_patch_tags(patches.mesh)
         self._sample()
 
-    def systems(self, guess: Any = None, /, **data: Any) -> Iterator[LocalSystem]:
+    def systems(self, guess: Guess = None, /, **data: Any) -> Iterator[LocalSystem]:
         """The local system of each patch that holds cells, in order. For `F == 0`, the Newton step's from `guess`."""
         return self._systems(self._carriers(guess, data), lambda layout: range(len(layout.sizes)))
 
-    def stacks(self, guess: Any = None, /, **data: Any) -> Iterator[LocalSystem]:
+    def stacks(self, guess: Guess = None, /, **data: Any) -> Iterator[LocalSystem]:
         """The same systems in stacks of equal sizes, for NumPy's batched algebra."""
         return self._systems(self._carriers(guess, data), Layout.stacks)
 
-    def solve(self, guess: Any = None, /, **data: Any) -> PatchSolutions:
+    def solve(self, guess: Guess = None, /, **data: Any) -> PatchSolutions:
         """Solve on every patch. Data, and the first guess for `F == 0`, are given for the whole mesh."""
         carriers = self._carriers(guess, data)
         chunks = [part for chunk in self._chunks for part in self._solve_apart(*chunk, carriers)]
         return PatchSolutions(self.patches, chunks, tuple(self._compiled.manifest["outputs"]))
 
-    def _prepare(self, indices: np.ndarray) -> tuple[Union, Assembler]:
+    def _prepare(
+        self, indices: np.ndarray, is_large: bool = False, whole: Callable[[], Numbering] | None = None
+    ) -> tuple[Union, ChunkBackend]:
         union = Union(self.patches, indices)
         with union.naming_originals():
-            return union, Assembler(UnionView(self._compiled, union), *self._options)
+            assembler = Assembler(UnionView(self._compiled, union), *self._options)
+        layout = cache(partial(Layout, union, assembler.numbering, whole or self._whole_numbering()))
+        return union, ChunkBackend(assembler, layout, self._local_solver, is_large)
 
-    def _sample(self) -> tuple[Union, Assembler]:
+    def _sample(self) -> tuple[Union, ChunkBackend]:
         """One patch, on which unknown tags and bad data show before any iteration starts."""
         return self._prepare(self._chunks[0][0][:1])
 
-    def _carriers(self, guess: Any, data: Mapping[str, Any]) -> Carriers:
+    def _carriers(self, guess: Guess, data: Mapping[str, Any]) -> Carriers:
         compiled, fields = self._compiled, {space.name: space for space in self._compiled.fields}
         if compiled.manifest["type"] == "linear" and guess is not None:
             raise DataError("A linear problem takes no first guess. Give data by name, as in solve(f=1.0).")
-        if isinstance(guess, Solution):
-            guess = {name: guess[name] for name in fields if name in guess}
-        if guess is not None and not isinstance(guess, Mapping):
-            raise DataError("A first guess is a solution on the mesh, or a dictionary from field names to data.")
-        check_names(guess or {}, fields, "field", "The problem")
+        guess = values_by_field(compiled, guess)
         check_names(data, compiled.data, "data", "The form")
         carriers = (
-            {name: carried(name, value, fields[name].shape, self.patches) for name, value in (guess or {}).items()},
+            {name: carried(name, value, fields[name].shape, self.patches) for name, value in guess.items()},
             {name: carried(name, value, compiled.data[name].shape, self.patches) for name, value in data.items()},
         )
-        union, assembler = self._sample()
+        union, backend = self._sample()
         with union.naming_originals():
-            self._start(union, assembler, carriers)
+            self._start(union, backend, carriers)
         return carriers
 
-    def _start(self, union: Union, assembler: Assembler, carriers: Carriers) -> tuple[Bound, np.ndarray | None]:
+    def _start(self, union: Union, backend: ChunkBackend, carriers: Carriers) -> tuple[Bound, np.ndarray | None]:
         guess, data = ({name: carry(union) for name, carry in each.items()} for each in carriers)
         is_linear = self._compiled.manifest["type"] == "linear"
-        return bind_all(assembler.view, data), None if is_linear else first_state(assembler, guess)
+        return backend.bind(data), None if is_linear else backend.initial_state(guess)
 
     def _whole_numbering(self) -> Callable[[], Numbering]:
         """That of the whole mesh's Solver, made only if someone asks."""
@@ -121,10 +122,10 @@ class PatchSolver:
                 yield LocalSystem(layout, matrix, rhs, members)
 
     def _assemble_chunk(self, indices: np.ndarray, carriers: Carriers, whole: Callable[[], Numbering]) -> tuple:
-        union, assembler = self._prepare(indices)
+        union, backend = self._prepare(indices, whole=whole)
         with union.naming_originals():
-            system = System(assembler, *self._start(union, assembler, carriers))
-        return Layout(union, assembler.numbering, whole), system.matrix, system.rhs
+            system = backend.system(*self._start(union, backend, carriers))
+        return backend.layout(), system.matrix, system.rhs
 
     def _solve_apart(self, indices: np.ndarray, is_large: bool, carriers: Carriers) -> list[Solved]:
         """A chunk takes its Newton steps together. If that fails it is halved, down to the patch at fault."""
@@ -139,25 +140,16 @@ class PatchSolver:
         return [part for half in np.array_split(indices, 2) for part in self._solve_apart(half, is_large, carriers)]
 
     def _solve_chunk(self, indices: np.ndarray, is_large: bool, carriers: Carriers) -> Solved:
-        union, assembler = self._prepare(indices)
-        layout = Layout(union, assembler.numbering, self._whole_numbering())
+        union, backend = self._prepare(indices, is_large)
+        assembler, layout = backend.assembler, backend.layout()
         with union.naming_originals():
-            data, state = self._start(union, assembler, carriers)
-            invert = partial(self._inverse, assembler, layout, data, is_large)
+            data, state = self._start(union, backend, carriers)
             if state is None:
                 operator, vector = assembler.assemble(data)
-                state = invert(operator, None).solve(vector, assembler.fixed_values(data), Timer())
+                state = backend.inverse(operator, data, None).solve(vector, assembler.fixed_values(data), Timer())
             else:
-                state = ChunkNewton(assembler, data, invert).solve_each(state, layout)
+                state = Newton(backend, data).solve_each(state, layout.owners())
             return Solved(union, entries_of(assembler, data, state), np.diff(layout.starts))
-
-    def _inverse(
-        self, assembler: Assembler, layout: Layout, data: Bound, is_large: bool, operator: Operator, state: Any
-    ) -> Inverse:
-        if is_large and self._local_solver is None:
-            return Inverse.of(assembler, operator, data, state, "auto")
-        blocks: Any = BlockSolver(layout, operator, self._local_solver)
-        return Inverse(assembler, operator, blocks)
 
     def __repr__(self) -> str:
         names = ", ".join(space.name for space in self._compiled.fields)

@@ -3,64 +3,37 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from hybridc_runtime.assembly.assembler import Assembler
-from hybridc_runtime.assembly.binding import Bound, check_names
+from hybridc_runtime.assembly.backend import Backend
+from hybridc_runtime.assembly.binding import Bound
 from hybridc_runtime.assembly.chunks import NotFinite
 from hybridc_runtime.assembly.systems import Inverse, Timer, base_info
-from hybridc_runtime.errors import DataError, SolveError
-from hybridc_runtime.fields import Solution, bind
-from hybridc_runtime.reserved import INITIAL
+from hybridc_runtime.errors import SolveError
 
 _SHORTEST_STEP = 2.0**-20
 _ROUNDING_STEP = 1e-7  # a relative step below this that no longer shrinks is rounding error
 
 
-def initial_state(assembler: Assembler, guess: Any) -> np.ndarray:
-    """The projection of an earlier solution, or of data for some of the fields. The rest is zero."""
-    compiled, state = assembler.compiled, np.zeros(assembler.numbering.size)
-    fields = {space.name: index for index, space in enumerate(compiled.fields)}
-    if isinstance(guess, Solution):
-        guess = {name: guess[name] for name in fields if name in guess}
-    if guess is not None and not isinstance(guess, Mapping):
-        raise DataError("A first guess is an earlier solution, or a dictionary from field names to data.")
-    check_names(guess or {}, fields, "field", "The problem")
-    kernels = {entry["field"]: entry for entry in compiled.manifest["initial_values"]}
-    for name, value in (guess or {}).items():
-        space = compiled.fields[fields[name]]
-        data = bind(name, value, space.shape, assembler.view.mesh, varying=True)
-        if fields[name] in kernels:
-            assembler.project_into(state, kernels[fields[name]], {INITIAL + name: data})
-        elif space.modes:
-            if data.uniform is None:
-                raise DataError(f"The first guess of the global field {name!r} must be one value.")
-            for component, number in zip(space.component_map, data.uniform.flat):
-                state[assembler.numbering.dofs(fields[name], component)[:, 0]] = number
-    return state
-
-
 class Newton:
     """Convergence is judged on the step, which unlike the residual does not depend on how equations are scaled."""
 
-    def __init__(self, assembler: Assembler, data: Bound, method: Any, tolerance: float, iterations: int) -> None:
-        self.assembler, self.data, self.method = assembler, data, method
+    def __init__(self, backend: Backend, data: Bound, tolerance: float = 1e-10, iterations: int = 50) -> None:
+        self.backend, self.data, self.norm = backend, data, backend.norm
+        self.assembler = assembler = backend.assembler
         self.tolerance, self.iterations = tolerance, iterations
         self.fixed = slice(assembler.numbering.free, assembler.numbering.kept)
         self.timer = Timer()
         self.history: list[float] = []
 
-    def norm(self, vector: np.ndarray) -> float:
-        return float(np.linalg.norm(vector))
-
     def inverse(self, state: np.ndarray) -> tuple[Inverse, np.ndarray]:
         with self.timer("assemble"):
             operator, vector = self.assembler.assemble(self.data, state)
         with self.timer("solve"):
-            return Inverse.of(self.assembler, operator, self.data, state, self.method), vector
+            self._last_inverse = self.backend.inverse(operator, self.data, state)
+        return self._last_inverse, vector
 
     def _residual(self, state: np.ndarray) -> np.ndarray:
         with self.timer("assemble"):
@@ -85,7 +58,7 @@ class Newton:
             if not self.history:
                 load = self._residual(state)
                 load[: self.fixed.start] -= inverse.operator.lift @ gap[self.fixed]
-                self.history.append(self.norm(load))
+                self.history.append(self.norm(self.backend.collected(load)))
             size, length = max(self.norm(state + step), first_size), self.norm(step)
             if length <= self.tolerance * size or last_step / 1.1 < length < _ROUNDING_STEP * size:
                 return self._finish(state + step, inverse, iteration)
@@ -100,6 +73,16 @@ class Newton:
                         self.history.pop()
                         return self._finish(state + correction, inverse, iteration)
         raise self._failure(f"did not converge in {self.iterations} steps.")
+
+    def solve_each(self, guess: np.ndarray, owners: np.ndarray) -> np.ndarray:
+        """One norm overlooks a patch with small values, so each must also pass on its own scale."""
+        state = self.solve(guess)[0]
+        if owners.any():
+            step = self._correction(self._last_inverse, self._residual(state))
+            left, size, first_size = (np.sqrt(np.bincount(owners, each**2)) for each in (step, state, guess))
+            if (left > self.tolerance * np.maximum(size, first_size)).any():
+                raise self._failure("left some patches behind.")
+        return state
 
     def _search(
         self, inverse: Inverse, state: np.ndarray, step: np.ndarray, on_target: bool, is_tiny: bool

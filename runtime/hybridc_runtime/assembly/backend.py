@@ -1,0 +1,97 @@
+"""The steps of a solve that differ between one process, MPI ranks and a chunk of patches."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from hybridc_runtime.assembly.assembler import Assembler, Operator
+from hybridc_runtime.assembly.binding import Bound, bind_all
+from hybridc_runtime.assembly.manifest import Compiled
+from hybridc_runtime.assembly.modes import structure_of
+from hybridc_runtime.assembly.results import solution_of
+from hybridc_runtime.assembly.systems import Inverse, System
+from hybridc_runtime.checks import check_names
+from hybridc_runtime.errors import DataError
+from hybridc_runtime.fields import Solution, bind
+from hybridc_runtime.reserved import INITIAL
+from hybridc_runtime.solvers import Method, prepare
+
+Guess = Solution | Mapping[str, Any] | None  # values of some fields
+
+
+class Backend:
+    """The protocol, and the back end of one process. `parallel` and `patches` override what they change.
+
+    The algorithms in `problems` reach unknowns only through this and its assembler. Under MPI every method is
+    collective, a state is the same on all ranks that hold an unknown, and a load is the sum of the ranks' shares.
+    """
+
+    def __init__(self, assembler: Assembler, method: Method = "auto") -> None:
+        self.assembler, self.method = assembler, method
+
+    @property
+    def unknowns(self) -> int:
+        """The size of the global system."""
+        return self.assembler.numbering.free
+
+    def agree(self, condition: bool) -> bool:
+        """Whether it holds in every process."""
+        return condition
+
+    def collected(self, load: np.ndarray) -> np.ndarray:
+        """The load with each entry whole in one process, and zero in the others."""
+        return load
+
+    def norm(self, vector: np.ndarray) -> float:
+        """Of a state, or of a collected load."""
+        return float(np.linalg.norm(vector))
+
+    def bind(self, data: Mapping[str, Any]) -> Bound:
+        """The user's data, checked against the form's declarations."""
+        return bind_all(self.assembler.view, data)
+
+    def initial_state(self, guess: Guess) -> np.ndarray:
+        """The projection of an earlier solution, or of data for some of the fields. The rest is zero."""
+        assembler, compiled = self.assembler, self.assembler.compiled
+        state, fields = np.zeros(assembler.numbering.size), [space.name for space in compiled.fields]
+        kernels = {entry["field"]: entry for entry in compiled.manifest["initial_values"]}
+        for name, value in values_by_field(compiled, guess).items():
+            index = fields.index(name)
+            space = compiled.fields[index]
+            data = bind(name, value, space.shape, assembler.view.mesh, varying=True)
+            if index in kernels:
+                assembler.project_into(state, kernels[index], {INITIAL + name: data})
+            elif space.modes:
+                if data.uniform is None:
+                    raise DataError(f"The first guess of the global field {name!r} must be one value.")
+                for component, number in zip(space.component_map, data.uniform.flat):
+                    state[assembler.numbering.dofs(index, component)[:, 0]] = number
+        return state
+
+    def system(self, data: Bound, state: np.ndarray | None) -> System:
+        """What `Solver.assemble` returns."""
+        return System(self.assembler, data, state)
+
+    def inverse(self, operator: Operator, data: Bound, state: np.ndarray | None) -> Inverse:
+        """Factors or a preconditioner for an operator that was assembled with these data and this state."""
+        assembler = self.assembler
+        structure = structure_of(assembler, data, state)
+        return Inverse(assembler, operator, prepare(operator.matrix, structure, self.method, assembler.threads))
+
+    def solution(self, data: Bound, state: np.ndarray, info: Mapping[str, Any]) -> Solution:
+        """The fields and outputs of a state."""
+        return solution_of(self.assembler, data, state, info)
+
+
+def values_by_field(compiled: Compiled, guess: Guess) -> dict[str, Any]:
+    """What a solution or a dictionary gives for the problem's fields."""
+    names = [space.name for space in compiled.fields]
+    if isinstance(guess, Solution):
+        return {name: guess[name] for name in names if name in guess}
+    if guess is not None and not isinstance(guess, Mapping):
+        raise DataError("A first guess is an earlier solution, or a dictionary from field names to data.")
+    check_names(guess or {}, names, "field", "The problem")
+    return dict(guess or {})
