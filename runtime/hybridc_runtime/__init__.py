@@ -15,8 +15,8 @@ _MODULE_OF = {
     "Solver": "problems",
     "meshes": "mesh.meshes",
     "read_mesh": "io",
-    "load": "io.solution_loading",
-    "Series": "io.solution_vtu",
+    "load": "fields.loading",
+    "Series": "fields.series",
 }
 __all__ = list(_MODULE_OF)
 

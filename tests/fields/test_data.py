@@ -82,7 +82,7 @@ def test_piecewise_constants_are_recognised():
     assert data({"steel": 1}, varying=False).per_cell is None and data(X).per_cell is None
 
 
-@pytest.mark.parametrize("value", [X, lambda p: 1, {"steel": 1, "air": X}, {"left": 1}, fitted(MESH, cubic, 3)])
+@pytest.mark.parametrize("value", [X, lambda p: 1, {"steel": 1, "air": X}, {"left": X}, fitted(MESH, cubic, 3)])
 def test_a_constant_cannot_vary(value):
     with pytest.raises(DataError, match="hc.Coefficient"):
         data(value, varying=False)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from hybridc_runtime.errors import DataError, HybridcWarning
 from hybridc_runtime.fields import ExpressionField, Info, Solution, bind, functional_value
-from hybridc_runtime.io.solution_loading import load
+from hybridc_runtime.fields.loading import load
 from hybridc_runtime.mesh import Mesh
 
 X, Y = sympy.symbols("x y")

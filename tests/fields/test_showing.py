@@ -12,7 +12,7 @@ from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields import Solution, functional_value
-from hybridc_runtime.io.solution_vtu import Series
+from hybridc_runtime.fields.series import Series
 from hybridc_runtime.mesh import meshes
 
 matplotlib.use("Agg")

@@ -8,9 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hybridc_runtime.errors import DataError
-from hybridc_runtime.fields.field import Field
-from hybridc_runtime.fields.polynomial import PolynomialField
-from hybridc_runtime.fields.solution import Solution
+from hybridc_runtime.fields.function import MeshFunction
 from hybridc_runtime.fields.symbolic import bind_sympy, holds_sympy
 from hybridc_runtime.fields.tagged import TaggedData, bind_tagged
 from hybridc_runtime.fields.topology import entity_name, same_mesh
@@ -23,13 +21,13 @@ __all__ = ["Data", "FieldData", "bind"]
 
 
 def bind(name: str, value: Any, shape: Shape, mesh: Mesh, *, varying: bool, tags_of: str | None = None) -> Data:
-    """Check `value` and tie it to the mesh. Unless `varying`, it must be constant on each cell.
+    """Check `value` and tie it to the mesh. Unless `varying`, it must be constant on each cell or tag.
 
     A tag may name both cells and facets. `tags_of`, "cells" or "facets", says which it then means;
     without that it means cells, with a warning.
     """
     shape = tuple(shape)
-    if isinstance(value, Solution):
+    if isinstance(value, Mapping) and hasattr(value, "outputs"):
         raise DataError(f"'{name}' was given a whole solution. Pick one of its fields: {', '.join(value)}.")
     if str(type(value).__module__).startswith("hybridc.language"):
         raise DataError(
@@ -42,10 +40,10 @@ def bind(name: str, value: Any, shape: Shape, mesh: Mesh, *, varying: bool, tags
             value,
             shape,
             mesh,
-            tags_of if varying else "cells",
+            tags_of,
             lambda label, piece: bind(label, piece, shape, mesh, varying=varying, tags_of=tags_of),
         )
-    elif isinstance(value, Field):
+    elif isinstance(value, MeshFunction):
         data = _bind_field(name, value, shape, mesh)
     elif holds_sympy(value):
         formula = bind_sympy(name, value, shape, mesh.dim)
@@ -54,10 +52,10 @@ def bind(name: str, value: Any, shape: Shape, mesh: Mesh, *, varying: bool, tags
         data = CallableData(name, shape, value)
     else:
         data = _bind_array(name, real_array(f"'{name}' was given", value), shape, mesh)
-    if not varying and data.per_cell is None and not (isinstance(data, TaggedData) and data.facet_pieces is None):
+    if not varying and data.per_cell is None and not isinstance(data, TaggedData):
         raise DataError(
-            f"'{name}' is a Constant, so it takes one value, one for each cell or one for each cell tag. "
-            "Declare it with hc.Coefficient to let it vary within a cell or from facet to facet."
+            f"'{name}' is a Constant, so it takes one value, one for each cell or one for each tag. "
+            "Declare it with hc.Coefficient to let it vary within a cell or facet."
         )
     return data
 
@@ -80,7 +78,7 @@ def _bind_array(name: str, values: np.ndarray, shape: Shape, mesh: Mesh) -> Data
     return CellwiseData(name, shape, values, mesh.num_cells)
 
 
-def _bind_field(name: str, field: Field, shape: Shape, mesh: Mesh) -> Data:
+def _bind_field(name: str, field: MeshFunction, shape: Shape, mesh: Mesh) -> Data:
     if field.shape != shape:
         raise DataError(f"'{name}' has shape {shape}, but the field '{field.name}' has shape {field.shape}.")
     if field.mesh.dim != mesh.dim:
@@ -91,15 +89,15 @@ def _bind_field(name: str, field: Field, shape: Shape, mesh: Mesh) -> Data:
             f"'{name}' was given the {entity_name(mesh, field.entity_dim)} field '{field.name}' of another mesh. "
             "Only cell fields carry over to another mesh."
         )
-    if shares_mesh and isinstance(field, PolynomialField) and field.entity_dim == mesh.dim and field.degree == 0:
-        return _bind_array(name, field.coefficients.reshape(-1, *shape), shape, mesh)
+    if shares_mesh and field.cell_values is not None:
+        return _bind_array(name, field.cell_values, shape, mesh)
     return FieldData(name, field, shares_mesh)
 
 
 class FieldData(Data):
     """A field of an earlier solution. On another mesh than its own, each point is first located."""
 
-    def __init__(self, name: str, field: Field, shares_mesh: bool) -> None:
+    def __init__(self, name: str, field: MeshFunction, shares_mesh: bool) -> None:
         super().__init__(name, field.shape)
         self.field, self.shares_mesh = field, shares_mesh
 

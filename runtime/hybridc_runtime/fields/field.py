@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from math import sqrt
 from typing import TYPE_CHECKING, Any
@@ -11,101 +10,42 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hybridc_runtime.errors import DataError
+from hybridc_runtime.fields.data import bind
+from hybridc_runtime.fields.function import MeshFunction
 from hybridc_runtime.fields.functional import functional_value
-from hybridc_runtime.fields.location import locate
-from hybridc_runtime.fields.sampling import BATCH_POINTS, simplex_batches
+from hybridc_runtime.fields.grids import Writable, write_grid
+from hybridc_runtime.fields.pictures import Component, plot_field
+from hybridc_runtime.fields.sampling import simplex_batches
 from hybridc_runtime.fields.topology import entity_name
-from hybridc_runtime.fields.values import Shape, format_point, real_array
+from hybridc_runtime.fields.values import Shape
+from hybridc_runtime.mesh.pictures import chosen_cells
 from hybridc_runtime.quadrature import MAX_DEGREE, simplex_rule
 
 if TYPE_CHECKING:
-    from hybridc_runtime.mesh import Mesh
+    from matplotlib.axes import Axes
 
 
-class Field(ABC):
-    """An immutable function on the cells, facets, edges or vertices of a mesh.
+class Field(MeshFunction, Writable):
+    """An immutable function on the cells, facets, edges or vertices of a mesh: an entry of a `Solution`.
 
-    A sided facet field has a value from each of a facet's cells, as a numerical flux does.
+    Attributes:
+        mesh: The mesh that it lives on.
+        name: Its name in the solution.
+        shape: The shape of its values; `()` for a scalar.
+        degree: Its polynomial degree, or an estimate for a formula.
+        entity_dim: The dimension of the entities that it lives on.
+
+    Example:
+        ```python
+        u = solution["u"]
+        u([0.5, 0.5]), u.integrate(), u.l2_error(lambda x: x[0] * x[1])
+        ```
     """
-
-    def __init__(
-        self,
-        mesh: Mesh,
-        name: str,
-        entity_dim: int,
-        degree: int,
-        shape: Shape,
-        quadrature_degree: int | None,
-        sided: bool,
-    ) -> None:
-        if not 0 <= entity_dim <= mesh.dim or (sided and entity_dim != mesh.dim - 1):
-            raise ValueError(f"no {'sided ' if sided else ''}field has dimension {entity_dim} in {mesh.dim}D")
-        self.mesh, self.name, self.entity_dim, self.degree, self.shape = mesh, name, entity_dim, degree, tuple(shape)
-        self.quadrature_degree, self.sided = quadrature_degree, sided
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name in self.__dict__:
-            raise AttributeError(f"A field's {name} cannot be changed.")
-        super().__setattr__(name, value)
 
     def __repr__(self) -> str:
         kind = f"shape {self.shape}" if self.shape else "scalar"
         where = "facet of each cell" if self.sided else entity_name(self.mesh, self.entity_dim)
         return f"<Field '{self.name}': {kind}, {self._describe_degree()} on each {where}, {self.mesh.num_cells} cells>"
-
-    def at(
-        self,
-        x: np.ndarray,
-        cells: np.ndarray,
-        *,
-        entity_dim: int | None = None,
-        entities: np.ndarray | None = None,
-        derivative: Shape = (),
-    ) -> np.ndarray:
-        """Values at points whose cells are known; the arguments are those of `Data.at`."""
-        place = self.mesh.dim if entities is None else self.mesh.dim - 1 if entity_dim is None else entity_dim
-        if self.entity_dim not in (self.mesh.dim, place):
-            raise DataError(
-                f"The field '{self.name}' is a {entity_name(self.mesh, self.entity_dim)} field: it has no values "
-                f"{'inside' if place == self.mesh.dim else 'on'} each {entity_name(self.mesh, place)}. "
-                "Use a cell field, such as a reconstruction among the outputs."
-            )
-        return self._evaluate(x, cells, place, None if place == self.mesh.dim else entities, tuple(derivative))
-
-    def same_as(self, other: object) -> bool:
-        """Whether the two are certain to have equal values."""
-        return self is other
-
-    def __call__(self, x: Any) -> Any:
-        """The value at a point (dim,), or the values, shape + (n,), at points (dim, n)."""
-        points = real_array(f"The field '{self.name}' was called with", x)
-        if points.shape[:1] != (self.mesh.dim,):
-            raise DataError(
-                f"The field '{self.name}' takes a point of shape ({self.mesh.dim},) or points of shape "
-                f"({self.mesh.dim}, n), not {points.shape}. For one point in each row, pass points.T."
-            )
-        values = self.at_points(points)
-        return values if values.ndim else float(values)
-
-    def at_points(self, x: np.ndarray, derivative: Shape = ()) -> np.ndarray:
-        """Values at points of shape (dim, ...) whose cells are not known."""
-        flat = x.reshape(len(x), -1)
-        cells, entities = locate(self.mesh, flat, self.entity_dim)
-        if (cells < 0).any():
-            missed = np.flatnonzero(cells < 0)
-            in_cells = self.entity_dim == self.mesh.dim
-            where = "outside" if in_cells else f"on no {entity_name(self.mesh, self.entity_dim)} of"
-            others = f", like {len(missed) - 1} more of the {len(cells)} points" if len(missed) > 1 else ""
-            raise DataError(
-                f"The point {format_point(flat[:, missed[0]])} is {where} the mesh of the field '{self.name}'{others}."
-            )
-        values = np.empty((*self.shape, len(cells)))
-        for start in range(0, len(cells), BATCH_POINTS // 4):
-            part = slice(start, start + BATCH_POINTS // 4)
-            values[..., part] = self.at(
-                flat[:, part], cells[part], entity_dim=self.entity_dim, entities=entities[part], derivative=derivative
-            )
-        return values.reshape(self.shape + x.shape[1:])
 
     def integrate(self, per_cell: bool = False) -> Any:
         """The integral over all of the field's entities, or with `per_cell` over those of each cell."""
@@ -134,20 +74,34 @@ class Field(ABC):
         return self._distance(gradient, "exact_gradient", exact_gradient, (*self.shape, self.mesh.dim))
 
     def write(self, path: str | os.PathLike[str], subdivisions: int = 0) -> None:
-        """Write a .vtu file; see `Solution.write`."""
-        from hybridc_runtime.io.solution_vtu import write_solution
+        """Write a .vtu file for ParaView; the arguments are those of `Solution.write`."""
+        write_grid(path, self.mesh, {self.name: self}, subdivisions)
 
-        write_solution(self, path, subdivisions)
+    def plot(
+        self,
+        *,
+        ax: Axes | None = None,
+        cells: Any = None,
+        component: Component = None,
+        subdivisions: int | None = None,
+        edges: bool = True,
+        colorbar: bool = True,
+        **style: Any,
+    ) -> Axes:
+        """Draw the field with matplotlib, and return the Axes. In 3D this shows the surface.
 
-    def plot(self, **options: Any) -> Any:
-        """Draw the field with matplotlib and return the Axes; the options are those of `plot_field`."""
-        from hybridc_runtime.plotting import plot_field
-
-        return plot_field(self, **options)
+        Args:
+            ax: The Axes to draw on.
+            cells: The cells to show: a tag, a predicate of centroids, indices or a mask.
+            component: An index, or a pair for a tensor. The default is the magnitude.
+            subdivisions: Into how many parts each edge is cut for sampling.
+            edges: Whether to draw the mesh.
+            colorbar: Whether to draw the scale.
+            **style: Keywords for matplotlib, such as `cmap`, `vmin` and `vmax`.
+        """
+        return plot_field(self, chosen_cells(self.mesh, cells), component, subdivisions, edges, colorbar, ax, style)
 
     def _distance(self, evaluate: Callable[..., np.ndarray], name: str, exact: Any, shape: Shape) -> float:
-        from hybridc_runtime.fields.data import bind
-
         tags_of = "cells" if self.entity_dim == self.mesh.dim else "facets"
         data = bind(name, exact, shape, self.mesh, varying=True, tags_of=tags_of)
 
@@ -170,9 +124,6 @@ class Field(ABC):
             np.add.at(totals, batch.rows, np.moveaxis((weights @ values) * batch.measures(), -1, 0))
         return totals
 
-    def _num_rows(self) -> int:
-        return len(self.mesh.cell_facets.values) if self.sided else self.mesh.num_faces(self.entity_dim)
-
     def _norm_degree(self, degree: int) -> int:
         if self.quadrature_degree is not None:
             return self.quadrature_degree
@@ -183,9 +134,3 @@ class Field(ABC):
 
     def _describe_degree(self) -> str:
         return "a formula"
-
-    @abstractmethod
-    def _evaluate(
-        self, x: np.ndarray, cells: np.ndarray, entity_dim: int, entities: np.ndarray | None, derivative: Shape
-    ) -> np.ndarray:
-        """`at`, once the place is known to suit the field."""

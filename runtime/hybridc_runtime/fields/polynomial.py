@@ -45,6 +45,11 @@ class PolynomialField(Field):
             "coefficients", coefficients, (rows, prod(shape), monomials.count(entity_dim, degree))
         )
 
+    @property
+    def cell_values(self) -> np.ndarray | None:
+        is_cellwise = self.entity_dim == self.mesh.dim and self.degree == 0
+        return self.coefficients.reshape(-1, *self.shape) if is_cellwise else None
+
     def _integration_degree(self) -> int:
         return self.degree
 

@@ -9,7 +9,10 @@ from functools import partial
 from operator import getitem
 from typing import TYPE_CHECKING, Any
 
+from hybridc_runtime.checks import did_you_mean
 from hybridc_runtime.errors import DataError
+from hybridc_runtime.fields.grids import Writable, write_grid
+from hybridc_runtime.fields.saving import save
 
 if TYPE_CHECKING:
     from hybridc_runtime.mesh import Mesh
@@ -36,7 +39,7 @@ class Info(dict[str, Any]):
         return [*super().__dir__(), *self]
 
 
-class Solution(Mapping[str, Any]):
+class Solution(Mapping[str, Any], Writable):
     """The fields and outputs of a problem by name. Each is computed when first asked for."""
 
     def __init__(
@@ -51,11 +54,7 @@ class Solution(Mapping[str, Any]):
 
     def __getitem__(self, name: str) -> Any:
         if name not in self._names:
-            from difflib import get_close_matches
-
-            by_lower_case = {known.lower(): known for known in self._names}
-            nearest = get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.5)
-            hint = f" Did you mean '{by_lower_case[nearest[0]]}'?" if nearest else ""
+            hint = did_you_mean(name, self._names)
             raise UnknownNameError(f"The solution has no {name!r}.{hint} It has: {', '.join(self._names)}.")
         with self._lock:
             if name not in self._values:
@@ -69,15 +68,19 @@ class Solution(Mapping[str, Any]):
         With `subdivisions=n`, cells are cut into simplices and each edge of those into n parts. `fields`
         names what to write; by default that is all but the fields on facets, edges and vertices.
         """
-        from hybridc_runtime.io.solution_vtu import write_solution
+        write_grid(path, self.mesh, self._chosen(fields), subdivisions)
 
-        write_solution(self, path, subdivisions, fields)
+    def _chosen(self, names: Sequence[str] | None) -> dict[str, Any]:
+        if names is None:
+            top = max(getattr(entry, "entity_dim", 0) for entry in (0, *self.values()))
+            # Outputs come first, where viewers look for something to show.
+            ordered = sorted(self, key=lambda name: name not in self.outputs)
+            names = [name for name in ordered if getattr(self[name], "entity_dim", top) == top]
+        return {name: self[name] for name in ([names] if isinstance(names, str) else names)}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Store the mesh, every entry and the info, for `load`."""
-        from hybridc_runtime.io.solution_saving import save
-
-        save(self, path)
+        save(path, self.mesh, self, self.info, self.outputs)
 
     def __contains__(self, name: object) -> bool:
         return name in self._names

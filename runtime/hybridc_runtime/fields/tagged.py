@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hybridc_runtime.checks import did_you_mean
 from hybridc_runtime.errors import DataError, HybridcWarning
 from hybridc_runtime.fields.topology import entity_name
 from hybridc_runtime.fields.values import CellwiseData, Data, Shape, aligned
@@ -182,9 +183,5 @@ def _cell_tags_among(name: str, tags: list[Any], mesh: Mesh, tags_of: str | None
 
 
 def _known_tags(tag: Any, mesh: Mesh) -> str:
-    from difflib import get_close_matches
-
-    names = {str(known): known for known in (*mesh.cell_tags, *mesh.facet_tags)}
-    nearest = get_close_matches(str(tag), names, 1)
     cells, facets = (", ".join(map(repr, known)) or "none" for known in (mesh.cell_tags, mesh.facet_tags))
-    return f"Cell tags: {cells}. Facet tags: {facets}." + (f" Did you mean {names[nearest[0]]!r}?" if nearest else "")
+    return f"Cell tags: {cells}. Facet tags: {facets}.{did_you_mean(tag, [*mesh.cell_tags, *mesh.facet_tags])}"

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import DataError, MeshError
-from . import construction, derived, geometry, incidence, inputs, periodicity, tags
+from . import construction, derived, geometry, incidence, inputs, periodicity, pictures, tags
 from .arrays import frozen, norm
 from .ragged import Ragged
 from .tags import BOUNDARY, Tag
@@ -99,8 +99,16 @@ class Mesh:
     def write(self, path: Any) -> None:
         import_module("hybridc_runtime.io").write_mesh(self, path)
 
-    def plot(self, *arguments: Any, **options: Any) -> Any:
-        return import_module("hybridc_runtime.plotting").plot_mesh(self, *arguments, **options)
+    def plot(self, values: Any = None, *, ax: Any = None, cells: Any = None, **style: Any) -> Any:
+        """Draw the mesh with matplotlib, and return the Axes. In 3D this shows the surface.
+
+        Args:
+            values: Colours: a number for each cell or each cell tag, or an integral's shares.
+            ax: The Axes to draw on.
+            cells: The cells to show: a tag, a predicate of centroids, indices or a mask.
+            **style: Keywords for matplotlib's collection, such as `cmap`.
+        """
+        return pictures.plot_mesh(self, values, ax, cells, style)
 
     def faces(self, d: int, s: int) -> Ragged:
         """For each face of dimension d, the faces of dimension s that it holds or that hold it."""

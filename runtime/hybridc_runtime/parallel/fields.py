@@ -18,10 +18,10 @@ from hybridc_runtime.parallel.collective import unsupported, working_alone
 from hybridc_runtime.parallel.data import local_value
 from hybridc_runtime.parallel.libraries import mpi
 from hybridc_runtime.parallel.mesh_part import MeshPart
-from hybridc_runtime.parallel.output import with_cells, write_pieces
+from hybridc_runtime.parallel.output import WritableInPieces, with_cells, write_pieces
 
 
-class DistributedField(Field):
+class DistributedField(WritableInPieces, Field):
     """Norms, integrals, point values and writing are collective. `local` is right on the ghosts too."""
 
     mesh: MeshPart
@@ -107,7 +107,7 @@ class DistributedField(Field):
         return self.local.at(x, cells, entity_dim=entity_dim, entities=entities, derivative=derivative)
 
 
-class DistributedSolution(Solution):
+class DistributedSolution(WritableInPieces, Solution):
     """All entries are computed at once, so that a single rank may look one up."""
 
     mesh: MeshPart

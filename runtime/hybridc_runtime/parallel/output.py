@@ -16,7 +16,6 @@ from hybridc_runtime.errors import DataError, HybridcWarning
 from hybridc_runtime.fields import Field, Functional, Solution
 from hybridc_runtime.fields.functional import TensorFunctional
 from hybridc_runtime.io.atomic import atomic_write
-from hybridc_runtime.io.solution_vtu import write_solution
 from hybridc_runtime.io.vtu_writer import xml_attribute
 from hybridc_runtime.mesh import Mesh
 from hybridc_runtime.parallel.collective import together
@@ -39,13 +38,16 @@ def with_cells(total: Any, per_cell: np.ndarray) -> Any:
     return functional
 
 
-def write_step(
-    source: Any, path: Path, subdivisions: int, fields: Sequence[str] | None, add_to_series: Callable[[], None]
-) -> None:
-    write_pieces(source, path, subdivisions, fields)
-    with together(source.mesh.comm):
-        if source.mesh.comm.rank == 0:
-            add_to_series()
+class WritableInPieces:
+    """How a distributed field or solution joins a series."""
+
+    mesh: MeshPart
+    _vtk_suffix = ".pvtu"
+
+    def _once(self, action: Callable[[], None]) -> None:
+        with together(self.mesh.comm):
+            if self.mesh.comm.rank == 0:
+                action()
 
 
 def write_pieces(source: Any, path: str | os.PathLike[str], subdivisions: int, fields: Sequence[str] | None) -> None:
@@ -62,23 +64,15 @@ def write_pieces(source: Any, path: str | os.PathLike[str], subdivisions: int, f
     file = comm.bcast(file.with_suffix(".pvtu"))
     piece = file.with_name(f"{file.stem}_rank{comm.rank:04d}.vtu")
     with together(comm):
-        entries = _chosen(solution, fields)
+        entries = solution._chosen(fields)
         if subdivisions:
             entries.setdefault("cell", with_cells(part.total_cells, part.cell_numbers.astype(float)))
         if part.owned.any():
-            write_solution(_without_ghosts(part, entries), piece, subdivisions, list(entries))
+            _without_ghosts(part, entries).write(piece, subdivisions, list(entries))
     names = comm.gather(piece.name if part.owned.any() else None)
     with together(comm):
         if comm.rank == 0:
             _write_index(file, entries, [name for name in names if name])
-
-
-def _chosen(solution: Solution, names: Sequence[str] | None) -> dict[str, Any]:
-    if names is None:
-        top = max((entry.entity_dim for entry in solution.values() if isinstance(entry, Field)), default=0)
-        ordered = sorted(solution, key=lambda name: name not in solution.outputs)
-        names = [name for name in ordered if getattr(solution[name], "entity_dim", top) == top]
-    return {name: solution[name] for name in ([names] if isinstance(names, str) else names)}
 
 
 def _without_ghosts(part: MeshPart, entries: dict[str, Any]) -> Solution:

@@ -9,17 +9,20 @@ from __future__ import annotations
 import json
 import os
 import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from hybridc_runtime.errors import DataError, HybridcWarning
-from hybridc_runtime.fields import Data, ExpressionField, Field, PolynomialField, Solution
 from hybridc_runtime.fields.data import FieldData
+from hybridc_runtime.fields.expression import ExpressionField
+from hybridc_runtime.fields.field import Field
+from hybridc_runtime.fields.polynomial import PolynomialField
 from hybridc_runtime.fields.projection import project
 from hybridc_runtime.fields.symbolic import FormulaData
 from hybridc_runtime.fields.tagged import TaggedData
-from hybridc_runtime.fields.values import CellwiseData, Shape
+from hybridc_runtime.fields.values import CellwiseData, Data, Shape
 from hybridc_runtime.io.atomic import atomic_write
 from hybridc_runtime.mesh import Mesh
 from hybridc_runtime.version import VERSION
@@ -28,16 +31,22 @@ FORMAT, FORMAT_VERSION = "hybridc solution", 1
 _PROJECTION_DEGREES = (0, 10, 8, 6)  # by the dimension of the entity
 
 
-def save(solution: Solution, path: str | os.PathLike[str]) -> None:
+def save(
+    path: str | os.PathLike[str],
+    mesh: Mesh,
+    entries: Mapping[str, Any],
+    info: Mapping[str, Any],
+    outputs: Sequence[str],
+) -> None:
     packer = _Packer()
     header = {
         "format": FORMAT,
         "version": FORMAT_VERSION,
         "written_by": VERSION,
-        "info": solution.info,
-        "outputs": solution.outputs,
-        "mesh": packer.add(solution.mesh),
-        "entries": {name: packer.add(entry) for name, entry in solution.items()},
+        "info": info,
+        "outputs": outputs,
+        "mesh": packer.add(mesh),
+        "entries": {name: packer.add(entry) for name, entry in entries.items()},
         "objects": packer.objects,
     }
     for message in packer.losses:

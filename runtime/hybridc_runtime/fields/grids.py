@@ -1,24 +1,22 @@
-"""Write solutions for ParaView: one .vtu file, or a .pvd series of them."""
+"""Sample fields into the plain arrays of a VTK grid."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
-from math import isfinite, prod
-from numbers import Real
+from collections.abc import Callable, Mapping
+from math import prod
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hybridc_runtime.errors import DataError
-from hybridc_runtime.fields import Field, Solution
+from hybridc_runtime.fields.function import MeshFunction
 from hybridc_runtime.fields.sampling import BATCH_POINTS, lattice, simplex_batches
 from hybridc_runtime.fields.topology import owning_cells
 from hybridc_runtime.io import cell_shapes as shapes
-from hybridc_runtime.io.atomic import atomic_write
 from hybridc_runtime.io.from_mesh import vtk_elements
-from hybridc_runtime.io.vtu_writer import write_vtu, xml_attribute
+from hybridc_runtime.io.vtu_writer import write_vtu
 from hybridc_runtime.mesh import Mesh, Ragged
 from hybridc_runtime.mesh.arrays import offsets_from, pair_keys
 
@@ -36,21 +34,27 @@ class _Part(NamedTuple):
     faces: Ragged | None = None
 
 
-def write_solution(
-    source: Solution | Field, path: str | os.PathLike[str], subdivisions: int = 0, fields: Sequence[str] | None = None
-) -> None:
+class Writable:
+    """How a field or a solution joins a series. Those that are spread over processes change both members."""
+
+    _vtk_suffix = ".vtu"
+
+    def _once(self, action: Callable[[], None]) -> None:
+        action()
+
+
+def write_grid(path: str | os.PathLike[str], mesh: Mesh, entries: Mapping[str, Any], subdivisions: int) -> None:
     if Path(path).suffix.lower() != ".vtu":
         raise DataError(
             f"Cannot write {os.fspath(path)}: the name must end in .vtu. "
             "Use hc.Series for a .pvd file, and solution.save to read a solution back later."
         )
-    mesh, entries = source.mesh, _chosen_entries(source, fields)
     parts = []
-    dims = {entry.entity_dim for entry in entries.values() if isinstance(entry, Field)}
+    dims = {entry.entity_dim for entry in entries.values() if isinstance(entry, MeshFunction)}
     if not dims or any(hasattr(entry, "per_cell") for entry in entries.values()):
         dims.add(mesh.dim)
     for dim in sorted(dims, reverse=True):
-        here = {name: f for name, f in entries.items() if isinstance(f, Field) and f.entity_dim == dim}
+        here = {name: f for name, f in entries.items() if isinstance(f, MeshFunction) and f.entity_dim == dim}
         sided = any(field.sided for field in here.values())
         parts.append(
             _whole(mesh, dim, sided, here) if subdivisions == 0 else _cut(mesh, dim, sided, here, subdivisions)
@@ -60,7 +64,7 @@ def write_solution(
     cells = np.concatenate([part.cells for part in parts])
     point_data, cell_data, field_data = {}, {}, {}
     for name, entry in entries.items():
-        if isinstance(entry, Field):
+        if isinstance(entry, MeshFunction):
             columns = [p.values.get(name, np.broadcast_to(np.nan, (len(p.points), *entry.shape))) for p in parts]
             point_data[name] = _in_space(np.concatenate(columns))
         else:
@@ -84,18 +88,6 @@ def write_solution(
     )
 
 
-def _chosen_entries(source: Solution | Field, names: Sequence[str] | None) -> dict[str, Any]:
-    if isinstance(source, Field):
-        field = source
-        source = Solution(field.mesh, {field.name: lambda: field}, {}, ())
-    if names is not None:
-        return {name: source[name] for name in ([names] if isinstance(names, str) else names)}
-    top = max((entry.entity_dim for entry in source.values() if isinstance(entry, Field)), default=0)
-    # Outputs come first, where viewers look for something to show.
-    ordered = sorted(source.items(), key=lambda item: item[0] not in source.outputs)
-    return {name: entry for name, entry in ordered if not isinstance(entry, Field) or entry.entity_dim == top}
-
-
 def _in_space(values: np.ndarray) -> np.ndarray:
     """ParaView takes only 3 components as a vector, and 9 as a tensor."""
     if values.shape[1:] in ((2,), (2, 2)):
@@ -103,7 +95,7 @@ def _in_space(values: np.ndarray) -> np.ndarray:
     return values.reshape(len(values), prod(values.shape[1:])) if values.ndim > 1 else values
 
 
-def _whole(mesh: Mesh, dim: int, sided: bool, fields: dict[str, Field]) -> _Part:
+def _whole(mesh: Mesh, dim: int, sided: bool, fields: dict[str, MeshFunction]) -> _Part:
     """One VTK cell for each entity, with values at its own copies of its vertices."""
     cells = mesh.cell_facets.owners if sided else owning_cells(mesh, dim)
     entities = mesh.cell_facets.values if sided else np.flatnonzero(cells >= 0)
@@ -129,7 +121,7 @@ def _whole(mesh: Mesh, dim: int, sided: bool, fields: dict[str, Field]) -> _Part
     return _Part(points, nodes.with_values(np.arange(len(points))), types, cells, values, faces)
 
 
-def _cut(mesh: Mesh, dim: int, sided: bool, fields: dict[str, Field], subdivisions: int) -> _Part:
+def _cut(mesh: Mesh, dim: int, sided: bool, fields: dict[str, MeshFunction], subdivisions: int) -> _Part:
     """A lattice of small simplices on each simplex of each entity."""
     reference, pieces = lattice(dim, subdivisions)
     points, cells = [], []
@@ -149,50 +141,3 @@ def _cut(mesh: Mesh, dim: int, sided: bool, fields: dict[str, Field], subdivisio
         np.repeat(owners, len(pieces)),
         {name: np.concatenate(columns) for name, columns in values.items()},
     )
-
-
-def _data_set(step: Path, time: float) -> str:
-    return f'<DataSet timestep="{float(time)!r}" part="0" file="{xml_attribute(step.name)}"/>\n'
-
-
-class Series:
-    """A time series for ParaView: `name.pvd`, and beside it `name_000000.vtu`, `name_000001.vtu`, ...
-
-    The .pvd file is complete after every step, so a run can be watched, or stopped at any time.
-    """
-
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(os.path.abspath(os.path.expanduser(path)))
-        if self.path.suffix.lower() != ".pvd":
-            raise DataError(f"The name of a series must end in .pvd, unlike {os.fspath(path)}.")
-        self._lines: dict[float, str] = {}
-
-    def write(
-        self, solution: Solution | Field, time: float, subdivisions: int = 0, fields: Sequence[str] | None = None
-    ) -> None:
-        """Add a step. The options are those of `Solution.write`."""
-        if not isinstance(solution, (Solution, Field)):
-            raise DataError(f"Series.write takes a solution or a field and then a time, not {type(solution).__name__}.")
-        if not isinstance(time, Real) or not isfinite(time):
-            raise DataError(f"The time of a step must be a finite number, not {time!r}.")
-        if float(time) in self._lines:
-            raise DataError(f"{self.path.name} already has a step at time {time}.")
-        step = self.path.with_name(f"{self.path.stem}_{len(self._lines):06d}.vtu")
-        if hasattr(solution.mesh, "comm"):
-            from hybridc_runtime.parallel.output import write_step
-
-            step = step.with_suffix(".pvtu")
-            write_step(solution, step, subdivisions, fields, lambda: self._list(step, time))
-        else:
-            write_solution(solution, step, subdivisions, fields)
-            self._list(step, time)
-        self._lines[float(time)] = _data_set(step, time)
-
-    def _list(self, step: Path, time: float) -> None:
-        line = _data_set(step, time)
-        with atomic_write(self.path) as file:
-            file.write(b'<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="Collection" version="1.0">\n')
-            file.write("".join(["<Collection>\n", *self._lines.values(), line, "</Collection>\n</VTKFile>\n"]).encode())
-
-    def __repr__(self) -> str:
-        return f"<Series {self.path.name}: {len(self._lines)} steps>"

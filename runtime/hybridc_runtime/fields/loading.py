@@ -11,13 +11,16 @@ from typing import Any
 import numpy as np
 
 from hybridc_runtime.errors import DataError
-from hybridc_runtime.fields import ExpressionField, PolynomialField, Solution, functional_value
 from hybridc_runtime.fields.data import FieldData
+from hybridc_runtime.fields.expression import ExpressionField
+from hybridc_runtime.fields.functional import functional_value
+from hybridc_runtime.fields.polynomial import PolynomialField
+from hybridc_runtime.fields.saving import FORMAT, FORMAT_VERSION
+from hybridc_runtime.fields.solution import Solution
 from hybridc_runtime.fields.symbolic import FormulaData
 from hybridc_runtime.fields.tagged import TaggedData
 from hybridc_runtime.fields.tape import Program
 from hybridc_runtime.fields.values import CellwiseData
-from hybridc_runtime.io.solution_saving import FORMAT, FORMAT_VERSION
 from hybridc_runtime.mesh import Mesh, Ragged
 
 

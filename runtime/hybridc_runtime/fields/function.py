@@ -1,0 +1,108 @@
+"""A function on a mesh's entities, as data, files and pictures need it. `Field` adds what users do with one."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hybridc_runtime.errors import DataError
+from hybridc_runtime.fields.location import locate
+from hybridc_runtime.fields.sampling import BATCH_POINTS
+from hybridc_runtime.fields.topology import entity_name
+from hybridc_runtime.fields.values import Shape, format_point, real_array
+from hybridc_runtime.mesh import Mesh
+
+
+class MeshFunction(ABC):
+    """A sided one lives on facets and has a value from each of a facet's cells, as a numerical flux does."""
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        name: str,
+        entity_dim: int,
+        degree: int,
+        shape: Shape,
+        quadrature_degree: int | None,
+        sided: bool,
+    ) -> None:
+        if not 0 <= entity_dim <= mesh.dim or (sided and entity_dim != mesh.dim - 1):
+            raise ValueError(f"no {'sided ' if sided else ''}field has dimension {entity_dim} in {mesh.dim}D")
+        self.mesh, self.name, self.entity_dim, self.degree, self.shape = mesh, name, entity_dim, degree, tuple(shape)
+        self.quadrature_degree, self.sided = quadrature_degree, sided
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in self.__dict__:
+            raise AttributeError(f"A field's {name} cannot be changed.")
+        super().__setattr__(name, value)
+
+    @property
+    def cell_values(self) -> np.ndarray | None:
+        """The value on each cell, if the field is of degree 0 on cells; otherwise None."""
+        return None
+
+    def at(
+        self,
+        x: np.ndarray,
+        cells: np.ndarray,
+        *,
+        entity_dim: int | None = None,
+        entities: np.ndarray | None = None,
+        derivative: Shape = (),
+    ) -> np.ndarray:
+        """Values at points whose cells are known; the arguments are those of `Data.at`."""
+        place = self.mesh.dim if entities is None else self.mesh.dim - 1 if entity_dim is None else entity_dim
+        if self.entity_dim not in (self.mesh.dim, place):
+            raise DataError(
+                f"The field '{self.name}' is a {entity_name(self.mesh, self.entity_dim)} field: it has no values "
+                f"{'inside' if place == self.mesh.dim else 'on'} each {entity_name(self.mesh, place)}. "
+                "Use a cell field, such as a reconstruction among the outputs."
+            )
+        return self._evaluate(x, cells, place, None if place == self.mesh.dim else entities, tuple(derivative))
+
+    def same_as(self, other: object) -> bool:
+        """Whether the two are certain to have equal values."""
+        return self is other
+
+    def __call__(self, x: ArrayLike) -> Any:
+        """The value at a point (dim,), or the values, shape + (n,), at points (dim, n)."""
+        points = real_array(f"The field '{self.name}' was called with", x)
+        if points.shape[:1] != (self.mesh.dim,):
+            raise DataError(
+                f"The field '{self.name}' takes a point of shape ({self.mesh.dim},) or points of shape "
+                f"({self.mesh.dim}, n), not {points.shape}. For one point in each row, pass points.T."
+            )
+        values = self.at_points(points)
+        return values if values.ndim else float(values)
+
+    def at_points(self, x: np.ndarray, derivative: Shape = ()) -> np.ndarray:
+        """Values at points of shape (dim, ...) whose cells are not known."""
+        flat = x.reshape(len(x), -1)
+        cells, entities = locate(self.mesh, flat, self.entity_dim)
+        if (cells < 0).any():
+            missed = np.flatnonzero(cells < 0)
+            in_cells = self.entity_dim == self.mesh.dim
+            where = "outside" if in_cells else f"on no {entity_name(self.mesh, self.entity_dim)} of"
+            others = f", like {len(missed) - 1} more of the {len(cells)} points" if len(missed) > 1 else ""
+            raise DataError(
+                f"The point {format_point(flat[:, missed[0]])} is {where} the mesh of the field '{self.name}'{others}."
+            )
+        values = np.empty((*self.shape, len(cells)))
+        for start in range(0, len(cells), BATCH_POINTS // 4):
+            part = slice(start, start + BATCH_POINTS // 4)
+            values[..., part] = self.at(
+                flat[:, part], cells[part], entity_dim=self.entity_dim, entities=entities[part], derivative=derivative
+            )
+        return values.reshape(self.shape + x.shape[1:])
+
+    def _num_rows(self) -> int:
+        return len(self.mesh.cell_facets.values) if self.sided else self.mesh.num_faces(self.entity_dim)
+
+    @abstractmethod
+    def _evaluate(
+        self, x: np.ndarray, cells: np.ndarray, entity_dim: int, entities: np.ndarray | None, derivative: Shape
+    ) -> np.ndarray:
+        """`at`, once the place is known to suit the field."""

@@ -1,0 +1,74 @@
+"""Sample a field for a picture."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hybridc_runtime.errors import DataError
+from hybridc_runtime.fields.function import MeshFunction
+from hybridc_runtime.fields.sampling import Simplices, lattice, split_entities
+from hybridc_runtime.fields.topology import side_numbers
+from hybridc_runtime.mesh import Mesh
+from hybridc_runtime.mesh.pictures import visible
+from hybridc_runtime.plotting import Style, draw_simplices
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Component = int | tuple[int, ...] | None
+_PIECES = {2: 60_000, 3: 15_000}  # about as many as matplotlib draws in a second
+
+
+def plot_field(
+    field: MeshFunction,
+    shown: np.ndarray,
+    component: Component,
+    subdivisions: int | None,
+    edges: bool,
+    colorbar: bool,
+    ax: Axes | None,
+    style: Style,
+) -> Axes:
+    mesh, dim = field.mesh, min(field.entity_dim, 2)
+    entities, owners = visible(mesh, shown, dim)
+    offsets, corners = split_entities(mesh, dim, entities)
+    entities, owners = (np.repeat(numbers, np.diff(offsets)) for numbers in (entities, owners))
+    if subdivisions is None:
+        subdivisions = int(np.clip((_PIECES[mesh.dim] / len(corners)) ** (1 / max(dim, 1)), 1, 24))
+    reference, pieces = lattice(dim, subdivisions)
+    simplices = Simplices(corners, entities, owners, entities)
+    smooth = dim == mesh.dim
+    samples = reference if smooth else reference[pieces].mean(axis=1)
+    sampled = np.concatenate([batch.sample(field, samples)[1] for batch in simplices.batches(len(samples))], axis=-1)
+    colours, label = _scalar(field, sampled, component)
+    colours, points = colours.T.ravel(), simplices.points(reference).T.reshape(-1, mesh.dim)
+    pieces = (len(reference) * np.arange(len(corners))[:, None, None] + pieces).reshape(-1, dim + 1)
+    lines, outlined = np.zeros((0, 2, mesh.dim)), int(shown.sum())
+    if edges and (smooth or dim == 0):
+        lines = mesh.points[mesh.faces(1, 0).values.reshape(-1, 2)[visible(mesh, shown, 1)[0]]]
+    elif edges and dim == 2:
+        lines, outlined = _outlines(mesh, *visible(mesh, shown, 2), subdivisions), len(offsets)
+    return draw_simplices(points, pieces, colours, lines, outlined, label if colorbar else None, ax, style)
+
+
+def _scalar(field: MeshFunction, values: np.ndarray, component: Component) -> tuple[np.ndarray, str]:
+    if component is None:
+        if not field.shape:
+            return values, field.name
+        return np.linalg.norm(values.reshape(-1, *values.shape[-2:]), axis=0), f"|{field.name}|"
+    index = component if isinstance(component, tuple) else (component,)
+    if index not in set(np.ndindex(field.shape)):
+        raise DataError(f"The field '{field.name}' has shape {field.shape}, so it has no component {component!r}.")
+    return values[index], f"{field.name}[{', '.join(map(str, index))}]"
+
+
+def _outlines(mesh: Mesh, facets: np.ndarray, owners: np.ndarray, subdivisions: int) -> np.ndarray:
+    """The facets' edges in short segments, lifted a little so that sorting by depth leaves them on top."""
+    loops = mesh.facet_vertices.take(facets)
+    tails, heads = mesh.points[loops.values], mesh.points[loops.following()]
+    heights = 0.12 * np.sqrt(mesh.facet_areas[facets]) / max(subdivisions, 6)
+    lifts = mesh.facet_normals[facets] * (heights * mesh.cell_facet_signs[side_numbers(mesh, owners, facets)])[:, None]
+    steps = (np.arange(3 * subdivisions)[:, None, None, None] + np.array([[0], [1]])) / (3 * subdivisions)
+    return ((tails + lifts[loops.owners])[:, None] + steps * (heads - tails)[:, None]).reshape(-1, 2, 3)
