@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import json
-import resource
-import runpy
 import sys
 import time
 from collections.abc import Callable
@@ -14,7 +12,6 @@ from typing import Any
 import numpy as np
 
 ROOT = Path(__file__).resolve().parents[1]
-SHARED = ROOT.parent / "shared"
 Result = dict[str, Any]
 
 
@@ -27,10 +24,6 @@ def sines(x: np.ndarray) -> np.ndarray:
 
 def sine_load(x: np.ndarray) -> np.ndarray:
     return len(x) * np.pi**2 * sines(x)
-
-
-def peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
@@ -52,23 +45,17 @@ def compiled_with_data(form: str, dim: int, k: int) -> tuple[Any, dict[str, Any]
     import hybridc as hc
 
     compiled = hc.compile(ROOT / f"{form}.py", dim=dim, k=k)
-    data: dict[str, Any] = {"f": sine_load, "g": 0}
-    if compiled.Solver.data["f"].shape:
+    declared = compiled.Solver.data
+    data: dict[str, Any] = {"f": sine_load, "g": 0, "kappa": lambda x: 1 + x[0] * x[1]}
+    if "f" in declared and declared["f"].shape:
         data["f"] = lambda x: [sine_load(x)] * dim
-    if "kappa" in compiled.Solver.data:
-        data["kappa"] = lambda x: 1 + x[0] * x[1]
-    return compiled, data
+    return compiled, {name: value for name, value in data.items() if name in declared}
 
 
 def ngsolve_assembly(dim: int, size: int, k: int, repeats: int) -> Result:
-    script = SHARED / "peers" / "ngsolve_hdg.py"
-    run = runpy.run_path(str(script if script.exists() else Path(__file__).with_name("ngsolve_peer.py")))["run"]
-    return min((run(dim, size, k, 1) for _ in range(repeats)), key=lambda result: result["assemble"])
+    from ngsolve_peer import run
 
-
-def ngsolve_job(dim: int, size: int, k: int, solver: str) -> Result:
-    result = runpy.run_path(str(Path(__file__).with_name("ngsolve_peer.py")))["run"](dim, size, k, 2, solver)
-    return {**result, "seconds": result["assemble"] + result["solve"], "megabytes": peak_megabytes()}
+    return run(dim, size, k, solve=True) | {"assemble": min(run(dim, size, k)["assemble"] for _ in range(repeats))}
 
 
 def assembly(
@@ -110,6 +97,8 @@ def matrix_product_rate() -> Result:
 
 def job(dim: int, size: int, k: int) -> Result:
     """From the mesh object to the solution's field, on two threads."""
+    from jobs import peak_megabytes
+
     compiled, data = compiled_with_data("examples/poisson_hho_mixed", dim, k)
     mesh = new_mesh(dim, size)
     seconds, solution = timed(lambda: compiled.Solver(mesh, threads=2).solve(**data))

@@ -6,18 +6,18 @@ import time
 from typing import Any
 
 
-def run(dim: int, n: int, k: int, threads: int, solver: str = "cholesky") -> dict[str, Any]:
-    """`solver` is "cholesky", or "bddc" for conjugate gradients with that preconditioner."""
+def run(dim: int, n: int, k: int, solve: bool = False) -> dict[str, Any]:
+    """The seconds for assembly and condensation on one thread, and with `solve` the L2 error."""
     import ngsolve
     from ngsolve import dx, grad, meshes
 
-    ngsolve.SetNumThreads(threads)
+    ngsolve.SetNumThreads(1)
     mesh = (meshes.MakeStructured2DMesh if dim == 2 else meshes.MakeStructured3DMesh)(False, *[n] * dim)
     solution = ngsolve.CF(1)
     for axis in (ngsolve.x, ngsolve.y, ngsolve.z)[:dim]:
         solution = solution * ngsolve.sin(ngsolve.pi * axis)
     with ngsolve.TaskManager():
-        clock = [time.perf_counter()]
+        start = time.perf_counter()
         # Hiding the top facet degree inside each cell is NGSolve's way to project the jumps.
         projected = {"highest_order_dc": True, "hide_highest_order_dc": True}
         skeleton = ngsolve.Compress(ngsolve.FacetFESpace(mesh, order=k + 1, dirichlet=".*", **projected))
@@ -29,21 +29,16 @@ def run(dim: int, n: int, k: int, threads: int, solver: str = "cholesky") -> dic
         form += ((penalty * (uT - uF) - grad(uT) * outward) * (vT - vF) - (uT - uF) * grad(vT) * outward) * dx(
             element_boundary=True
         )
-        bddc = ngsolve.Preconditioner(form, "bddc", inverse="sparsecholesky") if solver == "bddc" else None
         form.Assemble()
         rhs = ngsolve.LinearForm(dim * ngsolve.pi**2 * solution * vT * dx).Assemble().vec
-        clock.append(time.perf_counter())
-        if bddc is None:
-            inverse = form.mat.Inverse(hybrid.FreeDofs(True), inverse="sparsecholesky")
-        else:
-            inverse = ngsolve.CGSolver(form.mat, bddc.mat, tol=1e-10, maxiter=2000)
+        timing = {"cells": mesh.ne, "assemble": time.perf_counter() - start}
+        if not solve:
+            return timing
+        inverse = form.mat.Inverse(hybrid.FreeDofs(True), inverse="sparsecholesky")
         result = ngsolve.GridFunction(hybrid)
         rhs.data += form.harmonic_extension_trans * rhs
         result.vec.data = inverse * rhs
         result.vec.data += form.harmonic_extension * result.vec
         result.vec.data += form.inner_solve * rhs
-        clock.append(time.perf_counter())
         error = ngsolve.Integrate((result.components[0] - solution) ** 2, mesh, order=2 * k + 6) ** 0.5
-    unknowns = hybrid.FreeDofs(True).NumSet()
-    times = {"assemble": clock[1] - clock[0], "solve": clock[2] - clock[1]}
-    return {"cells": mesh.ne, "unknowns": unknowns, "l2": error, **times}
+    return timing | {"l2": error}

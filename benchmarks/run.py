@@ -3,7 +3,8 @@
     pip install ".[bench]"
     python benchmarks/run.py [SECTION ...] [--plot FILE]
 
-Run it on an idle machine. The polytopes section reads the FVCA meshes of HArDCore from --meshes.
+Run it on an idle machine. The polytopes section reads the FVCA meshes from --meshes, and times HArDCore beside hybridc
+if --hardcore-2d or --hardcore-3d names its program hho-diffusion.
 """
 
 from __future__ import annotations
@@ -11,6 +12,8 @@ from __future__ import annotations
 import argparse
 import json
 import os
+import re
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -19,24 +22,30 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from jobs import JOBS
+
 HERE = Path(__file__).resolve().parent
 MIXED, EQUAL = "examples/poisson_hho_mixed", "examples/poisson_hho"
 SIMPLICES = {2: ("triangles", 128, range(4)), 3: ("tetrahedra", 12, range(3))}
-# HArDCore is not on PyPI. These are its assembly times a cell as multiples of NGSolve's on SIMPLICES, by degree,
-# from one machine (AMD EPYC Zen 3, gcc 12, -O3 -march=native, bases not included).
-HARDCORE = {2: ("2d/hexa1_4.typ2", (2.3, 4.1, 5.5, 8.5)), 3: ("3d/voro-8.ele", (5.4, 19, 59))}
+POLYTOPES = {2: ("2d/hexa1_4.typ2", range(4)), 3: ("3d/voro-8.ele", range(3))}
 FORMS = [MIXED, EQUAL, *(f"examples/{name}" for name in ("poisson_hdg", "poisson_dg", "elasticity_hho", "stokes_hho"))]
+ONE_BLAS_THREAD = {"OPENBLAS_NUM_THREADS": "1"}
 Rows = Iterator[list[str]]
 ratios: dict[str, dict[str, float]] = {}
 
 
-def measure(name: str, environment: dict[str, str] | None = None, **arguments: Any) -> dict[str, Any]:
-    command = [sys.executable, str(HERE / "measurements.py"), name, json.dumps(arguments)]
-    blas = {} if name.endswith("job") else {"OPENBLAS_NUM_THREADS": "1"}
-    done = subprocess.run(command, env=os.environ | blas | (environment or {}), capture_output=True, text=True)
+def script(file: str, *arguments: object, environment: dict[str, str]) -> dict[str, Any]:
+    """The JSON that a script prints last. Each has its own process, so that peak memory is its own."""
+    command = [sys.executable, str(HERE / file), *map(str, arguments)]
+    done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
     if done.returncode:
-        raise RuntimeError(f"{name} {arguments} failed:\n{done.stderr}")
+        raise RuntimeError(f"{file} {arguments} failed:\n{done.stderr}")
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def measure(name: str, environment: dict[str, str] | None = None, **arguments: Any) -> dict[str, Any]:
+    blas = {} if name == "job" else ONE_BLAS_THREAD
+    return script("measurements.py", name, json.dumps(arguments), environment=blas | (environment or {}))
 
 
 def microseconds(result: dict[str, Any]) -> float:
@@ -53,28 +62,76 @@ def speed_up(title: str, label: str, theirs: float, ours: float) -> str:
     return f"{theirs / ours:.1f}x"
 
 
+def race(options: argparse.Namespace) -> Rows:
+    yield [
+        "Job",
+        "hybridc, s",
+        "NGSolve",
+        "Speed-up",
+        "Error",
+        "NGSolve's",
+        "Peak MB",
+        "NGSolve's",
+        "Two threads over one",
+    ]
+    gains, thread_gains = [], []
+    for name in options.jobs:
+        arguments = name, "--repeats", options.repeats
+        peer = script("job_ngsolve.py", *arguments, environment=ONE_BLAS_THREAD)
+        one, own = (script("job_hybridc.py", *arguments, "--threads", n, environment={}) for n in (1, 2))
+        gains.append(peer["seconds"] / own["seconds"])
+        thread_gains.append(one["seconds"] / own["seconds"])
+        seconds, errors, megabytes = (
+            [format(side[key], style) for side in (own, peer)]
+            for key, style in (("seconds", ".2f"), ("error", ".2e"), ("megabytes", ".0f"))
+        )
+        ratio = speed_up("Whole job against NGSolve", name, peer["seconds"], own["seconds"])
+        label = name + " (larger error)" * (own["error"] > peer["error"])
+        yield [label, *seconds, ratio, *errors, *megabytes, f"{thread_gains[-1]:.2f}x"]
+    means = statistics.geometric_mean(gains), statistics.geometric_mean(thread_gains)
+    yield ["Geometric mean", "", "", f"{means[0]:.1f}x", "", "", "", "", f"{means[1]:.2f}x"]
+
+
 def simplices(options: argparse.Namespace) -> Rows:
-    yield ["Mesh", "k", "hybridc, µs a cell", "NGSolve", "Speed-up", "L2 error", "NGSolve's"]
+    yield ["Mesh", "k", "hybridc, µs a cell", "NGSolve", "Speed-up", "With a Python load", "L2 error", "NGSolve's"]
     for dim, (name, size, degrees) in SIMPLICES.items():
         for k in degrees:
-            peer, own = ngsolve(dim, k), measure("assembly", form=MIXED, dim=dim, size=size, k=k, repeats=5, error=True)
-            ratio = speed_up("Assembly against NGSolve", f"{name}\nk={k}", microseconds(peer), microseconds(own))
+            peer, case = ngsolve(dim, k), {"dim": dim, "size": size, "k": k, "repeats": 5}
+            own = measure("assembly", form="benchmarks/sine_poisson", **case, error=True)
+            ratio = speed_up("Assembly against NGSolve", f"{name}, k={k}", microseconds(peer), microseconds(own))
             times = (f"{microseconds(result):.2f}" for result in (own, peer))
-            yield [f"{own['cells']:,} {name}", str(k), *times, ratio, f"{own['l2']:.1e}", f"{peer['l2']:.1e}"]
+            python = microseconds(peer) / microseconds(measure("assembly", form=MIXED, **case))
+            errors = (f"{result['l2']:.1e}" for result in (own, peer))
+            yield [f"{own['cells']:,} {name}", str(k), *times, ratio, f"{python:.1f}x", *errors]
+
+
+def hardcore_seconds(program: Path, mesh: Path, k: int) -> float:
+    """The assembly time that HArDCore's hho-diffusion prints, which leaves out its bases."""
+    stem = mesh.with_suffix("") if mesh.suffix == ".ele" else mesh  # it adds .ele and .node itself
+    command = [program.resolve(), "-m", stem.resolve(), "-k", str(k), "-l", str(k), "--use_threads", "false"]
+    with tempfile.TemporaryDirectory() as folder:  # for the files that it writes
+        done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    if found := re.search(r"Assembly time = ([\d.e+-]+)s", done.stdout):
+        return float(found[1])
+    raise RuntimeError(f"{program} printed no assembly time:\n{done.stdout}{done.stderr}")
 
 
 def polytopes(options: argparse.Namespace) -> Rows:
-    yield ["Mesh", "k", "hybridc, µs a cell", "HArDCore, scaled", "Speed-up"]
-    for dim, (file, multiples) in HARDCORE.items():
+    programs = {2: options.hardcore_2d, 3: options.hardcore_3d}
+    yield ["Mesh", "k", "hybridc, µs a cell", *["HArDCore", "Speed-up"] * any(programs.values())]
+    for dim, (file, degrees) in POLYTOPES.items():
         path = options.meshes / file
         if not path.exists():
             print(f"{path} is absent; give its folder with --meshes.", file=sys.stderr)
             continue
-        for k, multiple in enumerate(multiples):
-            peer = multiple * microseconds(ngsolve(dim, k))
-            own = microseconds(measure("assembly", form=EQUAL, dim=dim, size=str(path), k=k, repeats=15))
-            ratio = speed_up("Assembly against HArDCore", f"{path.stem}\nk={k}", peer, own)
-            yield [path.stem, str(k), f"{own:.2f}", f"{peer:.0f}", ratio]
+        for k in degrees:
+            own = measure("assembly", form=EQUAL, dim=dim, size=str(path), k=k, repeats=15)
+            row = [path.stem, str(k), f"{microseconds(own):.2f}"]
+            if programs[dim]:
+                peer = min(hardcore_seconds(programs[dim], path, k) for _ in range(3))
+                ratio = speed_up("Assembly against HArDCore", f"{path.stem}, k={k}", peer, own["assemble"])
+                row += [f"{peer / own['cells'] * 1e6:.0f}", ratio]
+            yield row
 
 
 def threads(options: argparse.Namespace) -> Rows:
@@ -121,22 +178,6 @@ def compiling(options: argparse.Namespace) -> Rows:
         yield [f"{len(found)} examples, {dim}D, k={k}", f"{cold[len(cold) // 2][0]:.2f} s", *slowest]
 
 
-def whole_job(options: argparse.Namespace) -> Rows:
-    def best(name: str, **case: Any) -> dict[str, Any]:
-        return min((measure(name, **case) for _ in range(3)), key=lambda result: result["seconds"])
-
-    yield ["Problem, k=1", "Solver", "Seconds", "Peak MB", "L2 error", "Speed-up"]
-    for dim, size in ((2, 400), (3, 20)):
-        measure("job", dim=dim, size=size // 2, k=1)  # builds the C
-        case = {"dim": dim, "size": size, "k": 1}
-        results = {f"NGSolve, {solver}": best("ngsolve_job", **case, solver=solver) for solver in ("cholesky", "bddc")}
-        peer, own = min(result["seconds"] for result in results.values()), best("job", **case)
-        ratio = speed_up("Whole job against NGSolve", f"{dim}D\nk=1", peer, own["seconds"])
-        for name, result in (results | {"hybridc": own}).items():
-            figures = f"{result['seconds']:.2f}", f"{result['megabytes']:.0f}", f"{result['l2']:.1e}"
-            yield [f"{dim}D, {result['unknowns']:,} unknowns", name, *figures, ratio * (result is own)]
-
-
 def scaling(options: argparse.Namespace) -> Rows:
     yield ["Unknowns, 2D, k=1", "Seconds", "µs an unknown", "Peak MB", "Iterations", "L2 error"]
     measure("job", dim=2, size=200, k=1)  # builds the C
@@ -148,23 +189,21 @@ def scaling(options: argparse.Namespace) -> Rows:
 
 
 SECTIONS: dict[str, Callable[[argparse.Namespace], Rows]] = {
-    section.__name__: section for section in (simplices, polytopes, threads, forms, compiling, whole_job, scaling)
+    section.__name__: section for section in (race, simplices, polytopes, threads, forms, compiling, scaling)
 }
 
 
 def plot(path: Path) -> None:
     from matplotlib.figure import Figure
 
-    widths = [len(bars) + 1 for bars in ratios.values()]
-    figure = Figure(figsize=(0.75 * sum(widths) + 1, 3), layout="constrained")
-    for axes, (title, bars) in zip(
-        figure.subplots(1, len(ratios), width_ratios=widths, squeeze=False)[0], ratios.items()
-    ):
-        axes.bar_label(axes.bar(list(bars), list(bars.values())), fmt="%.1fx")
-        axes.axhline(1, color="black", linewidth=0.8)
+    figure = Figure(figsize=(4.5 * len(ratios), 3.5), layout="constrained")
+    for axes, (title, bars) in zip(figure.subplots(1, len(ratios), squeeze=False)[0], ratios.items()):
+        axes.bar_label(axes.barh(list(bars), list(bars.values())), fmt="%.1fx", padding=2)
+        axes.axvline(1, color="black", linewidth=0.8)
         axes.set_title(title, fontsize=10)
         axes.tick_params(labelsize=8)
-        axes.margins(y=0.12)
+        axes.margins(x=0.15)
+        axes.invert_yaxis()
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=80)
     print(f"Wrote {path}")
@@ -174,6 +213,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; all by default")
     parser.add_argument("--meshes", type=Path, default=HERE.parents[1] / "shared" / "meshes")
+    parser.add_argument("--jobs", nargs="+", choices=JOBS, default=list(JOBS), metavar="JOB", help="of the race")
+    parser.add_argument("--repeats", type=int, default=3, help="of each job of the race; the fastest counts")
+    for dim in (2, 3):
+        parser.add_argument(f"--hardcore-{dim}d", type=Path, metavar="PROGRAM")
     parser.add_argument("--plot", type=Path, default=Path("build/benchmarks.png"))
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):

@@ -15,6 +15,7 @@ def problem(dim: int = 2, k: int = 1) -> hc.Problem:
     n, hF = hc.FacetNormal(domain), hc.FacetDiameter(domain)
     f, g = hc.Coefficient(domain, "f"), hc.Coefficient(domain, "g")
     b, kappa = hc.Coefficient(domain, "b", shape=(dim,), default=1.0), hc.Constant(domain, "kappa", default=1e-6)
+    penalty = hc.Constant(domain, "penalty", default=1.0)
 
     @hc.local_operator(cells)
     def R(r, w, uT, uF):
@@ -23,8 +24,8 @@ def problem(dim: int = 2, k: int = 1) -> hc.Problem:
             r * dx == uT * dx,
         ]
 
-    penalty = (hc.project(uT, facets) - uF) * (hc.project(vT, facets) - vF) / hF * dF
-    diffusion = inner(grad(R(uT, uF)), grad(R(vT, vF))) * dx + penalty
+    gaps = (hc.project(uT, facets) - uF) * (hc.project(vT, facets) - vF)
+    diffusion = inner(grad(R(uT, uF)), grad(R(vT, vF))) * dx + penalty / hF * gaps * dF
     upwind_flux = hc.max_value(dot(b, n), 0) * uT + hc.min_value(dot(b, n), 0) * uF
     advection = -uT * dot(b, grad(vT)) * dx + upwind_flux * (vT - vF) * dF
     return hc.Problem(kappa * diffusion + advection == f * vT * dx, bcs=[hc.DirichletBC(uF, g)], outputs={"u": uT})

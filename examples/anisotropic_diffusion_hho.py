@@ -13,17 +13,18 @@ def problem(dim: int = 2, k: int = 1) -> hc.Problem:
     n, hF = hc.FacetNormal(domain), hc.FacetDiameter(domain)
     f, g = hc.Coefficient(domain, "f"), hc.Coefficient(domain, "g")
     K = hc.Coefficient(domain, "K", shape=(dim, dim), default=[[i == j for j in range(dim)] for i in range(dim)])
+    penalty = hc.Constant(domain, "penalty", default=1.0)
 
     @hc.local_operator(vectors)
     def G(p, q, uT, uF):
         return dot(p, q) * dx == dot(grad(uT), q) * dx + (uF - uT) * dot(q, n) * dF
 
-    tau = dot(n, dot(hc.project(K, hc.CellSpace(domain, 0)), n)) / hF
-    penalty = tau * (hc.project(uT, facets) - uF)
-    a = dot(dot(K, G(uT, uF)), G(vT, vF)) * dx + penalty * (hc.project(vT, facets) - vF) * dF
+    tau = penalty * dot(n, dot(hc.project(K, hc.CellSpace(domain, 0)), n)) / hF
+    leak = tau * (hc.project(uT, facets) - uF)
+    a = dot(dot(K, G(uT, uF)), G(vT, vF)) * dx + leak * (hc.project(vT, facets) - vF) * dF
 
     # Testing with vT = 1 shows that this balances the source on each cell; with vF, that neighbours agree on it.
-    flux = penalty - dot(hc.project(dot(K, G(uT, uF)), vectors), n)
+    flux = leak - dot(hc.project(dot(K, G(uT, uF)), vectors), n)
     outputs = {"u": uT, "flux": flux, "source": hc.project(f, cells) * dx}
     return hc.Problem(a == f * vT * dx, bcs=[hc.DirichletBC(uF, g)], outputs=outputs)
 

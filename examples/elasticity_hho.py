@@ -15,14 +15,15 @@ def problem(dim: int = 2, k: int = 1) -> hc.Problem:
     n, hF = hc.FacetNormal(domain), hc.FacetDiameter(domain)
     f, g = hc.Coefficient(domain, "f", shape=(dim,)), hc.Coefficient(domain, "g", shape=(dim,))
     lam, mu = hc.Constant(domain, "lam", default=1.0), hc.Constant(domain, "mu", default=1.0)
+    penalty = hc.Constant(domain, "penalty", default=1.0)
 
     @hc.local_operator(hc.CellSpace(domain, k, shape=(dim, dim), symmetric=True))
     def G(e, tau, uT, uF):
         return inner(e, tau) * dx == inner(sym(grad(uT)), tau) * dx + dot(uF - uT, dot(tau, n)) * dF
 
     stress = 2 * mu * G(uT, uF) + lam * tr(G(uT, uF)) * hc.Identity(dim)
-    penalty = 2 * mu / hF * dot(hc.project(uT, facets) - uF, hc.project(vT, facets) - vF) * dF
-    a = inner(stress, G(vT, vF)) * dx + penalty
+    gaps = dot(hc.project(uT, facets) - uF, hc.project(vT, facets) - vF)
+    a = inner(stress, G(vT, vF)) * dx + 2 * mu * penalty / hF * gaps * dF
     return hc.Problem(a == dot(f, vT) * dx, bcs=[hc.DirichletBC(uF, g)], outputs={"u": uT, "strain": G(uT, uF)})
 
 

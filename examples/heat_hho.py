@@ -18,6 +18,7 @@ def problem(dim: int = 2, k: int = 1) -> hc.Problem:
     f, g = hc.Coefficient(domain, "f"), hc.Coefficient(domain, "g")
     oldT, oldF, olderT = (hc.Coefficient(domain, name) for name in ("oldT", "oldF", "olderT"))
     dt, first = hc.Constant(domain, "dt"), hc.Constant(domain, "first", default=0.0)
+    penalty = hc.Constant(domain, "penalty", default=1.0)
 
     @hc.local_operator(cells)
     def R(r, w, uT, uF):
@@ -27,8 +28,8 @@ def problem(dim: int = 2, k: int = 1) -> hc.Problem:
         ]
 
     def steady(uT, uF):
-        penalty = (hc.project(uT, facets) - uF) * (hc.project(vT, facets) - vF) / hF * dF
-        return inner(grad(R(uT, uF)), grad(R(vT, vF))) * dx + penalty - f * vT * dx
+        gaps = (hc.project(uT, facets) - uF) * (hc.project(vT, facets) - vF)
+        return inner(grad(R(uT, uF)), grad(R(vT, vF))) * dx + penalty / hF * gaps * dF - f * vT * dx
 
     F = (3 * uT - 4 * oldT + olderT) / (2 * dt) * vT * dx + steady(uT, uF)
     F += first / 2 * steady(hc.project(oldT, cells), oldF)  # projected, so that the initial value may be any function

@@ -13,6 +13,7 @@ def problem(dim: int = 2, k: int = 1) -> hc.Eigenproblem:
     U = hc.MixedSpace(uT=cells, uF=facets)
     (uT, uF), (vT, vF) = hc.TrialFunctions(U), hc.TestFunctions(U)
     n, hF = hc.FacetNormal(domain), hc.FacetDiameter(domain)
+    penalty = hc.Constant(domain, "penalty", default=k + 1)
 
     @hc.local_operator(cells)
     def R(r, w, uT, uF):
@@ -21,6 +22,6 @@ def problem(dim: int = 2, k: int = 1) -> hc.Eigenproblem:
             r * dx == uT * dx,
         ]
 
-    penalty = (k + 1) / hF * (hc.project(uT, facets) - uF) * (hc.project(vT, facets) - vF) * dF
-    a = inner(grad(R(uT, uF)), grad(R(vT, vF))) * dx + penalty
+    gaps = (hc.project(uT, facets) - uF) * (hc.project(vT, facets) - vF)
+    a = inner(grad(R(uT, uF)), grad(R(vT, vF))) * dx + penalty / hF * gaps * dF
     return hc.Eigenproblem(a, uT * vT * dx, bcs=[hc.DirichletBC(uF, 0)], outputs={"u": uT})

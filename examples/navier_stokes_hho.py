@@ -18,21 +18,22 @@ def problem(dim: int = 2, k: int = 1, channel: bool = False) -> hc.Problem:
     n, hF = hc.FacetNormal(domain), hc.FacetDiameter(domain)
     f, g = hc.Coefficient(domain, "f", shape=(dim,)), hc.Coefficient(domain, "g", shape=(dim,))
     nu = hc.Constant(domain, "nu", default=1.0)
+    penalty = hc.Constant(domain, "penalty", default=(k + 1) ** 2)
 
     @hc.local_operator(hc.CellSpace(domain, k, shape=(dim, dim)))
     def G(H, tau, uT, uF):
         return inner(H, tau) * dx == inner(grad(uT), tau) * dx + dot(uF - uT, dot(tau, n)) * dF
 
     stress = nu * G(uT, uF) - p * hc.Identity(dim)
-    penalty = (k + 1) ** 2 * nu / hF * (hc.project(uT, facets) - uF)
+    spring = penalty * nu / hF * (hc.project(uT, facets) - uF)
     F = (inner(stress, G(vT, vF)) - q * tr(G(uT, uF)) - dot(f, vT)) * dx
-    F += dot(penalty, hc.project(vT, facets) - vF) * dF
+    F += dot(spring, hc.project(vT, facets) - vF) * dF
     F += (dot(dot(grad(uT), uT), vT) - dot(dot(grad(vT), uT), uT)) / 2 * dx
     F += dot(uF, n) * (dot(uF, vT) - dot(uT, vF)) / 2 * dF
     outputs = {"u": uT, "p": p}
     if channel:
         F += dot(uF, n) * dot(uF, vF) / 2 * ds("outlet")
-        outputs["force"] = (penalty - dot(stress, n)) * ds("obstacle")
+        outputs["force"] = (spring - dot(stress, n)) * ds("obstacle")
     else:
         F += (lam[0] * q_mean + p_mean * mu[0]) * dx
     bc = hc.DirichletBC(uF, g, ("inlet", "walls", "obstacle") if channel else "boundary")

@@ -11,6 +11,7 @@ def problem(dim: int = 2, k: int = 1) -> hc.Problem:
     n, hF = hc.FacetNormal(domain), hc.FacetDiameter(domain)
     f, g = hc.Coefficient(domain, "f", shape=(dim,)), hc.Coefficient(domain, "g", shape=(dim,))
     lam, mu = hc.Constant(domain, "lam", default=1.0), hc.Constant(domain, "mu", default=1.0)
+    penalty = hc.Constant(domain, "penalty", default=5.0)
 
     @hc.local_operator(hc.CellSpace(domain, k, shape=(dim, dim)))
     def G(H, tau, uT, uF):
@@ -20,7 +21,7 @@ def problem(dim: int = 2, k: int = 1) -> hc.Problem:
     J = det(F)
     density = mu / 2 * (inner(F, F) - dim) - mu * ln(J) + lam / 2 * ln(J) ** 2
     gap = hc.project(uT, facets) - uF
-    energy = (density - dot(f, uT)) * dx + 5 * mu / hF * dot(gap, gap) * dF
+    energy = (density - dot(f, uT)) * dx + penalty * mu / hF * dot(gap, gap) * dF
 
     residual = hc.derivative(energy, (uT, uF))  # Newton's method differentiates it once more
     return hc.Problem(residual == 0, bcs=[hc.DirichletBC(uF, g)], outputs={"u": uT, "J": J, "energy": energy})

@@ -12,6 +12,7 @@ def problem(dim: int = 2, k: int = 1) -> hc.Problem:
     n, hF = hc.FacetNormal(domain), hc.FacetDiameter(domain)
     f, u_d = hc.Coefficient(domain, "f"), hc.Coefficient(domain, "u_d")
     alpha, z_a, z_b = (hc.Constant(domain, name) for name in ("alpha", "z_a", "z_b"))
+    penalty = hc.Constant(domain, "penalty", default=1.0)
 
     @hc.local_operator(cells)
     def R(r, w, uT, uF):
@@ -21,8 +22,8 @@ def problem(dim: int = 2, k: int = 1) -> hc.Problem:
         ]
 
     def a(uT, uF, vT, vF):
-        penalty = (hc.project(uT, facets) - uF) * (hc.project(vT, facets) - vF) / hF * dF
-        return inner(grad(R(uT, uF)), grad(R(vT, vF))) * dx + penalty
+        gaps = (hc.project(uT, facets) - uF) * (hc.project(vT, facets) - vF)
+        return inner(grad(R(uT, uF)), grad(R(vT, vF))) * dx + penalty / hF * gaps * dF
 
     z = hc.min_value(z_b, hc.max_value(z_a, -pT / alpha))
     state = a(uT, uF, vT, vF) - (f + z) * vT * dx

@@ -11,6 +11,7 @@ def problem(dim: int = 2, k: int = 1) -> hc.Problem:
     (uT, uF), (vT, vF) = hc.TrialFunctions(U), hc.TestFunctions(U)
     n, h, hF = hc.FacetNormal(domain), hc.CellDiameter(domain), hc.FacetDiameter(domain)
     f, g = hc.Coefficient(domain, "f"), hc.Coefficient(domain, "g")
+    penalty = hc.Constant(domain, "penalty", default=1.0)
 
     @hc.local_operator(cells)
     def R(r, w, uT, uF):
@@ -20,8 +21,8 @@ def problem(dim: int = 2, k: int = 1) -> hc.Problem:
         ]
 
     u = R(uT, uF)
-    penalty = (hc.project(uT, facets) - uF) * (hc.project(vT, facets) - vF) / hF * dF
-    a = inner(grad(u), grad(R(vT, vF))) * dx + penalty
+    gaps = (hc.project(uT, facets) - uF) * (hc.project(vT, facets) - vF)
+    a = inner(grad(u), grad(R(vT, vF))) * dx + penalty / hF * gaps * dF
 
     # A form without test functions is a functional. Its `per_cell` holds the squares of the error indicators.
     estimate = (

@@ -10,7 +10,7 @@ def problem(dim: int = 2, k: int = 1) -> hc.Problem:
     u, v = hc.TrialFunction(V), hc.TestFunction(V)
     n = hc.FacetNormal(domain)
     f, g = hc.Coefficient(domain, "f"), hc.Coefficient(domain, "g")
-    gamma = 10 * (k + 1) ** 2 / hc.FacetDiameter(domain)
+    gamma = hc.Constant(domain, "penalty", default=10 * (k + 1) ** 2) / hc.FacetDiameter(domain)
 
     a = (
         dot(grad(u), grad(v)) * dx

@@ -9,7 +9,7 @@ def problem(dim: int = 2, k: int = 1) -> hc.Problem:
     facets = hc.FacetSpace(domain, k)
     U = hc.MixedSpace(p=hc.CellSpace(domain, k, shape=(dim,)), uT=hc.CellSpace(domain, k + 1), uF=facets)
     (p, uT, uF), (q, vT, vF) = hc.TrialFunctions(U), hc.TestFunctions(U)
-    n, tau = hc.FacetNormal(domain), 1 / hc.CellDiameter(domain)
+    n, tau = hc.FacetNormal(domain), hc.Constant(domain, "penalty", default=1.0) / hc.CellDiameter(domain)
     f, g = hc.Coefficient(domain, "f"), hc.Coefficient(domain, "g")
 
     normal_flux = dot(p, n) + tau * (hc.project(uT, facets) - uF)

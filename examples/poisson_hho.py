@@ -11,6 +11,7 @@ def problem(dim: int = 2, k: int = 1) -> hc.Problem:
     (uT, uF), (vT, vF) = hc.TrialFunctions(U), hc.TestFunctions(U)
     n, h = hc.FacetNormal(domain), hc.CellDiameter(domain)
     f, g = hc.Coefficient(domain, "f"), hc.Coefficient(domain, "g")
+    penalty = hc.Constant(domain, "penalty", default=1.0)
 
     @hc.local_operator(hc.CellSpace(domain, k + 1))
     def R(r, w, uT, uF):  # the result, its test function, then the operator's own arguments
@@ -23,7 +24,7 @@ def problem(dim: int = 2, k: int = 1) -> hc.Problem:
         r = R(uT, uF)
         return hc.project(r - uF, facets) - hc.project(r - uT, cells)
 
-    a = inner(grad(R(uT, uF)), grad(R(vT, vF))) * dx + defect(uT, uF) * defect(vT, vF) / h * dF
+    a = inner(grad(R(uT, uF)), grad(R(vT, vF))) * dx + penalty * defect(uT, uF) * defect(vT, vF) / h * dF
     return hc.Problem(a == f * vT * dx, bcs=[hc.DirichletBC(uF, g)], outputs={"u": R(uT, uF)})
 
 

@@ -11,6 +11,7 @@ def problem(dim: int = 2, k: int = 1) -> hc.Problem:
     (uT, uF), (vT, vF) = hc.TrialFunctions(U), hc.TestFunctions(U)
     n, hF = hc.FacetNormal(domain), hc.FacetDiameter(domain)
     f, g = hc.Coefficient(domain, "f"), hc.Coefficient(domain, "g")
+    penalty = hc.Constant(domain, "penalty", default=1.0)
 
     @hc.local_operator(cells)
     def R(r, w, uT, uF):
@@ -19,8 +20,8 @@ def problem(dim: int = 2, k: int = 1) -> hc.Problem:
             r * dx == uT * dx,
         ]
 
-    penalty = (hc.project(uT, facets) - uF) * (hc.project(vT, facets) - vF) / hF * dF
-    a = inner(grad(R(uT, uF)), grad(R(vT, vF))) * dx + penalty
+    gaps = (hc.project(uT, facets) - uF) * (hc.project(vT, facets) - vF)
+    a = inner(grad(R(uT, uF)), grad(R(vT, vF))) * dx + penalty / hF * gaps * dF
     return hc.Problem(a == f * vT * dx, bcs=[hc.DirichletBC(uF, g)], outputs={"u": uT})
 
 

@@ -15,6 +15,7 @@ def problem(dim: int = 2, k: int = 1) -> hc.Problem:
     (uT, uF, lam), (vT, vF, mu) = hc.TrialFunctions(U), hc.TestFunctions(U)
     n, hF = hc.FacetNormal(domain), hc.FacetDiameter(domain)
     f = hc.Coefficient(domain, "f")
+    penalty = hc.Constant(domain, "penalty", default=1.0)
 
     @hc.local_operator(cells)
     def R(r, w, uT, uF):
@@ -23,8 +24,8 @@ def problem(dim: int = 2, k: int = 1) -> hc.Problem:
             r * dx == uT * dx,
         ]
 
-    penalty = (hc.project(uT, facets) - uF) * (hc.project(vT, facets) - vF) / hF * dF
-    a = (inner(grad(R(uT, uF)), grad(R(vT, vF))) + lam * vT + uT * mu) * dx + penalty
+    gaps = (hc.project(uT, facets) - uF) * (hc.project(vT, facets) - vF)
+    a = (inner(grad(R(uT, uF)), grad(R(vT, vF))) + lam * vT + uT * mu) * dx + penalty / hF * gaps * dF
     return hc.Problem(a == f * vT * dx, outputs={"u": uT})
 
 

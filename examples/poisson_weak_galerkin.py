@@ -11,12 +11,13 @@ def problem(dim: int = 2, k: int = 1) -> hc.Problem:
     (u0, ub), (v0, vb) = hc.TrialFunctions(U), hc.TestFunctions(U)
     n, h = hc.FacetNormal(domain), hc.CellDiameter(domain)
     f, g = hc.Coefficient(domain, "f"), hc.Coefficient(domain, "g")
+    penalty = hc.Constant(domain, "penalty", default=1.0)
 
     @hc.local_operator(hc.CellSpace(domain, k, shape=(dim,)))
     def weak_grad(p, q, u0, ub):
         return dot(p, q) * dx == -u0 * div(q) * dx + ub * dot(q, n) * dF
 
-    stabiliser = (hc.project(u0, facets) - ub) * (hc.project(v0, facets) - vb) / h * dF
+    stabiliser = penalty * (hc.project(u0, facets) - ub) * (hc.project(v0, facets) - vb) / h * dF
     a = dot(weak_grad(u0, ub), weak_grad(v0, vb)) * dx + stabiliser
     return hc.Problem(a == f * v0 * dx, bcs=[hc.DirichletBC(ub, g)], outputs={"u": u0})
 

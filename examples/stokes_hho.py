@@ -13,6 +13,7 @@ def problem(dim: int = 2, k: int = 1) -> hc.Problem:
     p, q = p_mean + p_rest, q_mean + q_rest
     n, hF = hc.FacetNormal(domain), hc.FacetDiameter(domain)
     f, g = hc.Coefficient(domain, "f", shape=(dim,)), hc.Coefficient(domain, "g", shape=(dim,))
+    penalty = hc.Constant(domain, "penalty", default=1.0)
 
     @hc.local_operator(cells)
     def R(r, w, uT, uF):
@@ -26,7 +27,7 @@ def problem(dim: int = 2, k: int = 1) -> hc.Problem:
         return d * w * dx == div(uT) * w * dx + dot(uF - uT, n) * w * dF
 
     a = (inner(grad(R(uT, uF)), grad(R(vT, vF))) - p * D(vT, vF) - q * D(uT, uF) + lam * q_mean + p_mean * mu) * dx
-    a += dot(hc.project(uT, facets) - uF, hc.project(vT, facets) - vF) / hF * dF
+    a += penalty * dot(hc.project(uT, facets) - uF, hc.project(vT, facets) - vF) / hF * dF
     return hc.Problem(a == dot(f, vT) * dx, bcs=[hc.DirichletBC(uF, g)], outputs={"u": uT, "p": p}, keep=["p_mean"])
 
 
