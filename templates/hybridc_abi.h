@@ -22,6 +22,13 @@ typedef struct {
     const int32_t *values;
 } hc_table;
 
+/* Entity i has the points offsets[i] up to offsets[i + 1]. Each is its coordinates, a weight and, on a facet, the unit
+ * normal on the side of the facet's own orientation. The weights add up to the measure. */
+typedef struct {
+    const int64_t *offsets;
+    const double *values;
+} hc_point_table;
+
 typedef struct {
     const double *points;
     const int32_t *facet_cells;
@@ -30,6 +37,7 @@ typedef struct {
     hc_table corners;          /* each cell's vertices, in any order */
     hc_table cell_entities[3]; /* by hc_kind */
     hc_table simplices[4];     /* by hc_kind; offsets count simplices, and are null where each entity is one */
+    hc_point_table curved_cells, curved_facets; /* of the cells that curved kernels run on, and of their facets */
 } hc_mesh;
 
 /* Items are cells, or pairs of cells that share a facet. All items of a group have the same local sizes.
@@ -46,6 +54,7 @@ typedef struct {
     const int32_t *member_starts, *members;  /* each node's local unknowns, in global order */
     const uint8_t *couples;                  /* [kept node][kept node] */
     int32_t *places; /* [item][kept node][kept node]: 2 * offset in the row + (first to write it), or -1 */
+    uint64_t present[2]; /* by side: bit i says that field i, which lives on some tags only, is in the layout */
 } hc_group;
 
 /* A node's rows in two matrices that share one array: the free columns, and the fixed ones. */
@@ -106,6 +115,9 @@ typedef struct {
     int64_t workspace_size;
     int64_t failed_item;
     int32_t failed_operator;
+    const double *second;  /* laid out like `state`: the history of a time step, or an adjoint solution */
+    const double **memory; /* each State, as [simplex of a cell][point][component] */
+    double **updates;      /* the same, to be written */
 } hc_call;
 
 HC_EXPORT int hc_lanes(void);
