@@ -17,8 +17,8 @@ from pathlib import Path
 
 import numpy as np
 
-from hybridc_runtime.io import read_mesh
 from hybridc_runtime.mesh import Mesh, Ragged, meshes
+from hybridc_runtime.reading import read_mesh
 
 JOBS = ("voronoi_square", "polygons", "tetrahedra", "read polygons.off", "read polygons.vtu", "read tetrahedra.msh")
 LINEAR = 1.5  # the most that time or memory per cell may grow over a factor of ten in size

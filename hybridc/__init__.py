@@ -105,10 +105,10 @@ from hybridc_runtime.version import VERSION
 if TYPE_CHECKING:
     from hybridc_runtime.fields.loading import load
     from hybridc_runtime.fields.series import Series
-    from hybridc_runtime.io import read_mesh
     from hybridc_runtime.mesh import meshes
     from hybridc_runtime.patches import Patches
     from hybridc_runtime.problems.patch_solver import PatchSolver
+    from hybridc_runtime.reading import read_mesh
 else:
 
     def __getattr__(name: str) -> object:

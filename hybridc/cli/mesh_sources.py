@@ -13,8 +13,8 @@ from typing import Any
 from hybridc.cli.options import UsageError, each_once
 from hybridc.cli.syntax import parse, quoted
 from hybridc.jit.form_files import did_you_mean
-from hybridc_runtime.io import read_mesh
 from hybridc_runtime.mesh import Mesh, meshes
+from hybridc_runtime.reading import read_mesh
 
 _CALL = re.compile(r"\s*[A-Za-z_]\w*\s*\(.*\)\s*", re.DOTALL)
 _SHORT_CALL = re.compile(r"([A-Za-z_]\w*)(?::(.*))?")

@@ -14,7 +14,7 @@ _MODULE_OF = {
     "PatchSolver": "problems.patch_solver",
     "Solver": "problems",
     "meshes": "mesh.meshes",
-    "read_mesh": "io",
+    "read_mesh": "reading",
     "load": "fields.loading",
     "Series": "fields.series",
 }

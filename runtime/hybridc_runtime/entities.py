@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+Tag = str | int  # names a set of cells or of facets
 LOOPED_KINDS = ("facet", "edge", "vertex")  # a cell has several of each; in the order of the kernels' hc_kind
 
 

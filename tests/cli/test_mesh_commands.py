@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pytest
 
-from hybridc_runtime.io import read_mesh
 from hybridc_runtime.native import load_library
 from hybridc_runtime.progress import progress, showing_progress
+from hybridc_runtime.reading import read_mesh
 from hybridc_runtime.version import VERSION
 
 TWO_SQUARES_APART = "OFF\n8 2 0\n0 0 0\n1 0 0\n1 1 0\n0 1 0\n1 0 0\n2 0 0\n2 1 0\n1 1 0\n4 0 1 2 3\n4 4 5 6 7\n"

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from hybridc_runtime.errors import HybridcWarning, MeshError
-from hybridc_runtime.io import read_mesh, write_mesh
+from hybridc_runtime.reading import read_mesh
 
 ROUNDS = int(os.environ.get("HYBRIDC_FUZZ_ROUNDS", 60))
 WORDS = [b"", b"0", b"1", b"-1", b"2", b"3", b"42", b"1.5", b"nan", b"1e308", b"x", b"2147483647", b"9" * 15, b"9" * 30]
@@ -58,13 +58,13 @@ def check_damaged_copies(path):
 
 @pytest.mark.parametrize("suffix", [".off", ".obj", ".typ2", ".vtu", ".vtk"])
 def test_polygon_files(polygons, tmp_path, suffix):
-    write_mesh(polygons, tmp_path / f"m{suffix}")
+    polygons.write(tmp_path / f"m{suffix}")
     check_damaged_copies(tmp_path / f"m{suffix}")
 
 
 @pytest.mark.parametrize("suffix", [".ele", ".node", ".vtu", ".vtk", ".msh"])
 def test_solid_files(solids, tmp_path, suffix):
-    write_mesh(solids, tmp_path / f"m{suffix}")
+    solids.write(tmp_path / f"m{suffix}")
     check_damaged_copies(tmp_path / f"m{suffix}")
 
 

@@ -5,7 +5,7 @@ import struct
 import pytest
 
 from hybridc_runtime.errors import HybridcWarning, MeshError
-from hybridc_runtime.io import read_mesh
+from hybridc_runtime.reading import read_mesh
 
 
 @pytest.mark.parametrize("byte_order", ["", "<", ">"])

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from hybridc_runtime.errors import HybridcWarning, MeshError
-from hybridc_runtime.io import read_mesh
 from hybridc_runtime.mesh import Mesh
+from hybridc_runtime.reading import read_mesh
 
 meshio = pytest.importorskip("meshio")
 

@@ -7,7 +7,7 @@ import pytest
 from shared_files import MESHES, needs_shared
 
 from hybridc_runtime.errors import HybridcWarning, MeshError
-from hybridc_runtime.io import read_mesh
+from hybridc_runtime.reading import read_mesh
 
 pytestmark = needs_shared
 EXPECTED = list(csv.DictReader((MESHES / "expected.csv").read_text().splitlines())) if MESHES.is_dir() else []

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from hybridc_runtime.errors import HybridcWarning, MeshError
-from hybridc_runtime.io import read_mesh
+from hybridc_runtime.reading import read_mesh
 
 POINTS = "0 0 0\n1 0 0\n1 1 0\n0 1 0\n3 0.5 0\n"
 CELLS = "4 0 1 2 3\n3 1 4 2\n"

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from hybridc_runtime.errors import DataError, HybridcError, HybridcWarning, MeshError
-from hybridc_runtime.io import read_mesh, write_mesh
 from hybridc_runtime.io.atomic import atomic_write
 from hybridc_runtime.io.vtu_writer import write_vtu
 from hybridc_runtime.mesh import Ragged, meshes
+from hybridc_runtime.reading import read_mesh
 
 
 def tag_places(mesh):
@@ -50,7 +50,7 @@ def mesh(request):
 def test_vtk_files_keep_every_tag_and_open_in_vtk(mesh, tmp_path, name):
     mesh.tag_cells('empty "\n\0', [])
     mesh.tag_facets(-3, [])
-    write_mesh(mesh, tmp_path / name)
+    mesh.write(tmp_path / name)
     copy = read_mesh(tmp_path / name)
     assert_same_cells(mesh, copy)
     assert tag_places(copy) == tag_places(mesh)
@@ -67,24 +67,24 @@ def test_plain_formats_keep_cells_and_warn_of_tags(mesh, tmp_path, suffix):
     path = tmp_path / f"m{suffix}"
     if (suffix == ".ele") != (mesh.dim == 3):
         with pytest.raises(MeshError, match=f"a {mesh.dim}D mesh is written as .vtu"):
-            write_mesh(mesh, path)
+            mesh.write(path)
         assert not os.listdir(tmp_path)
     else:
         with pytest.warns(HybridcWarning, match="lacks the tags"):
-            write_mesh(mesh, path)
+            mesh.write(path)
         assert_same_cells(mesh, read_mesh(path))
 
 
 def test_gmsh_files_keep_order_and_tags_or_refuse(mesh, tmp_path):
     if mesh.num_cells == 3:
         with pytest.raises(MeshError, match="cell 0 is a general polygon"):
-            write_mesh(mesh, tmp_path / "m.msh")
+            mesh.write(tmp_path / "m.msh")
         return
     mesh.tag_cells("odd", np.arange(1, mesh.num_cells, 2))
     expected = tag_places(mesh)
     mesh.tag_cells(0, [0])
     with pytest.warns(HybridcWarning, match="lacks the tags 0"):
-        write_mesh(mesh, tmp_path / "m.msh")
+        mesh.write(tmp_path / "m.msh")
     copy = read_mesh(tmp_path / "m.msh")
     assert_same_cells(mesh, copy)
     assert expected.items() <= tag_places(copy).items()
@@ -97,7 +97,7 @@ def test_the_stored_sample_of_version_1_still_reads(polygons):
 
 
 def test_a_later_version_is_refused(polygons, tmp_path):
-    write_mesh(polygons, tmp_path / "m.vtk")
+    polygons.write(tmp_path / "m.vtk")
     (tmp_path / "m.vtk").write_bytes((tmp_path / "m.vtk").read_bytes().replace(b'"version": 1', b'"version": 2'))
     with pytest.raises(MeshError, match="format 2.*upgrade"):
         read_mesh(tmp_path / "m.vtk")
@@ -106,7 +106,7 @@ def test_a_later_version_is_refused(polygons, tmp_path):
 def test_stored_tags_survive_vtk_but_not_a_change_of_cells(solids, tmp_path):
     vtk = pytest.importorskip("vtk")
     path = tmp_path / "m.vtu"
-    write_mesh(solids, path)
+    solids.write(path)
     grid, writer = load_with_vtk(path), vtk.vtkXMLUnstructuredGridWriter()
     writer.SetFileName(str(path))
     writer.SetInputData(grid)

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from hybridc_runtime.arrays import offsets_from, ranges
 from hybridc_runtime.assembly.manifest import C_KINDS, Compiled, Kernel
 from hybridc_runtime.assembly.memory import aligned_empty
 from hybridc_runtime.entities import Mask, entity_dimension
 from hybridc_runtime.mesh import Mesh, Ragged
-from hybridc_runtime.mesh.arrays import offsets_from, ranges
 from hybridc_runtime.mesh.subdivision import subdivide_cells, triangulate_facets
 
 

@@ -10,15 +10,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hybridc_runtime.arrays import offsets_from, pair_keys
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields.function import MeshFunction
 from hybridc_runtime.fields.sampling import BATCH_POINTS, lattice, simplex_batches
 from hybridc_runtime.fields.topology import owning_cells
 from hybridc_runtime.io import cell_shapes as shapes
-from hybridc_runtime.io.from_mesh import vtk_elements
+from hybridc_runtime.io.standard_cells import vtk_elements
 from hybridc_runtime.io.vtu_writer import write_vtu
 from hybridc_runtime.mesh import Mesh, Ragged
-from hybridc_runtime.mesh.arrays import offsets_from, pair_keys
+from hybridc_runtime.mesh.files import as_arrays
 
 _SIMPLEX_TYPES = (shapes.VERTEX, shapes.LINE, shapes.TRIANGLE, shapes.TETRAHEDRON)
 
@@ -101,7 +102,7 @@ def _whole(mesh: Mesh, dim: int, sided: bool, fields: dict[str, MeshFunction]) -
     entities = mesh.cell_facets.values if sided else np.flatnonzero(cells >= 0)
     cells, faces = cells[cells >= 0], None
     if dim == mesh.dim:
-        elements = vtk_elements(mesh)
+        elements = vtk_elements(as_arrays(mesh))
         nodes, types = elements.nodes, elements.types
         if len(elements.face_counts):
             wanted = pair_keys(mesh.cell_facets.owners[elements.faces.owners], elements.faces.values)

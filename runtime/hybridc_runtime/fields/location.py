@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hybridc_runtime.arrays import cross, dot, norm, ranges
 from hybridc_runtime.fields.sampling import split_entities
 from hybridc_runtime.fields.topology import once_per_mesh
-from hybridc_runtime.mesh.arrays import cross, dot, norm, ranges
 from hybridc_runtime.mesh.geometry import bounding_boxes
 
 if TYPE_CHECKING:

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from hybridc_runtime.arrays import cross, norm
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields.topology import owning_cells
-from hybridc_runtime.mesh.arrays import cross, norm
 from hybridc_runtime.mesh.subdivision import subdivide_cells, triangulate_facets
 
 if TYPE_CHECKING:

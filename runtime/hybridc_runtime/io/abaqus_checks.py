@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from hybridc_runtime.errors import MeshError
+from hybridc_runtime.errors import MeshError, warn
 from hybridc_runtime.io.text import plain_text, read_bytes
-from hybridc_runtime.mesh.construction import warn
 
 
 class AbaqusKeywords:

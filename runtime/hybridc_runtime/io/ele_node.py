@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
+from hybridc_runtime.arrays import offsets_from, ranges
 from hybridc_runtime.errors import MeshError
 from hybridc_runtime.io.cell_shapes import CURVED_TYPES, TETRAHEDRON, TRIANGLE
 from hybridc_runtime.io.elements import Elements, Numbering
 from hybridc_runtime.io.records import follow, row_holding
 from hybridc_runtime.io.text import Words, not_whole, plain_text, read_bytes
-from hybridc_runtime.mesh.arrays import offsets_from, ranges
 
 _SIMPLICES = {3: TRIANGLE, 6: CURVED_TYPES[TRIANGLE][0], 4: TETRAHEDRON, 10: CURVED_TYPES[TETRAHEDRON][0]}
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from hybridc_runtime.arrays import offsets_from, ranges
+from hybridc_runtime.entities import Tag
 from hybridc_runtime.errors import MeshError
 from hybridc_runtime.io.cell_shapes import POLYGON, POLYHEDRON
 from hybridc_runtime.io.records import no_rows, row_holding, rows_of
-from hybridc_runtime.mesh import Ragged
-from hybridc_runtime.mesh.arrays import offsets_from, ranges
-from hybridc_runtime.mesh.tags import Tag
+from hybridc_runtime.ragged import Ragged
 
 
 @dataclass

@@ -8,16 +8,15 @@ from pathlib import Path
 
 import numpy as np
 
-from hybridc_runtime.errors import MeshError
+from hybridc_runtime.arrays import ranges
+from hybridc_runtime.entities import Tag
+from hybridc_runtime.errors import MeshError, warn
 from hybridc_runtime.io.binary import Bytes
 from hybridc_runtime.io.cell_shapes import SHAPES, STRAIGHT_TYPE
 from hybridc_runtime.io.elements import Elements, Numbering
 from hybridc_runtime.io.gmsh_types import NODE_COUNT, VTK_TYPE
 from hybridc_runtime.io.records import follow, indices_by_value
 from hybridc_runtime.io.text import Words, decode_name, not_whole, plain_text, read_bytes, shown
-from hybridc_runtime.mesh.arrays import ranges
-from hybridc_runtime.mesh.construction import warn
-from hybridc_runtime.mesh.tags import Tag
 
 Cursor = Words | Bytes
 Physicals = dict[tuple[int, int], list[int]]  # (dimension, entity): physical groups

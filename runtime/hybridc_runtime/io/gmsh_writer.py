@@ -9,33 +9,29 @@ from pathlib import Path
 
 import numpy as np
 
-from hybridc_runtime.errors import MeshError
+from hybridc_runtime.entities import Tag
+from hybridc_runtime.errors import MeshError, warn
 from hybridc_runtime.io import cell_shapes as shapes
 from hybridc_runtime.io.atomic import atomic_write
-from hybridc_runtime.io.from_mesh import standard_cells
 from hybridc_runtime.io.gmsh_types import LINEAR_TYPE
+from hybridc_runtime.io.mesh_arrays import MeshArrays
 from hybridc_runtime.io.records import prefix_rows
+from hybridc_runtime.io.standard_cells import standard_cells
 from hybridc_runtime.io.text_writers import write_rows, write_table
 from hybridc_runtime.io.vtu_writer import points_in_space
-from hybridc_runtime.mesh import Mesh, Ragged
-from hybridc_runtime.mesh.construction import warn
-from hybridc_runtime.mesh.tags import BOUNDARY, Tag
+from hybridc_runtime.ragged import Ragged
 
 
-def write_gmsh(mesh: Mesh, path: Path) -> None:
+def write_gmsh(mesh: MeshArrays, path: Path) -> None:
     types, cells = standard_cells(mesh)
     general = np.isin(types, (shapes.POLYGON, shapes.POLYHEDRON))
     if general.any():
         kind = shapes.SHAPES[types[general.argmax()]].name
         raise MeshError(f"cannot write {path}: cell {general.argmax()} is a general {kind}, which gmsh lacks; use .vtu")
-    facet_tags = {tag: members for tag, members in mesh.facet_tags.items() if tag != BOUNDARY}
-    tagged = np.unique(np.concatenate([np.zeros(0, np.int64), *facet_tags.values()]))
-    facets = mesh.facet_vertices.take(tagged)
+    facets, facet_tags = mesh.tagged_facets()
     facet_types = np.array([shapes.LINE, shapes.TRIANGLE, shapes.QUAD])[facets.counts - 2]
     layers = [
-        _Layer(
-            mesh.dim - 1, facet_types, facets, {t: tagged.searchsorted(m) for t, m in facet_tags.items()}, len(cells)
-        ),
+        _Layer(mesh.dim - 1, facet_types, facets, facet_tags, len(cells)),
         _Layer(mesh.dim, types, cells, mesh.cell_tags, 0),
     ]
     lost = [tag for layer in layers for tag in layer.lost]

@@ -14,7 +14,7 @@ from hybridc_runtime.io.elements import Elements
 from hybridc_runtime.io.records import join_rows, no_rows, rows_of, split_face_streams, split_records
 from hybridc_runtime.io.stored_tags import PREFIX
 from hybridc_runtime.io.text import Words, decode_name, plain_text, read_bytes, shown
-from hybridc_runtime.mesh import Ragged
+from hybridc_runtime.ragged import Ragged
 
 _NUMBER_TYPES = {
     b"char": "i1", b"signed_char": "i1", b"unsigned_char": "u1", b"short": "i2", b"unsigned_short": "u2",

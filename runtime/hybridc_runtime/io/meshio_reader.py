@@ -10,15 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from hybridc_runtime.errors import MeshError
+from hybridc_runtime.arrays import offsets_from
+from hybridc_runtime.entities import Tag
+from hybridc_runtime.errors import MeshError, warn
 from hybridc_runtime.io import cell_shapes as shapes
 from hybridc_runtime.io.abaqus_checks import AbaqusKeywords
 from hybridc_runtime.io.elements import Elements
 from hybridc_runtime.io.records import indices_by_value, join_rows, rows_of
-from hybridc_runtime.mesh import Ragged
-from hybridc_runtime.mesh.arrays import offsets_from
-from hybridc_runtime.mesh.construction import warn
-from hybridc_runtime.mesh.tags import Tag
+from hybridc_runtime.ragged import Ragged
 
 _OWN_FORMATS = ".msh, .vtu, .pvtu, .vtp, .vtk, .off, .obj, .typ2 and .ele/.node"
 _SHAPES = {

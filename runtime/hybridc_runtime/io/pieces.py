@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from hybridc_runtime.arrays import offsets_from
 from hybridc_runtime.errors import MeshError
 from hybridc_runtime.io.elements import Elements
 from hybridc_runtime.io.records import join_rows
-from hybridc_runtime.mesh import Ragged
-from hybridc_runtime.mesh.arrays import offsets_from
+from hybridc_runtime.ragged import Ragged
 
 _DUPLICATE_CELL = 1  # a bit of vtkGhostType
 

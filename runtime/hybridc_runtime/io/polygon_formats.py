@@ -7,14 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
+from hybridc_runtime.arrays import ranges
+from hybridc_runtime.entities import Tag
 from hybridc_runtime.errors import MeshError
 from hybridc_runtime.io.cell_shapes import POLYGON, POLYLINE
 from hybridc_runtime.io.elements import Elements
 from hybridc_runtime.io.records import row_holding, rows_of, split_records
 from hybridc_runtime.io.text import Words, decode_name, not_whole, plain_numbers, plain_text, read_bytes, shown
-from hybridc_runtime.mesh import Ragged
-from hybridc_runtime.mesh.arrays import ranges
-from hybridc_runtime.mesh.tags import Tag
+from hybridc_runtime.ragged import Ragged
 
 _OBJ_WITHOUT_CELLS = rb"vt|vn|vp|p|s|mg|mtllib|maplib|usemap|lod|bevel|[cd]_interp|(?:shadow|trace)_obj"
 

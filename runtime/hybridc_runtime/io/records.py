@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from hybridc_runtime.arrays import INDEX_LIMIT, offsets_from, ranges
 from hybridc_runtime.errors import MeshError
-from hybridc_runtime.mesh import Ragged
-from hybridc_runtime.mesh.arrays import INDEX_LIMIT, offsets_from, ranges
+from hybridc_runtime.ragged import Ragged
 
 
 def rows_of(sizes: np.ndarray, values: np.ndarray) -> Ragged:

@@ -11,13 +11,12 @@ import zlib
 
 import numpy as np
 
-from hybridc_runtime.errors import MeshError
+from hybridc_runtime.entities import Tag
+from hybridc_runtime.errors import MeshError, warn
 from hybridc_runtime.io.cell_shapes import POLYHEDRON
 from hybridc_runtime.io.elements import Elements
 from hybridc_runtime.io.records import prefix_rows, split_records
-from hybridc_runtime.mesh import Ragged
-from hybridc_runtime.mesh.construction import warn
-from hybridc_runtime.mesh.tags import Tag
+from hybridc_runtime.ragged import Ragged
 
 FORMAT_VERSION = 1
 PREFIX = "hybridc_"

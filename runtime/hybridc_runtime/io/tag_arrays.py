@@ -6,12 +6,11 @@ import re
 
 import numpy as np
 
-from hybridc_runtime.errors import MeshError
+from hybridc_runtime.entities import Tag
+from hybridc_runtime.errors import MeshError, warn
 from hybridc_runtime.io.elements import Elements
 from hybridc_runtime.io.records import indices_by_value
 from hybridc_runtime.io.text import not_whole
-from hybridc_runtime.mesh.construction import warn
-from hybridc_runtime.mesh.tags import Tag
 
 _BOOKKEEPING = re.compile(
     r"(?i)vtk.*|gmsh:.*|(global|pedigree|original)_?(cell|element)?_?ids?|(process|proc|partition)_?(ids?)?|(mpi_?)?rank"

@@ -7,13 +7,13 @@ from typing import BinaryIO
 
 import numpy as np
 
+from hybridc_runtime.arrays import edge_keys, ranges, sorted_unique
 from hybridc_runtime.io.atomic import atomic_write
 from hybridc_runtime.io.ele_node import companion
-from hybridc_runtime.io.from_mesh import outward_faces
+from hybridc_runtime.io.mesh_arrays import MeshArrays
 from hybridc_runtime.io.records import prefix_rows
 from hybridc_runtime.io.vtu_writer import points_in_space
-from hybridc_runtime.mesh import Mesh, Ragged
-from hybridc_runtime.mesh.arrays import ranges
+from hybridc_runtime.ragged import Ragged
 
 _ROWS_AT_ONCE = 1 << 14
 
@@ -34,34 +34,36 @@ def write_rows(file: BinaryIO, rows: Ragged, prefix: bytes = b"") -> None:
         file.write(prefix + text[:-1].replace(b"\n", b"\n" + prefix) + b"\n")
 
 
-def write_off(mesh: Mesh, path: Path) -> None:
-    loops = mesh.faces(2, 0)
+def write_off(mesh: MeshArrays, path: Path) -> None:
+    loops = mesh.loops
+    num_edges = len(sorted_unique(edge_keys(loops.values, loops.following())))
     with atomic_write(path) as file:
-        file.write(b"OFF\n%d %d %d\n" % (len(mesh.points), mesh.num_cells, mesh.num_facets))
+        file.write(b"OFF\n%d %d %d\n" % (len(mesh.points), mesh.num_cells, num_edges))
         write_table(file, b"%r %r %r\n", points_in_space(mesh.points))
         write_rows(file, prefix_rows(loops, loops.counts))
 
 
-def write_obj(mesh: Mesh, path: Path) -> None:
-    loops = mesh.faces(2, 0)
+def write_obj(mesh: MeshArrays, path: Path) -> None:
+    loops = mesh.loops
     with atomic_write(path) as file:
         write_table(file, b"v %r %r %r\n", points_in_space(mesh.points))
         write_rows(file, loops.with_values(loops.values + 1), b"f ")
 
 
-def write_typ2(mesh: Mesh, path: Path) -> None:
-    loops = mesh.faces(2, 0)
+def write_typ2(mesh: MeshArrays, path: Path) -> None:
+    loops = mesh.loops
     with atomic_write(path) as file:
         file.write(b"Vertices\n%d\n" % len(mesh.points))
         write_table(file, b"%r %r\n", mesh.points)
         file.write(b"cells\n%d\n" % mesh.num_cells)
         write_rows(file, prefix_rows(loops.with_values(loops.values + 1), loops.counts))
-        file.write(b"centers\n")
-        write_table(file, b"%r %r\n", mesh.cell_centroids)
+        if mesh.centroids is not None:
+            file.write(b"centers\n")
+            write_table(file, b"%r %r\n", mesh.centroids)
 
 
-def write_ele_node(mesh: Mesh, path: Path) -> None:
-    cells, faces = mesh.cell_facets, outward_faces(mesh)
+def write_ele_node(mesh: MeshArrays, path: Path) -> None:
+    cells, faces = mesh.cell_loops, mesh.loops
     face_lines = prefix_rows(faces, ranges(0 * cells.counts, cells.counts), faces.counts)
     cell_lines = Ragged.from_lists(np.column_stack([np.arange(len(cells)), cells.counts]))
     order = np.insert(np.arange(len(faces)), cells.offsets[:-1], len(faces) + np.arange(len(cells)))

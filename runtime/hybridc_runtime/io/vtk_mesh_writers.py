@@ -8,26 +8,25 @@ from urllib.parse import quote
 
 import numpy as np
 
+from hybridc_runtime.arrays import offsets_from
 from hybridc_runtime.io.atomic import atomic_write
 from hybridc_runtime.io.elements import Elements
-from hybridc_runtime.io.from_mesh import vtk_elements
+from hybridc_runtime.io.mesh_arrays import MeshArrays
 from hybridc_runtime.io.records import face_streams, prefix_rows
+from hybridc_runtime.io.standard_cells import vtk_elements
 from hybridc_runtime.io.stored_tags import encode_tags
 from hybridc_runtime.io.vtu_writer import points_in_space, write_vtu
-from hybridc_runtime.mesh import Mesh
-from hybridc_runtime.mesh.arrays import offsets_from
-from hybridc_runtime.mesh.tags import BOUNDARY
 
 _MOST_MASKS = 32
 
 
-def write_mesh_vtu(mesh: Mesh, path: Path) -> None:
+def write_mesh_vtu(mesh: MeshArrays, path: Path) -> None:
     grid = _tagged_elements(mesh)
     faces = (grid.faces, offsets_from(grid.face_counts)) if len(grid.face_counts) else None
     write_vtu(path, grid.points, grid.nodes, grid.types, faces=faces, cell_data=grid.arrays, field_data=grid.field_data)
 
 
-def write_legacy_vtk(mesh: Mesh, path: Path) -> None:
+def write_legacy_vtk(mesh: MeshArrays, path: Path) -> None:
     grid = _tagged_elements(mesh)
     cells = face_streams(grid.faces, offsets_from(grid.face_counts)) if len(grid.face_counts) else grid.nodes
     stream = prefix_rows(cells, cells.counts).values
@@ -55,15 +54,14 @@ def _write_block(file: BinaryIO, heading: str, values: np.ndarray, dtype: str) -
     file.write(b"\n")
 
 
-def _tagged_elements(mesh: Mesh) -> Elements:
+def _tagged_elements(mesh: MeshArrays) -> Elements:
     grid = vtk_elements(mesh)
-    facet_tags = {tag: mesh.facet_vertices.take(facets) for tag, facets in mesh.facet_tags.items() if tag != BOUNDARY}
-    grid.field_data = encode_tags(grid, (dict(mesh.cell_tags), facet_tags))
+    grid.field_data = encode_tags(grid, (mesh.cell_tags, mesh.facet_tags))
     grid.arrays = _arrays_for_viewers(mesh)
     return grid
 
 
-def _arrays_for_viewers(mesh: Mesh) -> dict[str, np.ndarray]:
+def _arrays_for_viewers(mesh: MeshArrays) -> dict[str, np.ndarray]:
     """`tag` for numbered tags if they do not overlap, and a mask for each other tag."""
     numbered = {tag: cells for tag, cells in mesh.cell_tags.items() if isinstance(tag, int) and abs(tag) < 2**31}
     arrays: dict[str, np.ndarray] = {}

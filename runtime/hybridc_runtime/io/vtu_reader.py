@@ -14,7 +14,7 @@ from hybridc_runtime.io.records import join_rows, rows_of, split_face_streams
 from hybridc_runtime.io.stored_tags import PREFIX
 from hybridc_runtime.io.text import read_bytes
 from hybridc_runtime.io.vtk_xml import NUMBER_TYPES, Node, VtkXml
-from hybridc_runtime.mesh import Ragged
+from hybridc_runtime.ragged import Ragged
 
 _POLYDATA_SECTIONS = {"Verts": VERTEX, "Lines": POLYLINE, "Polys": POLYGON, "Strips": TRIANGLE_STRIP}
 

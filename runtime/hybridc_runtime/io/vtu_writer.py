@@ -13,7 +13,7 @@ import numpy as np
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.io.atomic import atomic_write
 from hybridc_runtime.io.records import face_streams
-from hybridc_runtime.mesh import Ragged
+from hybridc_runtime.ragged import Ragged
 
 _BASE64_CHUNK = 3 << 20  # a multiple of 3, so that chunks join without padding
 

@@ -1,4 +1,4 @@
-"""`write_mesh`: choose a writer, and say what the format cannot hold."""
+"""Choose a writer, and say what the format cannot hold."""
 
 from __future__ import annotations
 
@@ -7,10 +7,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import NamedTuple
 
-from hybridc_runtime.errors import MeshError
-from hybridc_runtime.mesh import Mesh
-from hybridc_runtime.mesh.construction import warn
-from hybridc_runtime.mesh.tags import BOUNDARY
+from hybridc_runtime.errors import MeshError, warn
+from hybridc_runtime.io.mesh_arrays import MeshArrays
 
 
 class _Format(NamedTuple):
@@ -32,7 +30,7 @@ _FORMATS = {
 }
 
 
-def write_mesh(mesh: Mesh, path: str | os.PathLike[str]) -> None:
+def write_arrays(mesh: MeshArrays, path: str | os.PathLike[str]) -> None:
     """Write the mesh atomically, in the format that the extension names. Only .vtu and .vtk hold every mesh and tag."""
     file = Path(os.path.expanduser(path))
     chosen = _FORMATS.get(file.suffix.lower())
@@ -40,9 +38,7 @@ def write_mesh(mesh: Mesh, path: str | os.PathLike[str]) -> None:
         usable = ", ".join(suffix for suffix, entry in _FORMATS.items() if mesh.dim in entry.dims)
         raise MeshError(f"cannot write {file}: a {mesh.dim}D mesh is written as {usable}, not {file.suffix!r}")
     getattr(import_module(f"hybridc_runtime.io.{chosen.module}"), chosen.function)(mesh, file)
-    tags = [repr(tag) for tag in (*mesh.cell_tags, *mesh.facet_tags) if tag != BOUNDARY]
+    tags = [repr(tag) for tag in (*mesh.cell_tags, *mesh.facet_tags)]
     if tags and not chosen.keeps_tags:
         listed = ", ".join(tags[:8]) + ", ..." * (len(tags) > 8)
         warn(f"{file} lacks the tags {listed}; .vtu keeps every tag")
-    if mesh.identified(mesh.dim - 1) is not None:
-        warn(f"{file} does not record that the mesh is periodic; pair its sides again after reading")

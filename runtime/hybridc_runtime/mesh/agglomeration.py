@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import MeshError
-from .arrays import as_indices, best_in_groups, components, first_appearance, offsets_from, pair_keys, sorted_unique
+from ..arrays import as_indices, best_in_groups, components, first_appearance, offsets_from, pair_keys, sorted_unique
+from ..errors import MeshError, warn
+from ..ragged import Ragged
 from .boxes import positive_count
-from .construction import assembled, warn
+from .construction import assembled
 from .core import Mesh
 from .derived import interfaces, refuse_periodic, tagged_facets
 from .draft import Draft, counted
 from .geometry import bounding_boxes
-from .ragged import Ragged
 from .stitching import first_equal_points
 from .tags import inherited
 

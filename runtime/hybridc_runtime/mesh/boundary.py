@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .ragged import Ragged
+from ..ragged import Ragged
 from .stitching import side_tolerances
 from .triangulation import triangulate
 

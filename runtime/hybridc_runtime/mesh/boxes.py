@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import check_size
 from ..errors import MeshError
-from .arrays import check_size
+from ..ragged import Ragged
 from .core import Mesh
 from .decomposition import BOX_FACES
 from .draft import Draft
-from .ragged import Ragged
 
 SIDES = {2: (("left", "right"), ("bottom", "top")), 3: (("left", "right"), ("front", "back"), ("bottom", "top"))}
 TETRAHEDRON_FACES = np.array([[0, 2, 1], [0, 1, 3], [1, 2, 3], [0, 3, 2]])

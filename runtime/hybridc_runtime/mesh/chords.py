@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .arrays import cross, dot, gather, norm
-from .ragged import Ragged
+from ..arrays import cross, dot, gather, norm
+from ..ragged import Ragged
 
 SOURCES = 6  # the dents tried in each polygon
 

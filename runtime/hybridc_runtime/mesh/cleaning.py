@@ -4,12 +4,12 @@ from collections import Counter
 
 import numpy as np
 
+from ..arrays import components, first_appearance, norm
 from ..errors import MeshError
-from .arrays import components, first_appearance, norm
+from ..ragged import Ragged
 from .draft import Draft, Routine, counted
 from .geometry import edge_lengths, facet_moments, polygon_moments, resolution
 from .orientation import outward_signs
-from .ragged import Ragged
 from .stitching import merge_near_points, side_tolerances, split_at_hanging_vertices
 from .triangulation import inverted_areas
 

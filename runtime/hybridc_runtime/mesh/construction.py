@@ -2,24 +2,22 @@
 
 from __future__ import annotations
 
-import sys
-import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..errors import HybridcWarning, MeshError
+from ..arrays import dot, gather, sorted_unique
+from ..errors import MeshError, warn
+from ..hashing import set_hashes
+from ..ragged import Ragged
 from . import inputs, overlaps, stitching
-from .arrays import dot, gather, sorted_unique
 from .boundary import Patch, cell_thickness
 from .cleaning import cleaned
 from .draft import Draft, Routine, counted
 from .faces import split_covered_faces, split_warped_faces
 from .geometry import describe, first_vertices, resolution
-from .hashing import set_hashes
 from .imprinting import imprint_touching_faces
-from .ragged import Ragged
 from .tags import BOUNDARY, Tag
 
 if TYPE_CHECKING:
@@ -98,14 +96,6 @@ def finished(mesh: Mesh, cell_tags: Any, facet_tags: Any, repairs: tuple[str, ..
         if tag != BOUNDARY:
             mesh.tag_facets(tag, members)
     return mesh
-
-
-def warn(message: str) -> None:
-    """Warn at the user's own line."""
-    level, frame = 1, sys._getframe()
-    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("hybridc", "hybridc_runtime"):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, HybridcWarning, stacklevel=level)
 
 
 def _joined(cls: type[Mesh], draft: Draft) -> Mesh:

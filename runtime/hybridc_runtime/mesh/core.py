@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from importlib import import_module
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
+from ..arrays import frozen, norm
 from ..errors import DataError, MeshError
+from ..ragged import Ragged
 from . import construction, derived, geometry, incidence, inputs, periodicity, pictures, tags
-from .arrays import frozen, norm
-from .ragged import Ragged
 from .tags import BOUNDARY, Tag
 
 
@@ -93,11 +93,18 @@ class Mesh:
         return construction.checked_mesh(cls, points, loops, cell_offsets, repair, cell_tags, facet_tags)
 
     @classmethod
-    def from_meshio(cls, mesh: Any, **options: Any) -> Mesh:
-        return import_module("hybridc_runtime.io").from_meshio(mesh, **options)
+    def from_meshio(cls, mesh: Any, *, repair: bool = True, tag_array: str | None = None) -> Mesh:
+        """Convert a `meshio.Mesh`, with its cell sets and physical groups as tags. The options are `read_mesh`'s."""
+        from ..io.meshio_reader import meshio_elements
+        from .files import ReadOptions, from_elements
 
-    def write(self, path: Any) -> None:
-        import_module("hybridc_runtime.io").write_mesh(self, path)
+        return from_elements(cls, lambda: meshio_elements(mesh), "meshio mesh", ReadOptions(repair, tag_array))
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Write the mesh atomically, in the format that the extension names. .vtu holds every mesh and tag."""
+        from .files import write
+
+        write(self, path)
 
     def plot(self, values: Any = None, *, ax: Any = None, cells: Any = None, **style: Any) -> Any:
         """Draw the mesh with matplotlib, and return the Axes. In 3D this shows the surface.

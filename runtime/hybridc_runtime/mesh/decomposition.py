@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import EPSILON, batches, best_in_groups, cross, dot, first_appearance, norm, offsets_from, ranges, unit
+from ..arrays import EPSILON, batches, best_in_groups, cross, dot, first_appearance, norm, offsets_from, ranges, unit
 
 # Corner c of a box has the bits of c as its z, y and x.
 BOX_FACES = np.array([[0, 4, 6, 2], [1, 3, 7, 5], [0, 1, 5, 4], [2, 6, 7, 3], [0, 2, 3, 1], [4, 5, 7, 6]])

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..arrays import first_appearance
 from ..errors import DataError, MeshError
-from .arrays import first_appearance
 from .periodicity import identifications
 from .tags import BOUNDARY, as_selection, inherited
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..arrays import check_size, edge_keys, first_appearance, offsets_from, ranges
 from ..errors import MeshError
-from .arrays import check_size, edge_keys, first_appearance, offsets_from, ranges
-from .hashing import cycle_hashes, set_hashes
-from .ragged import Ragged
+from ..hashing import cycle_hashes, set_hashes
+from ..ragged import Ragged
 from .tags import Tag
 
 

@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from ..arrays import best_in_groups, cross, dot, gather, offsets_from, unit
 from ..errors import MeshError
-from .arrays import best_in_groups, cross, dot, gather, offsets_from, unit
+from ..ragged import Ragged
 from .boxes import unit_square
 from .construction import assembled, mended
 from .core import Mesh
 from .derived import interfaces, refuse_periodic, tagged_facets
 from .draft import Draft
-from .ragged import Ragged
 from .tags import inherited
 
 

@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import check_size, offsets_from, ranges
 from ..errors import MeshError
-from .arrays import check_size, offsets_from, ranges
+from ..ragged import Ragged
 from .boxes import positive_count
 from .construction import assembled
 from .core import Mesh
 from .derived import refuse_periodic
 from .draft import Draft
 from .geometry import resolution
-from .ragged import Ragged
 from .tags import Tag, inherited
 
 RENAMED: dict[Tag, Tag] = {"bottom": "front", "top": "back"}

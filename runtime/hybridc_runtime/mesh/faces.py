@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .arrays import best_in_groups, cross, dot, gather, norm, offsets_from, pair_keys, ranges, sorted_unique, unit
+from ..arrays import best_in_groups, cross, dot, gather, norm, offsets_from, pair_keys, ranges, sorted_unique, unit
+from ..hashing import cycle_hashes
+from ..ragged import Ragged
 from .boundary import Patch, cell_thickness
 from .draft import Draft, counted
 from .geometry import first_vertices, resolution, warps
-from .hashing import cycle_hashes
 from .overlaps import clearances
-from .ragged import Ragged
 from .search import all_meeting_boxes
 from .triangulation import clip_ears
 

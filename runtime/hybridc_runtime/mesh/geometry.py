@@ -4,8 +4,8 @@ from functools import reduce
 
 import numpy as np
 
-from .arrays import EPSILON, cross, dot, gather, norm, unit
-from .ragged import Ragged
+from ..arrays import EPSILON, cross, dot, gather, norm, unit
+from ..ragged import Ragged
 
 
 def polygon_moments(points: np.ndarray, loops: Ragged) -> tuple[np.ndarray, np.ndarray]:

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from .arrays import dot, gather, norm, pair_keys, sorted_unique, unit
+from ..arrays import dot, gather, norm, pair_keys, sorted_unique, unit
+from ..ragged import Ragged
 from .boundary import Patch
 from .draft import Draft, counted
 from .geometry import bounding_boxes, first_vertices
-from .ragged import Ragged
 from .search import meeting_boxes
 from .stitching import merge_equal_points, merge_near_points, side_tolerances, split_at_hanging_vertices
 from .triangulation import triangulate

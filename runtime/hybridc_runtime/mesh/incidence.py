@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .arrays import dot, edge_keys, first_appearance, offsets_from
-from .ragged import Ragged
+from ..arrays import dot, edge_keys, first_appearance
+from ..ragged import Ragged
 
 if TYPE_CHECKING:
     from .core import Mesh
@@ -34,13 +34,7 @@ def edges_of_loops(loops: Ragged) -> tuple[Ragged, Ragged]:
 def composed(outer: Ragged, inner: Ragged) -> Ragged:
     """For each row of `outer`, the distinct values of the `inner` rows it lists, in ascending order."""
     expanded = inner.take(outer.values)
-    nested = Ragged(expanded.offsets[outer.offsets], expanded.values)
-    values, keep = np.empty_like(nested.values), np.ones(len(nested.values), bool)
-    for _, positions in nested.blocks():
-        ordered = np.sort(nested.values[positions.T], axis=1)
-        values[positions.T] = ordered
-        keep[positions.T[:, 1:]] = ordered[:, 1:] != ordered[:, :-1]
-    return Ragged(offsets_from(keep)[nested.offsets], values[keep])
+    return Ragged(expanded.offsets[outer.offsets], expanded.values).distinct()
 
 
 def faces_around(mesh: Mesh, d: int, s: int) -> dict[tuple[int, int], Ragged]:

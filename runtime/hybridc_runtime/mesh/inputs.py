@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import as_indices, offsets_from
 from ..errors import DataError, MeshError
-from .arrays import as_indices, offsets_from
+from ..ragged import Ragged
 from .draft import Draft
 from .geometry import describe, resolution
-from .ragged import Ragged
 from .tags import Tag, as_selection, as_tag
 
 LARGEST_COORDINATE = 1e50  # moments hold fifth powers

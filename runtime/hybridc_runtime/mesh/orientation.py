@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .arrays import components, dot, edge_keys, first_appearance, gather
+from ..arrays import components, dot, edge_keys, first_appearance, gather
+from ..hashing import cycle_hashes
+from ..ragged import Ragged
 from .geometry import facet_moments, first_vertices
-from .hashing import cycle_hashes
 from .incidence import composed
-from .ragged import Ragged
 
 
 def outward_signs(points: np.ndarray, loops: Ragged, cell_offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,8 +6,8 @@ the winding number of the boundary. So it is enough that the boundary does not c
 
 import numpy as np
 
+from ..arrays import components, cross, dot, edge_keys, first_appearance, gather, norm, sorted_unique, unit
 from ..errors import MeshError
-from .arrays import components, cross, dot, edge_keys, first_appearance, gather, norm, sorted_unique, unit
 from .boundary import Patch
 from .geometry import describe, resolution
 from .search import meeting_boxes

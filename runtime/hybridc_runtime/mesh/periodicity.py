@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..arrays import components, dot, first_appearance, norm, sorted_unique
 from ..errors import MeshError
-from .arrays import components, dot, first_appearance, norm, sorted_unique
+from ..hashing import cycle_hashes, set_hashes
+from ..ragged import Ragged
 from .geometry import describe, edge_lengths, resolution
-from .hashing import cycle_hashes, set_hashes
 from .incidence import edges_of_loops
-from .ragged import Ragged
 
 if TYPE_CHECKING:
     from .core import Mesh

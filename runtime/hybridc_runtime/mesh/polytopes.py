@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import components, first_appearance, pair_keys, sorted_unique
 from ..errors import MeshError
-from .arrays import components, first_appearance, pair_keys, sorted_unique
+from ..ragged import Ragged
 from .construction import mended
 from .core import Mesh
 from .draft import Draft
 from .inputs import as_points, checked_draft
 from .orientation import outward_signs
-from .ragged import Ragged
 
 
 class Polytope:

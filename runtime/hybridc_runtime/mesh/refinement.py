@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import MeshError
-from .arrays import (
+from ..arrays import (
     best_in_groups,
     cross,
     dot,
@@ -24,13 +23,14 @@ from .arrays import (
     ranges,
     unit,
 )
+from ..errors import MeshError
+from ..ragged import Ragged
 from .chords import best_chords
 from .construction import assembled
 from .core import Mesh
 from .derived import refuse_periodic
 from .draft import Draft
 from .geometry import resolution
-from .ragged import Ragged
 from .tags import as_selection, inherited, select_by_centroid
 
 STRAIGHT = 1e-5  # radians: a hanging vertex may have been written with few digits

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arrays import dot, gather
 from ..errors import MeshError
-from .arrays import dot, gather
 from .boundary import cell_thickness
 from .core import Mesh
 from .geometry import resolution

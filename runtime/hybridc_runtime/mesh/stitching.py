@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .arrays import components, dot, edge_keys, first_appearance, gather, norm, scrambled, sorted_unique
+from ..arrays import components, dot, edge_keys, first_appearance, gather, norm, scrambled, sorted_unique
+from ..ragged import Ragged
 from .draft import Draft, counted
 from .geometry import edge_lengths, facet_moments, resolution
-from .ragged import Ragged
 from .search import all_meeting_boxes
 
 CONTACT = 1e-4  # of the thinnest cell or facet nearby

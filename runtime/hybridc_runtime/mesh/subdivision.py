@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import batches, best_in_groups, cross, dot, gather, norm, offsets_from, ranges, unit
 from ..errors import MeshError
-from .arrays import batches, best_in_groups, cross, dot, gather, norm, offsets_from, ranges, unit
 from .core import Mesh
 from .decomposition import convex_tetrahedra
 from .geometry import resolution

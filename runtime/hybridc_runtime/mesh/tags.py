@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import frozen, sorted_unique
+from ..checks import did_you_mean
+from ..entities import Tag
 from ..errors import DataError, HybridcWarning
-from .arrays import frozen, sorted_unique
 
-Tag = str | int
 BOUNDARY = "boundary"
 
 
@@ -57,15 +58,11 @@ def look_up(tags: Mapping[Tag, np.ndarray], tag: Any, what: str, others: Mapping
     tag = as_tag(tag)
     if tag in tags:
         return tags[tag]
-    from difflib import get_close_matches
-
-    names = {str(name): name for name in tags}
-    near = get_close_matches(str(tag), names, 1)
     known = f"its {what} tags are {', '.join(map(repr, tags))}" if tags else f"it has no {what} tags"
-    hint = f". Did you mean {names[near[0]]!r}?" if near else ""
+    hint = did_you_mean(tag, tags)
     if tag in others:
-        hint = f". {tag!r} tags {'facets, for ds, dS, dF and DirichletBC' if what == 'cell' else 'cells, for dx'}"
-    raise DataError(f"the mesh has no {what} tag {tag!r}; {known}{hint}")
+        hint = f" {tag!r} tags {'facets, for ds, dS, dF and DirichletBC' if what == 'cell' else 'cells, for dx'}"
+    raise DataError(f"the mesh has no {what} tag {tag!r}; {known}.{hint}")
 
 
 def inherited(tags: Mapping[Tag, np.ndarray], parents: np.ndarray, num_parents: int) -> dict[Tag, np.ndarray]:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .arrays import batches, best_in_groups, cross, dot, gather, norm, offsets_from, ranges, unit
+from ..arrays import batches, best_in_groups, cross, dot, gather, norm, offsets_from, ranges, unit
+from ..ragged import Ragged
 from .geometry import first_vertices, in_plane, resolution
-from .ragged import Ragged
 
 STRAIGHT = 1e-13  # the sine of a turn too slight to matter to an integral
 FLAT = 1e-12  # a triangle's height, relative to its size, below which a fan is not used

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import check_size, dot, offsets_from, pair_keys
 from ..errors import MeshError
-from .arrays import check_size, dot, offsets_from, pair_keys
+from ..ragged import Ragged
 from .boxes import positive_count, tag_box_sides
 from .construction import finished, mended
 from .core import Mesh
 from .draft import Draft
 from .geometry import facet_moments
-from .ragged import Ragged
 
 
 def random_voronoi(num_cells: int, dim: int = 2, *, seed: Any = 0, lloyd: int = 0) -> Mesh:

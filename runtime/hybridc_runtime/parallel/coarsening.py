@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from hybridc_runtime.arrays import offsets_from, ranges
 from hybridc_runtime.assembly.binding import Bound
 from hybridc_runtime.assembly.modes import Modes
-from hybridc_runtime.mesh.arrays import offsets_from, ranges
 from hybridc_runtime.parallel.assembler import RankAssembler
 from hybridc_runtime.parallel.layout import Layout
 from hybridc_runtime.parallel.libraries import mpi, petsc

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from hybridc_runtime.errors import DataError, MeshError
-from hybridc_runtime.io import read_mesh
 from hybridc_runtime.mesh import Mesh
+from hybridc_runtime.mesh.files import ReadOptions, read
 from hybridc_runtime.parallel.collective import Comm, check_comm, on_all, together
 from hybridc_runtime.parallel.libraries import mpi
 from hybridc_runtime.parallel.mesh_part import MeshPart
@@ -75,15 +75,15 @@ def _scatter(mesh: Mesh, comm: Comm) -> MeshPart:
         return MeshPart(own, comm)
 
 
-def read_distributed(path: Any, comm: Comm, repair: bool, tag_array: str | None) -> MeshPart:
+def read_distributed(path: Any, comm: Comm, options: ReadOptions) -> MeshPart:
     comm, mesh = check_comm(comm), None
     is_partitioned = comm.bcast(isinstance(path, str | os.PathLike) and Path(path).suffix.lower() == SUFFIX)
     name = comm.bcast(os.fspath(path) if is_partitioned else None)
     with together(comm):
-        if is_partitioned and (not repair or tag_array is not None):
+        if is_partitioned and options != ReadOptions():
             raise MeshError(f"{name}: repair and tag_array are fixed when a mesh is partitioned; leave them out here")
         if is_partitioned:
             return read_part(name, comm)
         if comm.rank == 0:
-            mesh = read_mesh(path, repair=repair, tag_array=tag_array)
+            mesh = read(Mesh, path, options)
     return distribute(mesh, comm)

@@ -6,9 +6,9 @@ from math import gcd, sqrt
 
 import numpy as np
 
+from hybridc_runtime.arrays import offsets_from
 from hybridc_runtime.assembly.numbering import Numbering
 from hybridc_runtime.errors import DataError
-from hybridc_runtime.mesh.arrays import offsets_from
 from hybridc_runtime.parallel.halo import Halo
 from hybridc_runtime.parallel.libraries import petsc
 from hybridc_runtime.parallel.ownership import Ownership

@@ -7,8 +7,8 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from hybridc_runtime.arrays import first_appearance, frozen
 from hybridc_runtime.mesh import Mesh, Ragged
-from hybridc_runtime.mesh.arrays import first_appearance, frozen
 from hybridc_runtime.mesh.periodicity import identifications
 from hybridc_runtime.mesh.tags import BOUNDARY
 from hybridc_runtime.parallel.collective import Comm, unsupported

@@ -8,8 +8,8 @@ from contextlib import AbstractContextManager
 
 import numpy as np
 
+from hybridc_runtime.arrays import edge_keys
 from hybridc_runtime.mesh import Mesh
-from hybridc_runtime.mesh.arrays import edge_keys
 from hybridc_runtime.parallel.collective import Comm, together, unsupported
 from hybridc_runtime.parallel.halo import Halo
 from hybridc_runtime.parallel.libraries import mpi

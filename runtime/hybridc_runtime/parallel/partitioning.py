@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from hybridc_runtime.arrays import sorted_unique
 from hybridc_runtime.mesh import Mesh, Ragged
-from hybridc_runtime.mesh.arrays import sorted_unique
 from hybridc_runtime.parallel.libraries import metis
 
 

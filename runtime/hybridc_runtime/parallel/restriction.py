@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
+from hybridc_runtime.arrays import edge_keys
 from hybridc_runtime.fields import Field
 from hybridc_runtime.fields.values import Shape
 from hybridc_runtime.mesh import Mesh
-from hybridc_runtime.mesh.arrays import edge_keys
 
 
 def holds(whole: Mesh, part: Mesh, numbers: Mapping[int, np.ndarray]) -> bool:

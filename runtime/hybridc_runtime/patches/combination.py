@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from hybridc_runtime.arrays import offsets_from
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields import Field, PolynomialField
 from hybridc_runtime.fields.topology import entity_name, owning_cells, side_numbers
 from hybridc_runtime.fields.values import Shape
-from hybridc_runtime.mesh.arrays import offsets_from
 from hybridc_runtime.patches.restriction import original_rows
 from hybridc_runtime.patches.sets import Patches
 from hybridc_runtime.patches.union import Union

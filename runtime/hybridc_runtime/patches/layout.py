@@ -8,12 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from hybridc_runtime import monomials
+from hybridc_runtime.arrays import batches, offsets_from
 from hybridc_runtime.assembly.manifest import Compiled
 from hybridc_runtime.assembly.mesh_view import MeshView
 from hybridc_runtime.assembly.numbering import Numbering, slots_of
 from hybridc_runtime.entities import entity_dimension
 from hybridc_runtime.errors import DataError
-from hybridc_runtime.mesh.arrays import batches, offsets_from
 from hybridc_runtime.patches.sets import Patches
 from hybridc_runtime.patches.union import Union
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from hybridc_runtime.arrays import scrambled
 from hybridc_runtime.assembly.assembler import Operator
 from hybridc_runtime.errors import DataError, HybridcWarning, SolveError
 from hybridc_runtime.fields.values import real_array
-from hybridc_runtime.mesh.arrays import scrambled
 from hybridc_runtime.patches.layout import Layout
 from hybridc_runtime.patches.systems import LocalSystem
 

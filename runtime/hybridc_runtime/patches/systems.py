@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from hybridc_runtime.arrays import offsets_from, ranges
 from hybridc_runtime.checks import check_names
-from hybridc_runtime.mesh.arrays import offsets_from, ranges
 from hybridc_runtime.patches.layout import Layout
 
 

@@ -9,9 +9,9 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from hybridc_runtime.arrays import first_appearance, pair_keys
 from hybridc_runtime.errors import DataError, HybridcError
 from hybridc_runtime.mesh import Mesh, Ragged
-from hybridc_runtime.mesh.arrays import first_appearance, pair_keys
 from hybridc_runtime.mesh.tags import BOUNDARY, Tag
 from hybridc_runtime.patches.sets import Patches
 

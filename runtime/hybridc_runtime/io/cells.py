@@ -1,4 +1,4 @@
-"""Turn a file's elements into a mesh: the highest dimension gives the cells, the next one the facet tags."""
+"""Turn a file's elements into a mesh's arrays: the highest dimension gives the cells, the next one the facet tags."""
 
 from __future__ import annotations
 
@@ -6,22 +6,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from hybridc_runtime.errors import MeshError
+from hybridc_runtime.arrays import offsets_from, ranges
+from hybridc_runtime.entities import Tag
+from hybridc_runtime.errors import MeshError, warn
 from hybridc_runtime.io import cell_shapes as shapes
 from hybridc_runtime.io.elements import Elements
+from hybridc_runtime.io.mesh_arrays import MeshArrays
 from hybridc_runtime.io.records import join_rows, rows_of
 from hybridc_runtime.io.stored_tags import decode_tags
 from hybridc_runtime.io.tag_arrays import groups_from_arrays
-from hybridc_runtime.mesh import Mesh, Ragged
-from hybridc_runtime.mesh.arrays import offsets_from, ranges
-from hybridc_runtime.mesh.construction import warn
-from hybridc_runtime.mesh.tags import Tag
+from hybridc_runtime.ragged import Ragged
 
 _FLATNESS = 1e-9  # relative to the extent of the mesh
 _SAVE_ALL = "gmsh saves only the elements of physical groups, so put the domain in one too"
 
 
-def to_mesh(elements: Elements, source: str, *, repair: bool, tag_array: str | None) -> Mesh:
+def mesh_arrays(elements: Elements, source: str, tag_array: str | None) -> MeshArrays:
     elements.check_vertex_numbers()
     stored, listed_nodes = decode_tags(elements, source), elements.nodes.values
     elements = _straightened(elements, source)
@@ -45,7 +45,7 @@ def to_mesh(elements: Elements, source: str, *, repair: bool, tag_array: str | N
     cells = np.flatnonzero(dims == dim)
     if dim == 2:
         loops = elements.nodes if len(cells) == len(dims) else elements.nodes.take(cells)
-        points = _in_plane(elements.points, loops, source)
+        points, cell_offsets = _in_plane(elements.points, loops, source), None
     elif elements.points.shape[1] == 3:
         points, (loops, cell_offsets) = elements.points, _face_loops(elements, cells)
     else:
@@ -60,9 +60,7 @@ def to_mesh(elements: Elements, source: str, *, repair: bool, tag_array: str | N
         new_index = np.cumsum(kept, dtype=np.int32) - 1
         points, loops = points[kept], loops.with_values(new_index[loops.values])
         facet_tags = {tag: rows.with_values(new_index[rows.values]) for tag, rows in facet_tags.items()}
-    if dim == 2:
-        return Mesh.from_polygons(points, loops, repair=repair, cell_tags=cell_tags, facet_tags=facet_tags)
-    return Mesh.from_face_loops(points, loops, cell_offsets, repair=repair, cell_tags=cell_tags, facet_tags=facet_tags)
+    return MeshArrays(points, loops, cell_offsets, cell_tags, facet_tags)
 
 
 def _lookup(entries: dict[int, int]) -> np.ndarray:

@@ -4,24 +4,20 @@ from __future__ import annotations
 
 import numpy as np
 
+from hybridc_runtime.arrays import pair_keys
 from hybridc_runtime.io import cell_shapes as shapes
 from hybridc_runtime.io.elements import Elements
+from hybridc_runtime.io.mesh_arrays import MeshArrays
 from hybridc_runtime.io.records import rows_of
-from hybridc_runtime.mesh import Mesh, Ragged
-from hybridc_runtime.mesh.arrays import pair_keys, ranges
+from hybridc_runtime.ragged import Ragged
 
 _SOLIDS = (shapes.TETRAHEDRON, shapes.PYRAMID, shapes.WEDGE, shapes.HEXAHEDRON)
 
 
-def outward_faces(mesh: Mesh) -> Ragged:
-    """The faces of each cell in turn."""
-    return mesh.facet_vertices.take(mesh.cell_facets.values).reversed(mesh.cell_facet_signs < 0)
-
-
-def vtk_elements(mesh: Mesh) -> Elements:
+def vtk_elements(mesh: MeshArrays) -> Elements:
     """Standard types where every VTK agrees on them, else true polygons and polyhedra."""
     if mesh.dim == 2:
-        loops = mesh.faces(2, 0)
+        loops = mesh.loops
         types = np.where(loops.counts == 3, shapes.TRIANGLE, shapes.POLYGON)
         quads = np.flatnonzero(loops.counts == 4)
         corners = mesh.points[loops.take(quads).values.reshape(-1, 4)]
@@ -34,16 +30,17 @@ def vtk_elements(mesh: Mesh) -> Elements:
     if not np.isin(types, (shapes.WEDGE, shapes.POLYHEDRON)).any():
         return Elements(mesh.points, types, nodes)
     types = np.full(mesh.num_cells, shapes.POLYHEDRON)
-    return Elements(mesh.points, types, mesh.faces(3, 0), outward_faces(mesh), mesh.cell_facets.counts)
+    cells = mesh.cell_loops
+    vertices = Ragged(mesh.loops.offsets[cells.offsets], mesh.loops.values).distinct()
+    return Elements(mesh.points, types, vertices, mesh.loops, cells.counts)
 
 
-def standard_cells(mesh: Mesh) -> tuple[np.ndarray, Ragged]:
+def standard_cells(mesh: MeshArrays) -> tuple[np.ndarray, Ragged]:
     """Each cell's type and corners, in gmsh's order. Other cells are polygons, or polyhedra without corners."""
     if mesh.dim == 2:
-        loops = mesh.faces(2, 0)
+        loops = mesh.loops
         return np.select([loops.counts == 3, loops.counts == 4], [shapes.TRIANGLE, shapes.QUAD], shapes.POLYGON), loops
-    cells = mesh.cell_facets
-    face_sizes = mesh.facet_vertices.counts[cells.values]
+    cells, face_sizes = mesh.cell_loops, mesh.loops.counts
     triangles, quads = (cells.reduce(np.add, (face_sizes == size).astype(np.int64)) for size in (3, 4))
     types = np.full(mesh.num_cells, shapes.POLYHEDRON)
     corners = np.full((mesh.num_cells, 8), -1, np.int32)
@@ -54,9 +51,7 @@ def standard_cells(mesh: Mesh) -> tuple[np.ndarray, Ragged]:
             (cells.counts == len(sizes)) & (triangles == sizes.count(3)) & (quads == sizes.count(4))
         )
         if len(chosen):
-            sides = ranges(cells.offsets[chosen], np.full(len(chosen), len(sizes)))
-            faces = mesh.facet_vertices.take(cells.values[sides]).reversed(mesh.cell_facet_signs[sides] < 0)
-            found, fits = _corners(shape, faces)
+            found, fits = _corners(shape, mesh.loops.take(cells.positions(chosen)))
             types[chosen[fits]], corners[chosen[fits], : shape.corners] = number, found[fits]
     return types, rows_of((corners >= 0).sum(axis=1), corners[corners >= 0])
 

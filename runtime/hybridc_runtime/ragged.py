@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
-from typing import Any
+from typing import Any, SupportsIndex
 
 import numpy as np
 
-from ..errors import MeshError
-from .arrays import as_indices, frozen, offsets_from, pair_keys, ranges, sorted_unique
+from .arrays import Indices, as_indices, frozen, offsets_from, pair_keys, ranges, sorted_unique
+from .errors import MeshError
 
 BLOCK_ENTRIES = 1 << 15  # temporaries of this size stay in cache
 
@@ -19,7 +19,7 @@ class Ragged:
 
     __slots__ = ("offsets", "values")
 
-    def __init__(self, offsets: Any, values: Any) -> None:
+    def __init__(self, offsets: Indices, values: Indices) -> None:
         self.offsets = frozen(offsets, np.int64)
         self.values = frozen(as_indices(values, "indices"), np.int32)
         if self.offsets.ndim != 1 or self.values.ndim != 1 or not len(self.offsets):
@@ -42,7 +42,8 @@ class Ragged:
         return cls.from_counts(counts, list(chain.from_iterable(rows)))
 
     @classmethod
-    def from_counts(cls, counts: Any, values: Any) -> Ragged:
+    def from_counts(cls, counts: Indices, values: Indices) -> Ragged:
+        """From the length of each row, and the values of all rows in turn."""
         return cls(offsets_from(counts), values)
 
     @classmethod
@@ -70,13 +71,14 @@ class Ragged:
 
     @classmethod
     def concatenate(cls, parts: Iterable[Ragged]) -> Ragged:
+        """The rows of each part in turn."""
         parts = list(parts)
         return cls.from_counts(np.concatenate([p.counts for p in parts]), np.concatenate([p.values for p in parts]))
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
 
-    def __getitem__(self, row: Any) -> np.ndarray:
+    def __getitem__(self, row: SupportsIndex) -> np.ndarray:
         row = range(len(self))[row]
         return self.values[self.offsets[row] : self.offsets[row + 1]]
 
@@ -97,10 +99,12 @@ class Ragged:
         return f"Ragged([{shown}{f', ... {len(self)} rows' if len(self) > 4 else ''}])"
 
     def tolist(self) -> list[list[int]]:
+        """The rows as Python lists."""
         return [row.tolist() for row in self]
 
     @property
     def counts(self) -> np.ndarray:
+        """The length of each row."""
         return np.diff(self.offsets)
 
     @property
@@ -108,18 +112,20 @@ class Ragged:
         """The row of each value."""
         return np.repeat(np.arange(len(self), dtype=np.int32), self.counts)
 
-    def positions(self, rows: Any) -> np.ndarray:
+    def positions(self, rows: Indices) -> np.ndarray:
         """Where the values of these rows lie, row after row."""
         starts = self.offsets[:-1][rows]
         return ranges(starts, self.offsets[1:][rows] - starts)
 
-    def take(self, rows: Any) -> Ragged:
+    def take(self, rows: Indices) -> Ragged:
+        """These rows, in the order given."""
         rows = np.asarray(rows) if len(rows) else np.zeros(0, int)
         starts = self.offsets[:-1][rows]
         counts = self.offsets[1:][rows] - starts
         return Ragged.from_counts(counts, self.values[ranges(starts, counts)])
 
     def with_values(self, values: np.ndarray) -> Ragged:
+        """Rows of the same lengths with other values."""
         return Ragged(self.offsets, values)
 
     def where(self, keep: np.ndarray) -> Ragged:
@@ -162,6 +168,15 @@ class Ragged:
     def transposed(self, num_values: int) -> Ragged:
         """For each value, the rows that hold it."""
         return Ragged.from_pairs(self.values, self.owners, num_values)
+
+    def distinct(self) -> Ragged:
+        """The distinct values of each row, in ascending order."""
+        values, keep = np.empty_like(self.values), np.ones(len(self.values), bool)
+        for _, positions in self.blocks():
+            ordered = np.sort(self.values[positions.T], axis=1)
+            values[positions.T] = ordered
+            keep[positions.T[:, 1:]] = ordered[:, 1:] != ordered[:, :-1]
+        return Ragged(offsets_from(keep)[self.offsets], values[keep])
 
     def reduce(self, operation: np.ufunc, items: np.ndarray) -> np.ndarray:
         """Reduce items aligned with the values (on their last axis) over each row. No row may be empty."""

@@ -1,16 +1,18 @@
-"""Small array operations that the mesh layer shares."""
+"""Small operations on index arrays and on arrays of vectors."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
-from ..errors import MeshError
+from .errors import MeshError
 
+Indices = np.ndarray | Sequence[int]
 INDEX_LIMIT = 2**31 - 1
 EPSILON = float(np.finfo(np.float64).eps)
 
 
-def frozen(values: Any, dtype: Any) -> np.ndarray:
+def frozen(values: ArrayLike, dtype: DTypeLike) -> np.ndarray:
     """A read-only C-contiguous array that nobody else can write to."""
     array = np.asarray(values)
     flags = array.flags
@@ -25,7 +27,7 @@ def check_size(count: int, what: str) -> None:
         raise MeshError(f"the mesh would have {count:,} {what}; the limit is {INDEX_LIMIT:,}")
 
 
-def as_indices(values: Any, what: str) -> np.ndarray:
+def as_indices(values: ArrayLike, what: str) -> np.ndarray:
     """Whole numbers as int32, refusing what a cast would change."""
     try:
         array = np.asarray(values)
@@ -41,7 +43,7 @@ def as_indices(values: Any, what: str) -> np.ndarray:
     return array.astype(np.int32)
 
 
-def offsets_from(counts: Any) -> np.ndarray:
+def offsets_from(counts: Indices) -> np.ndarray:
     offsets = np.zeros(len(counts) + 1, np.int64)
     np.cumsum(counts, out=offsets[1:])
     return offsets

@@ -1,0 +1,34 @@
+"""`read_mesh`, for one process or for many."""
+
+from __future__ import annotations
+
+import os
+from typing import TYPE_CHECKING
+
+from hybridc_runtime.mesh import Mesh
+from hybridc_runtime.mesh.files import ReadOptions, read
+
+if TYPE_CHECKING:
+    from hybridc_runtime.parallel.collective import Comm
+
+
+def read_mesh(
+    path: str | os.PathLike[str], *, repair: bool = True, tag_array: str | None = None, comm: Comm | None = None
+) -> Mesh:
+    """Read a mesh in the format that the file's extension names.
+
+    Args:
+        path: The file.
+        repair: False leaves coincident points and unlisted hanging vertices alone, which keeps a slit open.
+        tag_array: The cell array whose values are tags. It is needed only when several could be meant.
+        comm: An MPI communicator. Each rank then gets its own part of the mesh.
+
+    Example:
+        `mesh = hc.read_mesh("plate.msh")`
+    """
+    options = ReadOptions(repair, tag_array)
+    if comm is None:
+        return read(Mesh, path, options)
+    from hybridc_runtime.parallel.distribution import read_distributed
+
+    return read_distributed(path, comm, options)
