@@ -12,15 +12,23 @@
 #include "dimension.h"
 #include "hybridc_abi.h"
 
-/* HC_EACH(f) is the vector of f(0), f(1), ..., built in registers. */
+/* -DHC_LANES=2, 4 or 8 overrides the processor's width. */
+#ifndef HC_LANES
 #if defined(__AVX512F__)
 #define HC_LANES 8
-#define HC_EACH(f) ((vec){f(0), f(1), f(2), f(3), f(4), f(5), f(6), f(7)})
 #elif defined(__AVX__)
 #define HC_LANES 4
-#define HC_EACH(f) ((vec){f(0), f(1), f(2), f(3)})
 #else
 #define HC_LANES 2
+#endif
+#endif
+
+/* HC_EACH(f) is the vector of f(0), f(1), ..., built in registers. */
+#if HC_LANES == 8
+#define HC_EACH(f) ((vec){f(0), f(1), f(2), f(3), f(4), f(5), f(6), f(7)})
+#elif HC_LANES == 4
+#define HC_EACH(f) ((vec){f(0), f(1), f(2), f(3)})
+#else
 #define HC_EACH(f) ((vec){f(0), f(1)})
 #endif
 
@@ -53,11 +61,15 @@ HC_INLINE vec hc_load(const double *p) {
 
 HC_INLINE vec hc_where(hc_flags flags, vec a, vec b) { return (vec)((flags & (hc_flags)a) | (~flags & (hc_flags)b)); }
 
+HC_INLINE int hc_any(hc_flags flags) {
+    int64_t any = 0;
+    HC_FOR_LANES(lane) any |= flags[lane];
+    return any != 0;
+}
+
 /* The first lane that is set, or -1. */
 HC_INLINE int hc_first(hc_flags flags) {
-    int64_t any = 0;
-    HC_UNROLL(8) HC_FOR_LANES(lane) any |= flags[lane];
-    if (!any) return -1;
+    if (!hc_any(flags)) return -1;
     int lane = 0;
     while (!flags[lane]) lane++;
     return lane;
@@ -77,35 +89,12 @@ HC_INLINE vec hc_sign(vec a) { return hc_where(a > 0, hc_splat(1), hc_where(a < 
 HC_INLINE vec hc_min(vec a, vec b) { return hc_where((a < b) | (a != a), a, b); }
 HC_INLINE vec hc_max(vec a, vec b) { return hc_where((a > b) | (a != a), a, b); }
 
+/* Without errno, gcc and clang make one vector instruction of this. */
 HC_INLINE vec hc_sqrt(vec a) {
-#if HC_LANES == 4
-    return __builtin_ia32_sqrtpd256(a);
-#else
 #define ROOT(lane) __builtin_sqrt(a[lane])
     return HC_EACH(ROOT);
 #undef ROOT
-#endif
 }
-
-#define HC_LANEWISE(name, parameters, value)                  \
-    static __attribute__((noinline, unused)) vec name parameters { \
-        vec result = {0};                                     \
-        HC_FOR_LANES(i) result[i] = value;                    \
-        return result;                                        \
-    }
-HC_LANEWISE(hc_exp, (vec a), exp(a[i]))
-HC_LANEWISE(hc_ln, (vec a), log(a[i]))
-HC_LANEWISE(hc_sin, (vec a), sin(a[i]))
-HC_LANEWISE(hc_cos, (vec a), cos(a[i]))
-HC_LANEWISE(hc_tan, (vec a), tan(a[i]))
-HC_LANEWISE(hc_asin, (vec a), asin(a[i]))
-HC_LANEWISE(hc_acos, (vec a), acos(a[i]))
-HC_LANEWISE(hc_atan, (vec a), atan(a[i]))
-HC_LANEWISE(hc_sinh, (vec a), sinh(a[i]))
-HC_LANEWISE(hc_cosh, (vec a), cosh(a[i]))
-HC_LANEWISE(hc_tanh, (vec a), tanh(a[i]))
-HC_LANEWISE(hc_atan2, (vec a, vec b), atan2(a[i], b[i]))
-HC_LANEWISE(hc_pow, (vec a, vec b), pow(a[i], b[i]))
 
 HC_INLINE vec hc_power(vec base, int exponent) {
     vec result = hc_splat(1);
@@ -143,5 +132,7 @@ HC_INLINE int hc_fail(hc_call *call, int status, int64_t first, int lane, int op
     call->failed_operator = operator_index;
     return status;
 }
+
+#include "elementary.h"
 
 #endif
