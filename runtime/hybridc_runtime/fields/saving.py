@@ -138,7 +138,7 @@ class _Packer:
             values = data.per_cell if data.uniform is None else data.uniform
             return {"kind": "cellwise", **record, "values": self._array(values), "num_cells": len(data.per_cell)}
         if isinstance(data, FormulaData):
-            programs = [[axes, data.program(axes).tape, data.program(axes).outputs] for axes in sorted(derivatives)]
+            programs = [[axes, data.stored(axes).tape, data.stored(axes).outputs] for axes in sorted(derivatives)]
             return {"kind": "formula", **record, "programs": programs}
         if isinstance(data, FieldData):
             return {"kind": "field data", **record, "field": self.add(data.field), "shares_mesh": data.shares_mesh}

@@ -4,28 +4,46 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
 from hybridc_runtime.errors import DataError
-from hybridc_runtime.fields.tape import FUNCTIONS, Program
+from hybridc_runtime.fields.tape import Program
 from hybridc_runtime.fields.values import Data, Shape, real_array, require_finite
+from hybridc_runtime.formulas import Instruction, Recorder
 
-_CALLS = {
-    **{name: name for name in FUNCTIONS},
-    **{name: name.lower() for name in ("Abs", "Min", "Max", "And", "Or", "Not")},
-    **{"log": "ln", "Pow": "pow", "StrictLessThan": "lt", "LessThan": "le", "Equality": "eq", "ITE": "conditional"},
-}
+Formula = tuple[Any, ...]  # a SymPy expression for each flat component
+_TIME: Instruction = ["input", 0, 0, []]
 
 
 class FormulaData(Data):
-    """A formula; `program` gives the code for each of its derivatives."""
+    """A formula; `program` gives the code for each of its derivatives. `time` is its one input, if it holds t."""
 
-    def __init__(self, name: str, shape: Shape, program: Callable[[Shape], Program], formula: Any = None) -> None:
+    def __init__(
+        self,
+        name: str,
+        shape: Shape,
+        program: Callable[[Shape], Program],
+        formula: Formula | None = None,
+        time: float | None = None,
+    ) -> None:
         super().__init__(name, shape)
-        self.program, self._formula = program, formula
+        self.program, self._formula, self.time = program, formula, time
+
+    @property
+    def depends_on_time(self) -> bool:
+        return self.time is not None
+
+    def at_time(self, time: float) -> FormulaData:
+        """The same formula, with its programs, for another value of t."""
+        return self if self.time is None else FormulaData(self.name, self.shape, self.program, self._formula, time)
+
+    def stored(self, axes: Shape) -> Program:
+        """A derivative's program with the time written into it."""
+        program = self.program(axes)
+        return Program([["number", self.time] if step == _TIME else step for step in program.tape], program.outputs)
 
     def at(
         self,
@@ -36,11 +54,12 @@ class FormulaData(Data):
         entities: np.ndarray | None = None,
         derivative: Shape = (),
     ) -> np.ndarray:
-        values = self.program(tuple(sorted(derivative))).run(x).reshape(self.shape + x.shape[1:])
+        values = self.program(tuple(sorted(derivative))).run(x, lambda *_: np.asarray(self.time))
+        values = values.reshape(self.shape + x.shape[1:])
         return require_finite(self.name + "".join(f".dx({axis})" for axis in derivative), values, x, cells)
 
     def same_as(self, other: object) -> bool:
-        if not isinstance(other, FormulaData) or self.shape != other.shape:
+        if not isinstance(other, FormulaData) or (self.shape, self.time) != (other.shape, other.time):
             return False
         return self is other or (self._formula is not None and self._formula == other._formula)
 
@@ -57,23 +76,27 @@ def holds_sympy(value: Any) -> bool:
     return isinstance(value, (sympy.Basic, sympy.MatrixBase, sympy.NDimArray))
 
 
-def bind_sympy(name: str, value: Any, shape: Shape, dim: int) -> Data | np.ndarray:
-    """The data for a formula, or a plain array if there is no symbol in it."""
+def bind_sympy(name: str, value: Any, shape: Shape, dim: int, time: float | None = None) -> Data | np.ndarray:
+    """The data for a formula, or a plain array if there is no symbol in it. With `time`, it may hold t."""
     import sympy
 
     entries = np.array(_nested_lists(value), dtype=object)
     if len(shape) < 2 and entries.ndim == 2 and entries.shape in ((*shape, 1), (1, *shape), (1, 1)):
         entries = entries.reshape(-1 if shape else ())
     try:
-        formula = tuple(_in_coordinates(name, sympy.sympify(entry, strict=True), dim) for entry in entries.flat)
+        given = tuple(sympy.sympify(entry, strict=True) for entry in entries.flat)
     except sympy.SympifyError as error:
         raise DataError(f"'{name}' mixes SymPy expressions with {error.expr!r}, which is not one.") from None
-    if all(entry.is_number for entry in formula):
+    for entry in given:
+        if not isinstance(entry, (sympy.Expr, sympy.logic.boolalg.Boolean)) or isinstance(entry, sympy.Lambda):
+            raise DataError(f"'{name}' must be made of SymPy expressions in x, y, z, but holds {entry}.")
+    formula, symbols = _checked(name, given, "xyz"[:dim] + "t" * (time is not None))
+    if not symbols and all(entry.is_number for entry in formula):
         return real_array(f"'{name}' was given", formula).reshape(entries.shape)
     if entries.shape != shape:
         raise DataError(f"'{name}' has shape {shape}, but the SymPy value given for it has shape {entries.shape}.")
-    _compile(name, formula, ())
-    return FormulaData(name, shape, lambda axes: _compile(name, formula, axes), formula)
+    _program(name, formula, ())
+    return FormulaData(name, shape, partial(_program, name, formula), formula, time if "t" in symbols else None)
 
 
 def _nested_lists(value: Any) -> Any:
@@ -89,120 +112,74 @@ def _nested_lists(value: Any) -> Any:
     return value.as_expr() if isinstance(value, sympy.Poly) else value
 
 
-def _coordinates() -> tuple[Any, ...]:
+@lru_cache(maxsize=256)
+def _checked(name: str, formula: Formula, known: str) -> tuple[Formula, frozenset[str]]:
+    """The formula with its derivatives and integrals carried out, and the names of its symbols."""
     import sympy
 
-    return sympy.symbols("x y z", real=True)
+    def names() -> frozenset[str]:
+        return frozenset(getattr(symbol, "name", str(symbol)) for entry in formula for symbol in entry.free_symbols)
 
-
-def _in_coordinates(name: str, expr: Any, dim: int) -> Any:
-    """`expr` in real symbols, whatever the user assumed about x, y and z."""
-    import sympy
-
-    if not isinstance(expr, (sympy.Expr, sympy.logic.boolalg.Boolean)) or isinstance(expr, sympy.Lambda):
-        raise DataError(f"'{name}' must be made of SymPy expressions in x, y, z, but holds {expr}.")
-    known = dict(zip("xyz"[:dim], _coordinates()))
-    unknown = sorted(str(symbol) for symbol in expr.free_symbols if getattr(symbol, "name", None) not in known)
-    if unknown:
+    if unknown := sorted(names() - set(known)):
         raise DataError(
             f"'{name}' may depend on {', '.join(known)} only, but also holds {', '.join(unknown)}. "
             "Put in numbers with .subs(...)."
         )
-    expr = expr.xreplace({symbol: known[symbol.name] for symbol in expr.free_symbols})
-    return expr.doit() if expr.has(sympy.Derivative, sympy.Integral, sympy.Sum, sympy.Subs) else expr
+    if any(entry.has(sympy.Derivative, sympy.Integral, sympy.Sum, sympy.Subs) for entry in formula):
+        formula = tuple(_with_real_symbols(entry).doit() for entry in formula)
+    return formula, names()
+
+
+def _with_real_symbols(expr: Any) -> Any:
+    """Whatever the user assumed about x, y and z. SymPy takes milliseconds for this, so it is put off."""
+    import sympy
+
+    return expr.xreplace({symbol: sympy.Symbol(symbol.name, real=True) for symbol in expr.free_symbols})
 
 
 @lru_cache(maxsize=256)
-def _compile(name: str, formula: tuple[Any, ...], axes: Shape) -> Program:
+def _program(name: str, formula: Formula, axes: Shape) -> Program:
     import sympy
 
     for axis in axes:
         # Derivatives are taken piece by piece, as for {tag: value}: a jump adds nothing.
-        slopes = (entry.diff(_coordinates()[axis]) for entry in formula)
+        slopes = (_with_real_symbols(entry).diff(sympy.Symbol("xyz"[axis], real=True)) for entry in formula)
         formula = tuple(slope.xreplace(dict.fromkeys(slope.atoms(sympy.DiracDelta), sympy.S.Zero)) for slope in slopes)
-    recorder = _Recorder(name)
+
+    def number(expr: Any) -> float:
+        return float(expr) if expr.is_Number and expr.is_finite else float(real_array(f"'{name}' holds", [expr])[0])
+
+    def other(expr: Any) -> Instruction:
+        if (real := _with_real_symbols(expr)) != expr:
+            return ["sum", 0.0, [[recorder.record(real), 1.0]]]
+        if isinstance(expr, sympy.DiracDelta):
+            raise DataError(f"'{name}' holds {expr}, which has no point values.")
+        symbols = sorted(expr.free_symbols, key=str)
+        return ["call", _special_function(name, expr, symbols), [recorder.record(symbol) for symbol in symbols]]
+
+    recorder = Recorder({"x": ["x", 0], "y": ["x", 1], "z": ["x", 2], "t": _TIME}, number, other)
     outputs = [recorder.record(entry) for entry in formula]
     return Program(recorder.tape, outputs)
 
 
-class _Recorder:
-    """Writes expressions to a tape, each distinct subexpression once."""
+def _special_function(name: str, expr: Any, symbols: list[Any]) -> Callable[..., np.ndarray]:
+    """Bessel functions, erf and the like, through SciPy."""
+    import sympy
 
-    def __init__(self, name: str) -> None:
-        self.name = name
-        self.tape: list[list[Any]] = []
-        self._indices: dict[Any, int] = {}
+    def refusal(error: Exception) -> DataError:
+        return DataError(f"'{name}' holds {expr}, which NumPy and SciPy cannot evaluate ({error}).")
 
-    def record(self, expr: Any) -> int:
-        if expr not in self._indices:
-            self._indices[expr] = self._append(self._instruction(expr))
-        return self._indices[expr]
+    try:
+        function = sympy.lambdify(symbols, expr, ["scipy", "numpy"])
+    except (NotImplementedError, ValueError, TypeError) as error:
+        raise refusal(error) from None
 
-    def _append(self, instruction: list[Any]) -> int:
-        self.tape.append(instruction)
-        return len(self.tape) - 1
-
-    def _number(self, expr: Any) -> float:
-        return float(real_array(f"'{self.name}' holds", [expr])[0])
-
-    def _instruction(self, expr: Any) -> list[Any]:
-        import sympy
-
-        kind = type(expr).__name__
-        if expr is sympy.true or expr is sympy.false:
-            return ["number", float(bool(expr))]
-        if expr.is_Symbol:
-            return ["x", "xyz".index(expr.name)]
-        if expr.is_number:
-            return ["number", self._number(expr)]
-        if expr.is_Add or expr.is_Mul:
-            constant, rest = expr.as_independent(*_coordinates(), as_Add=expr.is_Add)
-            if expr.is_Add:
-                terms = [term.as_independent(*_coordinates(), as_Add=False) for term in sympy.Add.make_args(rest)]
-                return ["sum", self._number(constant), [[self.record(part), self._number(c)] for c, part in terms]]
-            if constant != 1:
-                return ["sum", 0.0, [[self.record(rest), self._number(constant)]]]
-            return ["product", [[self.record(factor), 1] for factor in expr.args]]
-        if expr.is_Pow and expr.exp.is_Integer:
-            return ["product", [[self.record(expr.base), int(expr.exp)]]]
-        if expr.is_Pow and expr.exp.is_Rational and expr.exp.q == 2:
-            return ["product", [[self._append(["call", "sqrt", [self.record(expr.base)]]), int(expr.exp.p)]]]
-        if kind == "Piecewise":
-            index = self._append(["number", float("nan")])
-            for value, condition in reversed(expr.args):
-                index = self._append(["call", "conditional", [self.record(condition), self.record(value), index]])
-            return ["sum", 0.0, [[index, 1.0]]]
-        if kind in ("StrictGreaterThan", "GreaterThan"):
-            return self._instruction(expr.reversed)
-        if kind == "Unequality":
-            return ["call", "not", [self.record(expr.negated)]]
-        if kind == "Heaviside":
-            return self._instruction(expr.rewrite(sympy.Piecewise))
-        if kind == "DiracDelta":
-            raise DataError(f"'{self.name}' holds {expr}, which has no point values.")
-        if kind in _CALLS and not isinstance(expr, sympy.core.function.AppliedUndef):
-            return ["call", _CALLS[kind], [self.record(argument) for argument in expr.args]]
-        symbols = sorted(expr.free_symbols, key=str)
-        return ["call", self._special_function(expr, symbols), [self.record(symbol) for symbol in symbols]]
-
-    def _special_function(self, expr: Any, symbols: list[Any]) -> Callable[..., np.ndarray]:
-        """Bessel functions, erf and the like, through SciPy."""
-        import sympy
-
-        def refusal(error: Exception) -> DataError:
-            return DataError(f"'{self.name}' holds {expr}, which NumPy and SciPy cannot evaluate ({error}).")
-
+    def evaluate(*coordinates: np.ndarray) -> np.ndarray:
         try:
-            function = sympy.lambdify(symbols, expr, ["scipy", "numpy"])
-        except (NotImplementedError, ValueError, TypeError) as error:
+            values = np.asarray(function(*coordinates))
+        except (NameError, ValueError, TypeError) as error:
             raise refusal(error) from None
+        is_real = np.iscomplexobj(values) and not values.imag.any()
+        return real_array(f"'{name}' has", values.real if is_real else values)
 
-        def evaluate(*coordinates: np.ndarray) -> np.ndarray:
-            try:
-                values = np.asarray(function(*coordinates))
-            except (NameError, ValueError, TypeError) as error:
-                raise refusal(error) from None
-            is_real = np.iscomplexobj(values) and not values.imag.any()
-            return real_array(f"'{self.name}' has", values.real if is_real else values)
-
-        return evaluate
+    return evaluate

@@ -53,24 +53,27 @@ def operands(instruction: Sequence[Any]) -> list[int]:
 
 
 class Program:
-    """The part of a tape that some outputs need, with each intermediate array freed after its last use."""
+    """The part of a tape that some outputs need, with each intermediate array freed after its last use.
+
+    `steps` lists each instruction's index, and the instructions that it is the last to read.
+    """
 
     def __init__(self, tape: Tape, outputs: Sequence[int]) -> None:
         self.tape, self.outputs = tape, list(outputs)
         needed = set(outputs)
-        self._steps: list[tuple[int, set[int]]] = []
+        self.steps: list[tuple[int, set[int]]] = []
         for index in range(len(tape) - 1, -1, -1):
             if index in needed:
                 last_used_here = set(operands(tape[index])) - needed
                 needed |= last_used_here
-                self._steps.append((index, last_used_here))
-        self._steps.reverse()
+                self.steps.append((index, last_used_here))
+        self.steps.reverse()
 
     def run(self, x: np.ndarray, read_input: InputReader | None = None) -> np.ndarray:
         """The outputs, of shape (outputs,) + x.shape[1:]. They may hold NaN; the caller checks."""
         values: dict[int, Any] = {}
         with np.errstate(all="ignore"):
-            for index, finished in self._steps:
+            for index, finished in self.steps:
                 values[index] = _execute(self.tape[index], values, x, read_input)
                 for operand in finished:
                     del values[operand]

@@ -1,0 +1,94 @@
+"""SymPy expressions as tapes (see fields/tape.py), for run-time data and for the language's `from_sympy`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+Instruction = list[Any]
+
+_SAME_NAME = ("exp", "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "sign")
+_CALLS = {
+    **{name: name for name in _SAME_NAME},
+    **{name: name.lower() for name in ("Abs", "Min", "Max", "And", "Or", "Not")},
+    **{"log": "ln", "Pow": "pow", "StrictLessThan": "lt", "LessThan": "le", "Equality": "eq", "ITE": "conditional"},
+}
+
+
+class Recorder:
+    """Writes expressions to `tape`, each distinct subexpression once.
+
+    `symbols` gives the instruction for each symbol's name, and `number` the value of a constant. `other` gives the
+    instruction for any other symbol or function, or raises the caller's error. A Piecewise is NaN outside its pieces.
+    """
+
+    def __init__(
+        self, symbols: Mapping[str, Instruction], number: Callable[[Any], float], other: Callable[[Any], Instruction]
+    ) -> None:
+        self.tape: list[Instruction] = []
+        self._symbols, self._number, self._other = symbols, number, other
+        self._indices: dict[Any, int] = {}
+
+    def record(self, expr: Any) -> int:
+        """The index of the instruction that gives its value."""
+        if expr not in self._indices:
+            self._indices[expr] = self._append(self._instruction(expr))
+        return self._indices[expr]
+
+    def _append(self, instruction: Instruction) -> int:
+        self.tape.append(instruction)
+        return len(self.tape) - 1
+
+    def _product(self, factors: Iterable[Any]) -> Instruction:
+        return ["product", [[self.record(factor), 1] for factor in factors]]
+
+    def _term(self, expr: Any) -> list[Any]:
+        """The index of what varies in it, and its constant factor."""
+        if not expr.is_Mul:
+            return [self.record(expr), 1.0]
+        constants, factors = _constants_apart(expr)
+        index = self.record(factors[0]) if len(factors) == 1 else self._append(self._product(factors))
+        return [index, self._number(expr.func(*constants))]
+
+    def _instruction(self, expr: Any) -> Instruction:
+        import sympy
+
+        kind = type(expr).__name__
+        if expr is sympy.true or expr is sympy.false:
+            return ["number", float(bool(expr))]
+        if expr.is_Symbol:
+            return self._symbols.get(expr.name) or self._other(expr)
+        if expr.is_number:
+            return ["number", self._number(expr)]
+        if expr.is_Add:
+            constants, terms = _constants_apart(expr)
+            return ["sum", self._number(expr.func(*constants)), [self._term(term) for term in terms]]
+        if expr.is_Mul:
+            return ["sum", 0.0, [self._term(expr)]] if _constants_apart(expr)[0] else self._product(expr.args)
+        if expr.is_Pow and expr.exp.is_Integer:
+            return ["product", [[self.record(expr.base), int(expr.exp)]]]
+        if expr.is_Pow and expr.exp.is_Rational and expr.exp.q == 2:
+            return ["product", [[self._append(["call", "sqrt", [self.record(expr.base)]]), int(expr.exp.p)]]]
+        if kind == "Piecewise":
+            pieces = list(expr.args)
+            is_complete = pieces[-1].cond is sympy.true
+            index = self.record(pieces.pop().expr) if is_complete else self._append(["number", float("nan")])
+            for value, condition in reversed(pieces):
+                index = self._append(["call", "conditional", [self.record(condition), self.record(value), index]])
+            return ["sum", 0.0, [[index, 1.0]]]
+        if kind in ("StrictGreaterThan", "GreaterThan"):
+            return self._instruction(expr.reversed)
+        if kind == "Unequality":
+            return ["call", "not", [self.record(expr.negated)]]
+        if kind == "Heaviside":
+            return self._instruction(expr.rewrite(sympy.Piecewise))
+        if kind in _CALLS and not isinstance(expr, sympy.core.function.AppliedUndef):
+            return ["call", _CALLS[kind], [self.record(argument) for argument in expr.args]]
+        if kind in ("Derivative", "Integral", "Sum", "Subs") and (done := expr.doit()) != expr:
+            return self._instruction(done)
+        return self._other(expr)
+
+
+def _constants_apart(expr: Any) -> tuple[list[Any], list[Any]]:
+    constants = [argument for argument in expr.args if argument.is_number]
+    return constants, [argument for argument in expr.args if argument not in constants]
