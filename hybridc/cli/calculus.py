@@ -1,16 +1,25 @@
-"""Tensor calculus for formulas from the command line, with bounds on the work that one can ask for.
+"""The operations in formulas from the command line, with bounds on the work that one can ask for.
 
-A value is a NumPy array of SymPy expressions; a scalar has shape (). The names mean what they do in a form.
+A value is a NumPy array of SymPy expressions; a scalar has shape (). Tensor calculus is the form language's.
 """
 
 from __future__ import annotations
 
 import cmath
 from collections.abc import Callable
+from functools import reduce
+from math import prod
 from typing import Any
 
 import numpy as np
 import sympy
+
+from hybridc import language
+from hybridc.language.expression import Expr
+from hybridc.language.node import fold
+from hybridc.language.scalars import Number, Product, Scalar, Sum
+from hybridc.language.terminals import Data
+from hybridc_runtime.errors import FormError
 
 COORDINATES = sympy.symbols("x y z", real=True)
 _MAX_NODES = 20_000
@@ -60,104 +69,57 @@ def bounded(value: np.ndarray) -> np.ndarray:
     return entrywise(lambda entry: entry.xreplace(floats), value) if floats else value
 
 
-def _require(condition: bool, name: str, what: str, *values: np.ndarray) -> None:
-    if not condition:
-        found = " and ".join(f"shape {value.shape}" if value.shape else "a scalar" for value in values)
-        raise Meaningless(f"{name} takes {what}, not {found}")
+def from_language(operation: Callable[..., Expr], dim: int, *values: np.ndarray) -> np.ndarray:
+    """An operation of the form language on SymPy values. It runs on stand-ins, for which the values then go in."""
+    if prod(value.size for value in values) > 10 * _MAX_ENTRIES or sum(value.ndim for value in values) > 8:
+        raise Meaningless("its tensors are too large")
+    domain, leaves = language.Domain(dim), {}
+    try:
+        stand_ins = []
+        for which, value in enumerate(values):
+            entries = [language.Coefficient(domain, f"{which} {n}") for n in range(value.size)]
+            leaves.update({f"{which} {n}": entry for n, entry in enumerate(value.flat)})
+            stand_ins.append(language.as_tensor(_nested(entries, value.shape)))
+        result = operation(*stand_ins)
+    except FormError as error:
+        raise Meaningless(str(error).partition("\n")[0]) from None
+
+    def exact(number: float) -> sympy.Expr:
+        return sympy.Rational(number).limit_denominator(_MAX_ENTRIES)  # such as the 1/3 in dev
+
+    def visit(item: Scalar, parts: list[sympy.Expr]) -> sympy.Expr:
+        if isinstance(item, Sum):
+            return sympy.Add(exact(item.constant), *(exact(w) * part for (_, w), part in zip(item.terms, parts)))
+        if isinstance(item, Product):
+            return sympy.Mul(*(part**exponent for (_, exponent), part in zip(item.factors, parts)))
+        if isinstance(item, Data):
+            return reduce(sympy.diff, (COORDINATES[axis] for axis in item.derivative), leaves[item.datum.name])
+        assert isinstance(item, Number)
+        return exact(item.value)
+
+    return tensor([fold(entry, visit) for entry in result.entries]).reshape(result.shape)
 
 
-def add(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    _require(a.shape == b.shape, "a sum", "terms of one shape", a, b)
-    return entrywise(sympy.Add, a, b)
-
-
-def multiply(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    if a.ndim and b.ndim:
-        _require(a.ndim == 2, "*", "a scalar or a matrix first (use dot or outer)", a, b)
-        return dot(a, b)
-    return entrywise(sympy.Mul, a, b)
+def _nested(entries: list[Expr], shape: tuple[int, ...]) -> Expr | list[Any]:
+    step = prod(shape[1:])
+    return [_nested(entries[i * step : (i + 1) * step], shape[1:]) for i in range(shape[0])] if shape else entries[0]
 
 
 def power(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    _require(a.ndim == b.ndim == 0, "a power", "scalars", a, b)
+    if a.ndim or b.ndim:
+        raise Meaningless(f"a power takes scalars, not shape {a.shape or b.shape}")
     return entrywise(sympy.Pow, a, b)
 
 
-def divide(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    _require(b.ndim == 0, "a division", "a scalar divisor", b)
-    return entrywise(lambda p, q: p / q, a, b)
+def _diff(a: np.ndarray, coordinate: np.ndarray) -> np.ndarray:
+    if coordinate.ndim or coordinate.item() not in COORDINATES:
+        raise Meaningless("diff takes an expression and one of x, y, z")
+    return entrywise(sympy.diff, a, coordinate)
 
 
-def _contract(a: np.ndarray, b: np.ndarray, axes: int) -> np.ndarray:
-    if a.size * b.size > 10 * _MAX_ENTRIES or a.ndim + b.ndim > 8:
-        raise Meaningless("its tensors are too large")
-    return tensor(np.tensordot(a, b, axes))
-
-
-def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    _require(a.shape[-1:] == b.shape[:1], "dot", "tensors whose facing axes match", a, b)
-    return _contract(a, b, min(a.ndim, 1))
-
-
-def inner(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    _require(a.shape == b.shape, "inner", "tensors of one shape", a, b)
-    return _contract(a, b, a.ndim)
-
-
-def cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    _require(a.shape == b.shape == (3,), "cross", "two vectors in 3D", a, b)
-    return tensor([a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3)])
-
-
-def transpose(a: np.ndarray) -> np.ndarray:
-    _require(a.ndim == 2, "transpose", "a matrix", a)
-    return a.T
-
-
-def _square(name: str, function: Callable[[np.ndarray], Any]) -> Callable[[np.ndarray], np.ndarray]:
-    def apply(a: np.ndarray) -> np.ndarray:
-        _require(a.ndim == 2 and a.shape[0] == a.shape[1], name, "a square matrix", a)
-        return tensor(function(a))
-
-    return apply
-
-
-def identity(size: int) -> np.ndarray:
-    return tensor(sympy.eye(size).tolist())
-
-
-class _Derivatives:
-    def __init__(self, dim: int) -> None:
-        self._dim = dim
-
-    def diff(self, a: np.ndarray, coordinate: np.ndarray) -> np.ndarray:
-        if coordinate.ndim or coordinate.item() not in COORDINATES:
-            raise Meaningless("diff takes an expression and one of x, y, z")
-        return bounded(entrywise(sympy.diff, a, coordinate))
-
-    def grad(self, a: np.ndarray) -> np.ndarray:
-        return np.stack([self.diff(a, tensor(x)) for x in COORDINATES[: self._dim]], axis=-1)
-
-    def div(self, a: np.ndarray) -> np.ndarray:
-        _require(a.shape[-1:] == (self._dim,), "div", f"a tensor whose last axis has length {self._dim}", a)
-        return tensor(sum(self.diff(a[..., i], tensor(COORDINATES[i])) for i in range(self._dim)))
-
-    def curl(self, a: np.ndarray) -> np.ndarray:
-        is_plane_scalar = self._dim == 2 and a.ndim == 0
-        _require(is_plane_scalar or a.shape == (self._dim,), "curl", f"a vector of length {self._dim}", a)
-        g = self.grad(a)
-        if self._dim == 3:
-            return tensor([g[i - 1, i - 2] - g[i - 2, i - 1] for i in range(3)])
-        return tensor([g[1], -g[0]] if is_plane_scalar else g[1, 0] - g[0, 1])
-
-    def laplacian(self, a: np.ndarray) -> np.ndarray:
-        return self.div(self.grad(a))
-
-
-def _elementary(function: Callable[..., Any], arguments: int) -> Callable[..., np.ndarray]:
-    if arguments == 1:
-        return lambda a: entrywise(function, a)
-    return lambda a, b: entrywise(function, a, b)
+def _with_arguments(count: int, apply: Callable[..., np.ndarray], *first: object) -> Callable[..., np.ndarray]:
+    """A function whose signature shows how many arguments it takes."""
+    return (lambda a: apply(*first, a)) if count == 1 else (lambda a, b: apply(*first, a, b))
 
 
 def _bessel(order: np.ndarray, a: np.ndarray) -> np.ndarray:
@@ -167,22 +129,14 @@ def _bessel(order: np.ndarray, a: np.ndarray) -> np.ndarray:
 
 
 def functions(dim: int) -> dict[str, Callable[..., np.ndarray]]:
-    derivatives = _Derivatives(dim)
     same_name = "sin cos tan asin acos atan sinh cosh tanh exp log sqrt sign erf"
     unary = {name: getattr(sympy, name) for name in same_name.split()} | {"ln": sympy.log, "abs": sympy.Abs}
     binary = {"atan2": sympy.atan2, "min": sympy.Min, "max": sympy.Max}
-    of_matrices: dict[str, Callable[[np.ndarray], Any]] = {
-        "tr": np.trace,
-        "sym": lambda a: (a + a.T) / 2,
-        "skew": lambda a: (a - a.T) / 2,
-        "dev": lambda a: a - identity(len(a)) * (np.trace(a) / len(a)),
+    tensorial = dict.fromkeys(("tr", "sym", "skew", "dev", "transpose", "grad", "div", "curl"), 1)
+    tensorial |= dict.fromkeys(("dot", "inner", "outer", "cross"), 2)
+    known = {
+        **{name: _with_arguments(1, entrywise, function) for name, function in unary.items()},
+        **{name: _with_arguments(2, entrywise, function) for name, function in binary.items()},
+        **{name: _with_arguments(n, from_language, getattr(language, name), dim) for name, n in tensorial.items()},
     }
-    return {
-        **{name: _elementary(function, 1) for name, function in unary.items()},
-        **{name: _elementary(function, 2) for name, function in binary.items()},
-        **{name: _square(name, function) for name, function in of_matrices.items()},
-        **{function.__name__: function for function in (dot, inner, cross, transpose)},
-        **{name: getattr(derivatives, name) for name in ("diff", "grad", "div", "curl", "laplacian")},
-        "besselj": _bessel,
-        "outer": lambda a, b: _contract(a, b, 0),
-    }
+    return {**known, "laplacian": lambda a: known["div"](bounded(known["grad"](a))), "diff": _diff, "besselj": _bessel}

@@ -9,16 +9,17 @@ import threading
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from operator import add, matmul, mul, neg, sub, truediv
 from typing import Any
 
 import numpy as np
 import sympy
 
 from hybridc.cli import calculus
-from hybridc.cli.calculus import Meaningless, entrywise, tensor
+from hybridc.cli.calculus import Meaningless, entrywise, from_language, tensor
 from hybridc.cli.options import UsageError
 from hybridc.cli.syntax import parse, quoted
-from hybridc.jit.form_files import did_you_mean
+from hybridc_runtime.checks import did_you_mean
 
 Value = np.ndarray | dict[Any, np.ndarray]  # a tensor, or one for each tag
 _MAX_SECONDS = 20
@@ -51,17 +52,12 @@ def limited_time() -> Iterator[None]:
         signal.signal(signal.SIGVTALRM, previous)
 
 
-def _negative(a: np.ndarray) -> np.ndarray:
-    return entrywise(lambda entry: -entry, a)
-
-
-_ARITHMETIC: dict[type, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
-    ast.Add: calculus.add,
-    ast.Sub: lambda a, b: calculus.add(a, _negative(b)),
-    ast.Mult: calculus.multiply,
-    ast.Div: calculus.divide,
-    ast.Pow: calculus.power,
-    ast.MatMult: calculus.dot,
+_ARITHMETIC: dict[type, Callable[..., Any]] = {
+    ast.Add: add,
+    ast.Sub: sub,
+    ast.Mult: mul,
+    ast.Div: truediv,
+    ast.MatMult: matmul,
 }
 _COMPARISONS = {ast.Lt: sympy.Lt, ast.LtE: sympy.Le, ast.Gt: sympy.Gt, ast.GtE: sympy.Ge}
 
@@ -81,10 +77,10 @@ class Formulas:
     """`texts` are the user's definitions. They hide `known` values, which hide the constants; nothing hides x, y, z."""
 
     def __init__(self, texts: Mapping[str, str], known: Mapping[str, Any], dim: int) -> None:
-        self._texts = dict(texts)
+        self._texts, self._dim = dict(texts), dim
         self._coordinates = {str(x): tensor(x) for x in calculus.COORDINATES[:dim]}
         self._functions = calculus.functions(dim)
-        constants = {"pi": sympy.pi, "π": sympy.pi, "e": sympy.E, "I": calculus.identity(dim), **known}
+        constants = {"pi": sympy.pi, "π": sympy.pi, "e": sympy.E, "I": sympy.eye(dim).tolist(), **known}
         self._values: dict[str, Value] = {name: tensor(constants[name]) for name in constants if name not in texts}
         # Python's parser normalises names: it reads the micro sign as a Greek mu.
         self._spellings = {unicodedata.normalize("NFKC", name): name for name in (*self._values, *texts)}
@@ -127,11 +123,15 @@ class Formulas:
             case ast.Name(name):
                 return self._look_up(name)
             case ast.UnaryOp(ast.USub(), operand):
-                return _negative(self._value(operand))
+                return entrywise(neg, self._value(operand))
             case ast.UnaryOp(ast.UAdd(), operand):
                 return self._value(operand)
+            case ast.BinOp(left, ast.Pow(), right):
+                return calculus.power(self._value(left), self._value(right))
             case ast.BinOp(left, operator, right) if type(operator) in _ARITHMETIC:
-                return _ARITHMETIC[type(operator)](self._value(left), self._value(right))
+                operation, a, b = _ARITHMETIC[type(operator)], self._value(left), self._value(right)
+                are_scalars = not (a.ndim or b.ndim or operation is matmul)
+                return entrywise(operation, a, b) if are_scalars else from_language(operation, self._dim, a, b)
             case ast.List(items) | ast.Tuple(items) if items:
                 rows = [self._value(item) for item in items]
                 if len({row.shape for row in rows}) > 1:
@@ -140,7 +140,7 @@ class Formulas:
             case ast.Subscript(operand, index):
                 return self._component(self._value(operand), index)
             case ast.Attribute(operand, "T"):
-                return calculus.transpose(self._value(operand))
+                return self._functions["transpose"](self._value(operand))
             case ast.Call(ast.Name(name), arguments, []):
                 return self._call(name, arguments)
             case ast.IfExp(test, if_true, if_false):
