@@ -8,7 +8,7 @@ from fields.builders import U_LOOPS, U_POINTS, UNIT_BOXES, cubic, fitted, flow, 
 from numpy.testing import assert_allclose, assert_array_equal
 
 from hybridc_runtime.errors import DataError
-from hybridc_runtime.fields import ExpressionField, Functional, Info, Solution, bind, functional_value
+from hybridc_runtime.fields import ExpressionField, Info, Solution, bind, functional_value
 from hybridc_runtime.fields.location import locate
 from hybridc_runtime.mesh import Mesh, meshes
 
@@ -145,7 +145,7 @@ def test_fields_are_immutable():
 
 
 def test_functionals():
-    total = Functional.from_cells([1, 2, 4])
+    total = functional_value([1, 2, 4])
     assert total == 7 and f"{total:.1f}" == "7.0"
     force = functional_value(np.array([[1, 2], [3, 5]]))
     assert_array_equal(force, [4, 7])

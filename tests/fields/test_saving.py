@@ -116,9 +116,9 @@ def test_other_files_are_refused(tmp_path):
         arrays = dict(archive)
     header = json.loads(arrays["header"].tobytes())
     facets = header["objects"][0]["cell_facets"][1]
-    newer = np.frombuffer(json.dumps({**header, "version": 2}).encode(), np.uint8)
+    newer = np.frombuffer(json.dumps({**header, "version": 99}).encode(), np.uint8)
     for changes, message in (
-        ({"header": newer}, "format 2.*Upgrade"),
+        ({"header": newer}, "format 99.*Upgrade"),
         ({facets: arrays[facets] + 1}, "out of range"),
         ({facets: np.array([{}])}, "allow_pickle"),
     ):

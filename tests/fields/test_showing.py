@@ -155,3 +155,18 @@ def test_mesh_plots():
     with pytest.raises(DataError, match="projection='3d'"):
         u_cube().plot(ax=ax)
     pyplot.close("all")
+
+
+def test_complex_fields_are_shown_by_their_parts(tmp_path):
+    mesh = two_materials()
+    pairs = fitted(mesh, lambda x, row: [3 + x[0], 4 + 0 * x[0]], 1)
+    entries = {"u": lambda: pairs, "total": lambda: functional_value(pairs.integrate(True))}
+    solution = Solution(mesh, entries, {}, (), 0.25, list(entries))
+    for source, time in ((solution["u"], 1), (solution, None)):
+        Series(tmp_path / "u.pvd").write(source, time)
+        _, x, at_points, on_cells, _ = read(tmp_path / "u_000000.vtu")
+        assert_allclose(at_points["u_real"] + 1j * at_points["u_imag"], 3 + x[0] + 4j)
+    assert on_cells["total_imag"].sum() == pytest.approx(4) and 'timestep="0.25"' in (tmp_path / "u.pvd").read_text()
+    for field, limits in ((solution["u"], (5, 32**0.5)), (solution["u"].real, (3, 4))):
+        assert_allclose(field.plot().figure.axes[1].get_ylim(), limits)
+    pyplot.close("all")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -79,6 +79,8 @@ def _bind_array(name: str, values: np.ndarray, shape: Shape, mesh: Mesh) -> Data
 
 
 def _bind_field(name: str, field: MeshFunction, shape: Shape, mesh: Mesh) -> Data:
+    if field.is_complex:
+        raise DataError(f"'{name}' is real, but the field '{field.name}' is complex. Give its .real or its .imag.")
     if field.shape != shape:
         raise DataError(f"'{name}' has shape {shape}, but the field '{field.name}' has shape {field.shape}.")
     if field.mesh.dim != mesh.dim:
@@ -121,3 +123,6 @@ class FieldData(Data):
 
     def same_as(self, other: object) -> bool:
         return isinstance(other, FieldData) and self.field.same_as(other.field)
+
+    def with_fields(self, replace: Callable[[MeshFunction], MeshFunction]) -> Data:
+        return FieldData(self.name, replace(self.field), self.shares_mesh)

@@ -1,23 +1,52 @@
-"""Fields that are a formula in other fields and data, such as min(b, max(a, -p / alpha))."""
+"""Functions that are a formula in other fields and data, such as min(b, max(a, -p / alpha)).
+
+A formula that is fed back as data, step after step, would keep all its ancestors. So each notes where it is evaluated,
+and at a depth of `MAX_DEPTH` it is replaced, as an input, by its values at those points.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import cache
-from typing import TYPE_CHECKING
+import copy
+import pickle
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import cache, cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
-from hybridc_runtime.errors import DataError
-from hybridc_runtime.fields.field import Field
+from hybridc_runtime.errors import DataError, warn
+from hybridc_runtime.fields.function import MeshFunction
+from hybridc_runtime.fields.points import Request
+from hybridc_runtime.fields.polynomial import Polynomials
+from hybridc_runtime.fields.projection import project
+from hybridc_runtime.fields.sampled import PointValues, Sampled, known_points_only
+from hybridc_runtime.fields.sampling import rule_requests
+from hybridc_runtime.fields.tagged import TaggedData
 from hybridc_runtime.fields.tape import Program, Tape
-from hybridc_runtime.fields.values import Data, Shape, require_finite
+from hybridc_runtime.fields.topology import same_mesh
+from hybridc_runtime.fields.values import CallableData, Data, Shape, require_finite
+from hybridc_runtime.mesh import Mesh
 
-if TYPE_CHECKING:
-    from hybridc_runtime.mesh import Mesh
+T = TypeVar("T")
+MAX_DEPTH = 12
+_FED_BACK = 3  # shallower formulas are only post-processing, and note nothing
+_PROJECTION_DEGREES = (0, 10, 8, 6)  # by the dimension of the entity
+# What the ancestors gave during one evaluation. Two variables that read each other would cost 2**depth without it.
+_answers: ContextVar[dict[tuple[int, Request], np.ndarray] | None] = ContextVar("answers", default=None)
 
 
-class ExpressionField(Field):
+@contextmanager
+def _setting(variable: ContextVar[T], value: T) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+class Formula(MeshFunction):
     """A tape evaluated point by point. `degree` is an estimate, used to choose quadrature rules.
 
     `outputs` holds the instruction for each flat component, and `gradient_outputs` for each flat
@@ -34,12 +63,26 @@ class ExpressionField(Field):
         tape: Tape,
         outputs: Sequence[int],
         gradient_outputs: Sequence[int] | None,
-        inputs: Sequence[Field | Data],
+        inputs: Sequence[MeshFunction | Data],
         quadrature_degree: int | None = None,
         sided: bool = False,
     ) -> None:
         super().__init__(mesh, name, entity_dim, degree, shape, quadrature_degree, sided)
-        self.tape, self.outputs, self.inputs = tape, tuple(outputs), tuple(inputs)
+        self.tape, self.outputs = tape, tuple(outputs)
+        self._parents: list[Formula | Sampled] = []
+        self.inputs = tuple(
+            each.with_fields(self._adopt) if isinstance(each, Data) else self._adopt(each) for each in inputs
+        )
+        self._is_stable = all(source.same_as(source) for source in self.inputs)
+        depths = (
+            each._depth if isinstance(each, Formula) else MAX_DEPTH * each.replaces_formula for each in self._parents
+        )
+        self._depth: int = 1 + max(depths, default=0)
+        self._requests: dict[Request, None] = {}
+        self._rules = {(entity_dim, sided, self._integration_degree())}  # its own, and those of its descendants
+        for ancestor in self._family():
+            if isinstance(ancestor, Formula):
+                ancestor._rules.update(self._rules)
         self.gradient_outputs = None if gradient_outputs is None else tuple(gradient_outputs)
         self._programs: dict[Shape, Program] = {(): Program(tape, outputs)}
         if gradient_outputs is not None:
@@ -48,9 +91,85 @@ class ExpressionField(Field):
 
     def same_as(self, other: object) -> bool:
         # A user's function among the inputs may give other values next time.
-        return self is other and all(source.same_as(source) for source in self.inputs)
+        return self is other and self._is_stable
+
+    def stand_in(self, source: Data | MeshFunction, verb: str) -> Polynomials:
+        """The projection of an input that cannot be stored, with a warning."""
+        degree = _PROJECTION_DEGREES[self.entity_dim]
+        warn(
+            f"'{self.name}' depends on '{source.name}', a function that cannot be stored. "
+            f"Its projection onto polynomials of degree {degree} is {verb} in its place."
+        )
+        return project(source, self.mesh, self.entity_dim, self.sided, degree)
+
+    def __getstate__(self) -> dict[str, Any]:
+        inputs = [each if _pickles(each) else self.stand_in(each, "pickled") for each in self.inputs]
+        return {**self.__dict__, "inputs": tuple(inputs)}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Formula:
+        twin = memo[id(self)] = object.__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self.__dict__, memo))
+        return twin
+
+    def _norm_degree(self, degree: int) -> int:
+        """A formula in a state is exact only at the state's points."""
+        for parent in self._parents:
+            if isinstance(parent, PointValues) and self.entity_dim == self.mesh.dim:
+                return parent._norm_degree(degree)
+        return super()._norm_degree(degree)
+
+    def _adopt(self, field: MeshFunction) -> MeshFunction:
+        if isinstance(field, Formula) and field._depth >= MAX_DEPTH:
+            field = field._sampled
+        if isinstance(field, (Formula, Sampled)):
+            self._parents.append(field)
+        return field
+
+    def _family(self) -> list[Formula | Sampled]:
+        """This formula and its ancestors on the same mesh, each once."""
+        found: list[Formula | Sampled] = [self]
+        for member in found:
+            for parent in member._parents if isinstance(member, Formula) else ():
+                if parent not in found and same_mesh(parent.mesh, self.mesh):
+                    found.append(parent)
+        return found
+
+    @cached_property
+    def _sampled(self) -> Sampled:
+        """Points that an ancestor has no exact value for are left out, so their number cannot grow."""
+        wanted: dict[Request, object] = {}
+        for member in self._family():
+            wanted.update(member._requests if isinstance(member, Formula) else member.samples)
+        own = rule_requests(self.mesh, self.entity_dim, self.sided, self._integration_degree())
+        for rule in self._rules:
+            wanted.update(rule_requests(self.mesh, *rule))
+        wanted.update(rule_requests(self.mesh, self.entity_dim, self.sided, None))
+        samples = {request: np.array(self._answer(request)) for request in own}
+        with _setting(known_points_only, True):
+            for request in wanted.keys() - own.keys():
+                with suppress(DataError):  # a relative's points may not suit this formula
+                    samples[request] = np.array(self._answer(request))
+        for values in samples.values():
+            values.flags.writeable = False
+        layout = self.mesh, self.name, self.entity_dim, self.degree, self.shape
+        return Sampled(*layout, samples, self.quadrature_degree, self.sided)
 
     def _evaluate(
+        self, x: np.ndarray, cells: np.ndarray, entity_dim: int, entities: np.ndarray | None, derivative: Shape
+    ) -> np.ndarray:
+        if self._depth < _FED_BACK or not x.size:
+            return self._run(x, cells, entity_dim, entities, derivative)
+        request, answers = Request(x, cells, entity_dim, entities, derivative).kept(), _answers.get()
+        self._requests[request] = None
+        answers = {} if answers is None else answers
+        if (id(self), request) not in answers:
+            with _setting(_answers, answers):
+                answers[id(self), request] = self._run(
+                    request.x, request.cells, entity_dim, request.entities, derivative
+                )
+        return answers[id(self), request]
+
+    def _run(
         self, x: np.ndarray, cells: np.ndarray, entity_dim: int, entities: np.ndarray | None, derivative: Shape
     ) -> np.ndarray:
         if derivative not in self._programs:
@@ -69,3 +188,31 @@ class ExpressionField(Field):
 
         values = self._programs[derivative].run(x, read_input)
         return require_finite(self.name, values.reshape(self.shape + x.shape[1:]), x, cells)
+
+
+def linear_tape(matrices: Sequence[np.ndarray], constant: np.ndarray, dim: int) -> tuple[Tape, list[int], list[int]]:
+    """The tape, outputs and gradient outputs of the constant plus each matrix times the input of its number."""
+    tape: list[list[Any]] = []
+
+    def record(row: int, axes: list[int]) -> int:
+        parts = []
+        for which, matrix in enumerate(matrices):
+            for component in np.flatnonzero(matrix[row]).tolist():
+                parts.append([len(tape), float(matrix[row, component])])
+                tape.append(["input", which, component, axes])
+        tape.append(["sum", 0.0 if axes else float(constant[row]), parts])
+        return len(tape) - 1
+
+    rows = range(len(constant))
+    return tape, [record(row, []) for row in rows], [record(row, [axis]) for row in rows for axis in range(dim)]
+
+
+def _pickles(source: Data | MeshFunction) -> bool:
+    """Only a user's function can fail to, such as a lambda."""
+    if isinstance(source, TaggedData):
+        return all(map(_pickles, source.pieces))
+    try:
+        pickle.dumps(source.function if isinstance(source, CallableData) else None)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return False
+    return True

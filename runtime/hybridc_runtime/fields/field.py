@@ -3,30 +3,39 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
-from math import sqrt
+from cmath import isfinite
+from collections.abc import Callable, Sequence
+from math import prod, sqrt
+from numbers import Complex
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields.data import bind
+from hybridc_runtime.fields.expression import Formula, linear_tape
 from hybridc_runtime.fields.function import MeshFunction
 from hybridc_runtime.fields.functional import functional_value
-from hybridc_runtime.fields.grids import Writable, write_grid
+from hybridc_runtime.fields.grids import Writable
 from hybridc_runtime.fields.pictures import Component, plot_field
+from hybridc_runtime.fields.polynomial import Polynomials
+from hybridc_runtime.fields.sampled import PointValues
 from hybridc_runtime.fields.sampling import simplex_batches
-from hybridc_runtime.fields.topology import entity_name
+from hybridc_runtime.fields.topology import entity_name, same_mesh
 from hybridc_runtime.fields.values import Shape
 from hybridc_runtime.mesh.pictures import chosen_cells
-from hybridc_runtime.quadrature import MAX_DEGREE, simplex_rule
+from hybridc_runtime.quadrature import simplex_rule
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+Terms = Sequence[tuple[np.ndarray, "Field"]]
+
 
 class Field(MeshFunction, Writable):
     """An immutable function on the cells, facets, edges or vertices of a mesh: an entry of a `Solution`.
+
+    Fields of one shape on one mesh add and subtract, and numbers scale them.
 
     Attributes:
         mesh: The mesh that it lives on.
@@ -47,6 +56,38 @@ class Field(MeshFunction, Writable):
         where = "facet of each cell" if self.sided else entity_name(self.mesh, self.entity_dim)
         return f"<Field '{self.name}': {kind}, {self._describe_degree()} on each {where}, {self.mesh.num_cells} cells>"
 
+    __array_ufunc__ = None  # so that a NumPy number on the left leaves the product to the field
+
+    def __add__(self, other: Field | complex) -> Field:
+        return self._sum(1, other, 1)
+
+    def __sub__(self, other: Field | complex) -> Field:
+        return self._sum(1, other, -1)
+
+    def __rsub__(self, other: complex) -> Field:
+        return self._sum(-1, other, 1)
+
+    def __mul__(self, factor: complex) -> Field:
+        return self._sum(factor, 0, 0) if isinstance(factor, Complex) else NotImplemented
+
+    def __truediv__(self, divisor: complex) -> Field:
+        return self._sum(1 / complex(divisor), 0, 0) if isinstance(divisor, Complex) else NotImplemented
+
+    def __neg__(self) -> Field:
+        return self._sum(-1, 0, 0)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    @property
+    def real(self) -> Field:
+        """The real part."""
+        return self
+
+    @property
+    def imag(self) -> Field:
+        """The imaginary part."""
+        return 0 * self
+
     def integrate(self, per_cell: bool = False) -> Any:
         """The integral over all of the field's entities, or with `per_cell` over those of each cell."""
         integrals = self._integrals(self.at, self.shape, self._integration_degree())
@@ -64,18 +105,11 @@ class Field(MeshFunction, Writable):
 
     def h1_error(self, exact_gradient: Any) -> float:
         """The absolute L2 distance of the cell-wise gradient from `exact_gradient`, of shape `shape + (dim,)`."""
-        if self.entity_dim != self.mesh.dim:
-            where = entity_name(self.mesh, self.entity_dim)
-            raise DataError(f"h1_error needs a cell field, but '{self.name}' is a {where} field.")
-
-        def gradient(x: np.ndarray, cells: np.ndarray, **_: Any) -> np.ndarray:
-            return np.stack([self.at(x, cells, derivative=(axis,)) for axis in range(len(x))], axis=len(self.shape))
-
-        return self._distance(gradient, "exact_gradient", exact_gradient, (*self.shape, self.mesh.dim))
+        return self._gradient_error(exact_gradient, len(self.shape))
 
     def write(self, path: str | os.PathLike[str], subdivisions: int = 0) -> None:
         """Write a .vtu file for ParaView; the arguments are those of `Solution.write`."""
-        write_grid(path, self.mesh, {self.name: self}, subdivisions)
+        self._write_entries(path, {self.name: self}, subdivisions)
 
     def plot(
         self,
@@ -101,6 +135,58 @@ class Field(MeshFunction, Writable):
         """
         return plot_field(self, chosen_cells(self.mesh, cells), component, subdivisions, edges, colorbar, ax, style)
 
+    def _sum(self, weight: complex, other: Field | complex, other_weight: complex) -> Field:
+        if isinstance(other, Field):
+            if not same_mesh(self.mesh, other.mesh):
+                raise DataError(
+                    f"The fields '{self.name}' and '{other.name}' are on different meshes, so they cannot be added. "
+                    "Give one as data to a problem on the other's mesh, or compare them with l2_error."
+                )
+            if (self.entity_dim, self.shape) != (other.entity_dim, other.shape):
+                raise DataError(f"Only fields of one shape on one kind of entity add up, not {self} and {other}.")
+            if other.is_complex and not self.is_complex:
+                return other._plus(other_weight, self, weight)
+        elif not isinstance(other, Complex):
+            return NotImplemented
+        elif not (isfinite(weight) and isfinite(other)):
+            raise DataError(f"The field '{self.name}' can be scaled or shifted by finite numbers only.")
+        elif other and self.shape:
+            raise DataError(f"A number cannot be added to the field '{self.name}', which has shape {self.shape}.")
+        return self._plus(complex(weight), other if isinstance(other, Field) else complex(other), other_weight)
+
+    def _plus(self, weight: complex, other: Field | complex, other_weight: complex) -> Field:
+        constant = 0 if isinstance(other, Field) else other_weight * other
+        if weight.imag or constant.imag:
+            raise DataError(f"The field '{self.name}' is real, so it takes real factors and shifts only.")
+        identity = np.eye(prod(self.shape))
+        terms = [
+            (weight.real * identity, self),
+            *([(other_weight * identity, other)] if isinstance(other, Field) else []),
+        ]
+        return self._combined(terms, np.full(len(identity), constant.real, float), self.shape, self.name)
+
+    def _combined(self, terms: Terms, constant: np.ndarray, shape: Shape, name: str) -> Field:
+        """The constant plus each matrix times the flat components of its field."""
+        fields = [field for _, field in terms]
+        layout = self.mesh, name, self.entity_dim, max(field.degree for field in fields), shape
+        options = self.quadrature_degree, any(field.sided for field in fields)
+        # A sum of polynomials in the same frames is one, and keeps no reference to its terms.
+        if isinstance(self, Polynomials) and (total := self.combination(terms, constant)) is not None:
+            return PolynomialField(*layout, self.origins, self.frames, total, *options)
+        return ExpressionField(*layout, *linear_tape([m for m, _ in terms], constant, self.mesh.dim), fields, *options)
+
+    def _gradient_error(self, exact: Any, axis: int) -> float:
+        if self.entity_dim != self.mesh.dim:
+            where = entity_name(self.mesh, self.entity_dim)
+            raise DataError(f"h1_error needs a cell field, but '{self.name}' is a {where} field.")
+
+        def gradient(x: np.ndarray, cells: np.ndarray, **_: object) -> np.ndarray:
+            return np.stack([self.at(x, cells, derivative=(along,)) for along in range(len(x))], axis=axis)
+
+        return self._distance(
+            gradient, "exact_gradient", exact, (*self.shape[:axis], self.mesh.dim, *self.shape[axis:])
+        )
+
     def _distance(self, evaluate: Callable[..., np.ndarray], name: str, exact: Any, shape: Shape) -> float:
         tags_of = "cells" if self.entity_dim == self.mesh.dim else "facets"
         data = bind(name, exact, shape, self.mesh, varying=True, tags_of=tags_of)
@@ -124,13 +210,21 @@ class Field(MeshFunction, Writable):
             np.add.at(totals, batch.rows, np.moveaxis((weights @ values) * batch.measures(), -1, 0))
         return totals
 
-    def _norm_degree(self, degree: int) -> int:
-        if self.quadrature_degree is not None:
-            return self.quadrature_degree
-        return min(max(2 * degree + 4, 8), MAX_DEGREE)
 
-    def _integration_degree(self) -> int:
-        return self._norm_degree(self.degree)
+class PolynomialField(Polynomials, Field):
+    """A field that is a polynomial on each entity."""
 
-    def _describe_degree(self) -> str:
-        return "a formula"
+
+class ExpressionField(Formula, Field):
+    """A field that is a formula in polynomials and data."""
+
+
+class StateField(PointValues, Field):
+    """A state after a solve. It has values at quadrature points, and between them a polynomial fit in each cell."""
+
+    def fitted(self) -> Field:
+        """The fit alone. Unlike the state itself, it may be given for a state on another mesh or rule."""
+        fit = self.fit
+        return PolynomialField(
+            self.mesh, self.name, self.entity_dim, fit.degree, self.shape, fit.origins, fit.frames, fit.coefficients
+        )

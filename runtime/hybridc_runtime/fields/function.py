@@ -10,14 +10,18 @@ from numpy.typing import ArrayLike
 
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields.location import locate
+from hybridc_runtime.fields.points import Request
 from hybridc_runtime.fields.sampling import BATCH_POINTS
 from hybridc_runtime.fields.topology import entity_name
 from hybridc_runtime.fields.values import Shape, format_point, real_array
 from hybridc_runtime.mesh import Mesh
+from hybridc_runtime.quadrature import MAX_DEGREE
 
 
 class MeshFunction(ABC):
     """A sided one lives on facets and has a value from each of a facet's cells, as a numerical flux does."""
+
+    is_complex = False
 
     def __init__(
         self,
@@ -38,6 +42,12 @@ class MeshFunction(ABC):
         if name in self.__dict__:
             raise AttributeError(f"A field's {name} cannot be changed.")
         super().__setattr__(name, value)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        self.__dict__.update(state)
+        for value in state.values():
+            if isinstance(value, np.ndarray):  # copies of arrays come back writeable
+                value.flags.writeable = False
 
     @property
     def cell_values(self) -> np.ndarray | None:
@@ -97,6 +107,22 @@ class MeshFunction(ABC):
                 flat[:, part], cells[part], entity_dim=self.entity_dim, entities=entities[part], derivative=derivative
             )
         return values.reshape(self.shape + x.shape[1:])
+
+    def _answer(self, request: Request) -> np.ndarray:
+        return self.at(
+            request.x, request.cells, entity_dim=request.place, entities=request.entities, derivative=request.derivative
+        )
+
+    def _norm_degree(self, degree: int) -> int:
+        if self.quadrature_degree is not None:
+            return self.quadrature_degree
+        return min(max(2 * degree + 4, 8), MAX_DEGREE)
+
+    def _integration_degree(self) -> int:
+        return self._norm_degree(self.degree)
+
+    def _describe_degree(self) -> str:
+        return "a formula"
 
     def _num_rows(self) -> int:
         return len(self.mesh.cell_facets.values) if self.sided else self.mesh.num_faces(self.entity_dim)

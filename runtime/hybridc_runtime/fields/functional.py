@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 
 class Functional(float):
@@ -12,12 +13,9 @@ class Functional(float):
 
     per_cell: np.ndarray
 
-    @classmethod
-    def from_cells(cls, values: np.ndarray) -> Functional:
-        per_cell = _frozen_copy(values)
-        functional = cls(per_cell.sum())
-        functional.per_cell = per_cell
-        return functional
+
+class ComplexFunctional(complex):
+    per_cell: np.ndarray
 
 
 class TensorFunctional(np.ndarray):
@@ -32,25 +30,21 @@ class TensorFunctional(np.ndarray):
         return np.asarray(self)[index]
 
     def __reduce__(self) -> Any:
-        return (functional_value, (self.per_cell,)) if hasattr(self, "per_cell") else np.asarray(self).__reduce__()
+        plain = np.array(self)
+        return (functional_value, (self.per_cell, plain)) if hasattr(self, "per_cell") else plain.__reduce__()
 
     def __repr__(self) -> str:
         return repr(np.asarray(self))
 
 
-def functional_value(per_cell: np.ndarray) -> Functional | TensorFunctional:
-    """The total of an array of shape (num_cells,) + shape."""
-    if np.ndim(per_cell) == 1:
-        return Functional.from_cells(per_cell)
-    per_cell = _frozen_copy(per_cell)
+def functional_value(per_cell: np.ndarray, total: ArrayLike | None = None) -> Any:
+    """The total of an array of shape (num_cells,) + shape. Under MPI that is more than the sum of the cells at hand."""
+    per_cell = np.array(per_cell, dtype=complex if np.iscomplexobj(per_cell) else float)
+    per_cell.flags.writeable = False
     # NumPy sums pairwise, and so accurately, only along a contiguous axis.
-    total = np.ascontiguousarray(np.moveaxis(per_cell, 0, -1)).sum(axis=-1).view(TensorFunctional)
-    total.per_cell = per_cell
-    total.flags.writeable = False
-    return total
-
-
-def _frozen_copy(values: np.ndarray) -> np.ndarray:
-    copy = np.array(values, dtype=float)
-    copy.flags.writeable = False
-    return copy
+    value = np.array(np.ascontiguousarray(np.moveaxis(per_cell, 0, -1)).sum(axis=-1) if total is None else total)
+    value.flags.writeable = False
+    number = ComplexFunctional if np.iscomplexobj(per_cell) else Functional
+    functional = value.view(TensorFunctional) if value.ndim else number(value.item())
+    functional.per_cell = per_cell
+    return functional

@@ -36,9 +36,13 @@ class _Part(NamedTuple):
 
 
 class Writable:
-    """How a field or a solution joins a series. Those that are spread over processes change both members."""
+    """How a field or a solution goes to VTK files. Those that are spread over processes change all of it."""
 
+    mesh: Mesh
     _vtk_suffix = ".vtu"
+
+    def _write_entries(self, path: str | os.PathLike[str], entries: Mapping[str, Any], subdivisions: int) -> None:
+        write_grid(path, self.mesh, entries, subdivisions)
 
     def _once(self, action: Callable[[], None]) -> None:
         action()

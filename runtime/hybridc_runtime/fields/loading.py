@@ -12,9 +12,10 @@ import numpy as np
 
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields.data import FieldData
-from hybridc_runtime.fields.expression import ExpressionField
+from hybridc_runtime.fields.field import ExpressionField, PolynomialField, StateField
 from hybridc_runtime.fields.functional import functional_value
-from hybridc_runtime.fields.polynomial import PolynomialField
+from hybridc_runtime.fields.points import Request
+from hybridc_runtime.fields.sampled import Sampled
 from hybridc_runtime.fields.saving import FORMAT, FORMAT_VERSION
 from hybridc_runtime.fields.solution import Solution
 from hybridc_runtime.fields.symbolic import FormulaData
@@ -66,7 +67,9 @@ def _unpack(archive: Any) -> Solution:
     for record in header["objects"]:
         objects.append(_build(record, arrays, objects))
     entries = {name: partial(objects.__getitem__, range(len(objects))[n]) for name, n in header["entries"].items()}
-    return Solution(objects[header["mesh"]], entries, header["info"], header["outputs"])
+    return Solution(
+        objects[header["mesh"]], entries, header["info"], header["outputs"], header.get("t"), header.get("complex", ())
+    )
 
 
 def _build(record: Mapping[str, Any], arrays: Mapping[str, np.ndarray], objects: list[Any]) -> Any:
@@ -94,6 +97,14 @@ def _build(record: Mapping[str, Any], arrays: Mapping[str, np.ndarray], objects:
     if kind == "polynomial":
         stored: dict[str, Any] = {key: arrays[record[key]] for key in ("origins", "frames", "coefficients")}
         return PolynomialField(mesh, name, shape=shape, **common, **stored)
+    if kind == "state":
+        return StateField(mesh, name, record["quadrature_degree"], arrays[record["values"]])
+    if kind == "sampled":
+        samples = {
+            Request(arrays[x], arrays[cells], place, entities and arrays[entities], tuple(axes)).kept(): arrays[values]
+            for x, cells, place, entities, axes, values in record["samples"]
+        }
+        return Sampled(mesh, name, shape=shape, samples=samples, **common)
     if kind == "expression":
         program = {key: record[key] for key in ("tape", "outputs", "gradient_outputs")}
         inputs = [objects[number] for number in record["inputs"]]

@@ -58,10 +58,16 @@ def _scalar(field: MeshFunction, values: np.ndarray, component: Component) -> tu
         if not field.shape:
             return values, field.name
         return np.linalg.norm(values.reshape(-1, *values.shape[-2:]), axis=0), f"|{field.name}|"
-    index = component if isinstance(component, tuple) else (component,)
-    if index not in set(np.ndindex(field.shape)):
+    number, label = component_number(field, component)
+    return values.reshape(-1, *values.shape[-2:])[number], label
+
+
+def component_number(field: MeshFunction, component: Component) -> tuple[int, str]:
+    """Its flat position, and its label."""
+    index, known = component if isinstance(component, tuple) else (component,), list(np.ndindex(field.shape))
+    if index not in known:
         raise DataError(f"The field '{field.name}' has shape {field.shape}, so it has no component {component!r}.")
-    return values[index], f"{field.name}[{', '.join(map(str, index))}]"
+    return known.index(index), f"{field.name}[{', '.join(map(str, index))}]"
 
 
 def _outlines(mesh: Mesh, facets: np.ndarray, owners: np.ndarray, subdivisions: int) -> np.ndarray:

@@ -1,15 +1,16 @@
-"""Fields that are a polynomial on each cell, facet, edge or vertex."""
+"""Functions that are a polynomial on each cell, facet, edge or vertex."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cache
 from math import prod
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hybridc_runtime import monomials
-from hybridc_runtime.fields.field import Field
+from hybridc_runtime.fields.function import MeshFunction
 from hybridc_runtime.fields.topology import side_numbers
 from hybridc_runtime.fields.values import Shape, aligned
 
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     from hybridc_runtime.mesh import Mesh
 
 
-class PolynomialField(Field):
+class Polynomials(MeshFunction):
     """On entity e, component c is sum_j coefficients[e, c, j] * monomial_j(frames[e] @ (x - origins[e])).
 
     A sided field has one row for each (cell, facet) pair, in the order of mesh.cell_facets.values.
@@ -49,6 +50,22 @@ class PolynomialField(Field):
     def cell_values(self) -> np.ndarray | None:
         is_cellwise = self.entity_dim == self.mesh.dim and self.degree == 0
         return self.coefficients.reshape(-1, *self.shape) if is_cellwise else None
+
+    def combination(self, terms: Sequence[tuple[np.ndarray, MeshFunction]], constant: np.ndarray) -> np.ndarray | None:
+        """The coefficients of the constant plus each matrix times its function; None unless all have these frames."""
+        count = monomials.count(self.entity_dim, max(each.degree for _, each in terms))
+        total = np.zeros((len(self.origins), len(constant), count))
+        total[..., 0] = constant
+        for matrix, each in terms:
+            if not isinstance(each, Polynomials) or not (each is self or self._has_frames_of(each)):
+                return None
+            # Monomials are ordered by degree.
+            total[..., : each.coefficients.shape[-1]] += np.einsum("ij,rjm->rim", matrix, each.coefficients)
+        return total
+
+    def _has_frames_of(self, other: Polynomials) -> bool:
+        pairs = (self.origins, other.origins), (self.frames, other.frames)
+        return self.sided == other.sided and all(np.array_equal(a, b) for a, b in pairs)
 
     def _integration_degree(self) -> int:
         return self.degree
@@ -109,7 +126,7 @@ def _derivative_table(dim: int, degree: int, variable: int) -> tuple[np.ndarray,
     return np.array([numbers[powers] for powers in raised]), np.array([powers[variable] for powers in raised], float)
 
 
-def _frozen(what: str, values: Any, shape: Shape) -> np.ndarray:
+def _frozen(what: str, values: np.ndarray, shape: Shape) -> np.ndarray:
     view = np.asarray(values, dtype=float).view()
     if view.shape != shape:
         raise ValueError(f"{what} must have shape {shape}, not {view.shape}")

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hybridc_runtime import monomials
-from hybridc_runtime.fields.polynomial import PolynomialField
+from hybridc_runtime.fields.function import MeshFunction
+from hybridc_runtime.fields.polynomial import Polynomials
 from hybridc_runtime.fields.sampling import Simplices, simplices_of
 from hybridc_runtime.fields.values import Data
 from hybridc_runtime.quadrature import simplex_rule
@@ -17,10 +18,13 @@ if TYPE_CHECKING:
     from hybridc_runtime.mesh import Mesh
 
 
-def project(data: Data, mesh: Mesh, entity_dim: int, sided: bool, degree: int) -> PolynomialField:
+def project(
+    data: Data | MeshFunction, mesh: Mesh, entity_dim: int, sided: bool, degree: int, rule: int = 0
+) -> Polynomials:
+    """By a quadrature rule of degree `rule`, or twice `degree` if that is more."""
     count = len(mesh.cell_facets.values) if sided else mesh.num_faces(entity_dim)
     powers = np.array(monomials.exponents(entity_dim, degree), int)
-    reference, weights = simplex_rule(entity_dim, 2 * degree)
+    reference, weights = simplex_rule(entity_dim, max(rule, 2 * degree))
     origins, frames = np.zeros((count, mesh.dim)), np.zeros((count, entity_dim, mesh.dim))
     coefficients = np.zeros((count, prod(data.shape), len(powers)))
     for simplices in simplices_of(mesh, entity_dim, sided, chunk=256):
@@ -40,7 +44,7 @@ def project(data: Data, mesh: Mesh, entity_dim: int, sided: bool, degree: int) -
             present, firsts = np.unique(batch.rows, return_index=True)
             system[np.searchsorted(rows, present)] += np.add.reduceat(products, firsts)
         coefficients[rows] = np.linalg.solve(system[..., : len(powers)], system[..., len(powers) :]).transpose(0, 2, 1)
-    return PolynomialField(mesh, data.name, entity_dim, degree, data.shape, origins, frames, coefficients, sided=sided)
+    return Polynomials(mesh, data.name, entity_dim, degree, data.shape, origins, frames, coefficients, sided=sided)
 
 
 def _principal_frames(simplices: Simplices, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,14 +6,16 @@ from collections.abc import Iterator
 from itertools import permutations
 from math import factorial
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
 from hybridc_runtime.arrays import cross, norm
 from hybridc_runtime.errors import DataError
-from hybridc_runtime.fields.topology import owning_cells
+from hybridc_runtime.fields.points import Request
+from hybridc_runtime.fields.topology import once_per_mesh, owning_cells
 from hybridc_runtime.mesh.subdivision import subdivide_cells, triangulate_facets
+from hybridc_runtime.quadrature import simplex_rule
 
 if TYPE_CHECKING:
     from hybridc_runtime.mesh import Mesh
@@ -21,6 +23,12 @@ if TYPE_CHECKING:
 BATCH_POINTS = 1 << 15  # temporaries of this size stay in cache
 _BATCH_ENTITIES = 1 << 12
 MAX_SUBDIVISIONS = 64
+
+
+class Source(Protocol):
+    """A field or data."""
+
+    def at(self, x: np.ndarray, cells: np.ndarray, *, entity_dim: int, entities: np.ndarray | None) -> np.ndarray: ...
 
 
 class Simplices(NamedTuple):
@@ -36,11 +44,15 @@ class Simplices(NamedTuple):
         for start in range(0, len(self.rows), step):
             yield Simplices(*(array[start : start + step] for array in self))
 
-    def sample(self, source: Any, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def request(self, reference: np.ndarray) -> Request:
+        """For values at the images of the reference points."""
+        x, place = self.points(reference), reference.shape[1]
+        return Request(x, self.cells[None], place, None if place == len(x) else self.entities[None], ())
+
+    def sample(self, source: Source, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The images of the reference points, and the values of a field or of data there."""
-        x = self.points(reference)
-        entities = None if reference.shape[1] == len(x) else self.entities[None]
-        return x, source.at(x, self.cells[None], entity_dim=reference.shape[1], entities=entities)
+        request = self.request(reference)
+        return request.x, source.at(request.x, request.cells, entity_dim=request.place, entities=request.entities)
 
     def points(self, reference: np.ndarray) -> np.ndarray:
         """The images (dim, points, n) of points (points, entity_dim) of the unit simplex."""
@@ -84,7 +96,22 @@ def simplex_batches(mesh: Mesh, entity_dim: int, sided: bool, points_each: int) 
         yield from simplices.batches(points_each)
 
 
-def lattice(dim: int, subdivisions: Any) -> tuple[np.ndarray, np.ndarray]:
+@once_per_mesh
+def _known_rules(mesh: Mesh) -> dict[tuple[int, bool, int | None], dict[Request, None]]:
+    return {}
+
+
+def rule_requests(mesh: Mesh, entity_dim: int, sided: bool, degree: int | None) -> dict[Request, None]:
+    """What an integral by the rule of that degree asks for; without a degree, the corners of the simplices."""
+    known, key = _known_rules(mesh), (entity_dim, sided, degree)
+    if key not in known:
+        reference = np.eye(entity_dim + 1)[:, 1:] if degree is None else simplex_rule(entity_dim, degree)[0]
+        batches = simplex_batches(mesh, entity_dim, sided, len(reference))
+        known[key] = {batch.request(reference).kept(): None for batch in batches}
+    return known[key]
+
+
+def lattice(dim: int, subdivisions: int) -> tuple[np.ndarray, np.ndarray]:
     """Points (n, dim) of the unit simplex, and its subdivisions**dim equal, positively oriented pieces."""
     if isinstance(subdivisions, bool) or not isinstance(subdivisions, Integral):
         raise DataError(f"subdivisions must be a whole number, not {subdivisions!r}.")

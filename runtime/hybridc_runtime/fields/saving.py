@@ -2,24 +2,24 @@
 
 The array "header" holds UTF-8 JSON: the format and its version, the info, the entries, and a list of
 objects (meshes, fields, data). These refer to earlier objects by position and to arrays by name.
+Version 2 adds the time, the names of complex entries, and the kinds "sampled" and "state".
 """
 
 from __future__ import annotations
 
 import json
 import os
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from hybridc_runtime.errors import DataError, HybridcWarning
+from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields.data import FieldData
-from hybridc_runtime.fields.expression import ExpressionField
-from hybridc_runtime.fields.field import Field
-from hybridc_runtime.fields.polynomial import PolynomialField
-from hybridc_runtime.fields.projection import project
+from hybridc_runtime.fields.expression import Formula
+from hybridc_runtime.fields.function import MeshFunction
+from hybridc_runtime.fields.polynomial import Polynomials
+from hybridc_runtime.fields.sampled import PointValues, Sampled
 from hybridc_runtime.fields.symbolic import FormulaData
 from hybridc_runtime.fields.tagged import TaggedData
 from hybridc_runtime.fields.values import CellwiseData, Data, Shape
@@ -27,30 +27,21 @@ from hybridc_runtime.io.atomic import atomic_write
 from hybridc_runtime.mesh import Mesh
 from hybridc_runtime.version import VERSION
 
-FORMAT, FORMAT_VERSION = "hybridc solution", 1
-_PROJECTION_DEGREES = (0, 10, 8, 6)  # by the dimension of the entity
+FORMAT, FORMAT_VERSION = "hybridc solution", 2
 
 
-def save(
-    path: str | os.PathLike[str],
-    mesh: Mesh,
-    entries: Mapping[str, Any],
-    info: Mapping[str, Any],
-    outputs: Sequence[str],
-) -> None:
+def save(path: str | os.PathLike[str], mesh: Mesh, entries: Mapping[str, Any], facts: Mapping[str, Any]) -> None:
+    """`facts` go into the header as they are."""
     packer = _Packer()
     header = {
         "format": FORMAT,
         "version": FORMAT_VERSION,
         "written_by": VERSION,
-        "info": info,
-        "outputs": outputs,
+        **facts,
         "mesh": packer.add(mesh),
         "entries": {name: packer.add(entry) for name, entry in entries.items()},
         "objects": packer.objects,
     }
-    for message in packer.losses:
-        warnings.warn(message, HybridcWarning, stacklevel=3)
     text = json.dumps(header, default=_plain)
     with atomic_write(path) as file:
         np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **packer.arrays)
@@ -68,7 +59,6 @@ class _Packer:
     def __init__(self) -> None:
         self.objects: list[dict[str, Any]] = []
         self.arrays: dict[str, Any] = {}
-        self.losses: list[str] = []
         # Holding each item keeps its id from being reused.
         self._numbers: dict[tuple[int, frozenset[Shape]], tuple[int, Any]] = {}
         self._names: dict[int, str] = {}
@@ -88,7 +78,7 @@ class _Packer:
     def _describe(self, item: Any) -> dict[str, Any]:
         if isinstance(item, Mesh):
             return self._mesh(item)
-        if isinstance(item, Field):
+        if isinstance(item, MeshFunction):
             return self._field(item)
         if hasattr(item, "per_cell"):
             return {"kind": "functional", "per_cell": self._array(item.per_cell)}
@@ -108,13 +98,29 @@ class _Packer:
             "repairs": mesh.repairs,
         }
 
-    def _field(self, field: Field) -> dict[str, Any]:
+    def _field(self, field: MeshFunction) -> dict[str, Any]:
         names = ("name", "entity_dim", "degree", "shape", "quadrature_degree", "sided")
         record = {"mesh": self.add(field.mesh), **{name: getattr(field, name) for name in names}}
-        if isinstance(field, PolynomialField):
+        if isinstance(field, Polynomials):
             arrays = {name: self._array(getattr(field, name)) for name in ("origins", "frames", "coefficients")}
             return {"kind": "polynomial", **record, **arrays}
-        if not isinstance(field, ExpressionField):
+        if isinstance(field, PointValues):
+            return {"kind": "state", **record, "values": self._array(field.values)}
+        if isinstance(field, Sampled):
+            store = self._array
+            samples = [
+                [
+                    store(r.x),
+                    store(r.cells),
+                    r.place,
+                    None if r.entities is None else store(r.entities),
+                    r.derivative,
+                    store(values),
+                ]
+                for r, values in field.samples.items()
+            ]
+            return {"kind": "sampled", **record, "samples": samples}
+        if not isinstance(field, Formula):
             raise DataError(f"The field '{field.name}' is a {type(field).__name__}, which cannot be saved.")
         inputs = []
         for which, source in enumerate(field.inputs):
@@ -122,12 +128,7 @@ class _Packer:
                 tuple(sorted(step[3])) for step in field.tape if tuple(step[:2]) == ("input", which)
             )
             if isinstance(source, Data) and not _is_storable(source, derivatives):
-                degree = _PROJECTION_DEGREES[field.entity_dim]
-                self.losses.append(
-                    f"'{field.name}' depends on '{source.name}', a function that cannot be stored. "
-                    f"Its projection onto polynomials of degree {degree} is saved in its place."
-                )
-                source = project(source, field.mesh, field.entity_dim, field.sided, degree)
+                source = field.stand_in(source, "saved")
             inputs.append(self.add(source, derivatives))
         program = {"tape": field.tape, "outputs": field.outputs, "gradient_outputs": field.gradient_outputs}
         return {"kind": "expression", **record, **program, "inputs": inputs}

@@ -23,6 +23,16 @@ class Series:
     """A time series for ParaView: `name.pvd`, and beside it `name_000000.vtu`, `name_000001.vtu`, ...
 
     The .pvd file is complete after every step, so a run can be watched, or stopped at any time.
+
+    Args:
+        path: The name of the .pvd file.
+
+    Example:
+        ```python
+        series = hc.Series("run.pvd")
+        for t in (0.0, 0.5):
+            series.write(solver.solve(f=t), t)
+        ```
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
@@ -32,14 +42,26 @@ class Series:
         self._lines: dict[float, str] = {}
 
     def write(
-        self, solution: Solution | Field, time: float, subdivisions: int = 0, fields: Sequence[str] | None = None
+        self,
+        solution: Solution | Field,
+        time: float | None = None,
+        subdivisions: int = 0,
+        fields: Sequence[str] | None = None,
     ) -> None:
-        """Add a step. The options are those of `Solution.write`."""
+        """Add a step.
+
+        Args:
+            solution: A solution, or one field.
+            time: The step's time; by default `solution.t`.
+            subdivisions: As in `Solution.write`.
+            fields: As in `Solution.write`.
+        """
         if not isinstance(solution, (Solution, Field)):
             raise DataError(f"Series.write takes a solution or a field and then a time, not {type(solution).__name__}.")
+        time = getattr(solution, "t", None) if time is None else time
         if not isinstance(time, Real) or not isfinite(time):
             raise DataError(f"The time of a step must be a finite number, not {time!r}.")
-        if float(time) in self._lines:
+        if (when := float(time)) in self._lines:
             raise DataError(f"{self.path.name} already has a step at time {time}.")
         if isinstance(solution, Field) and fields not in (None, solution.name, [solution.name], (solution.name,)):
             raise DataError(f"fields={fields!r} picks entries of a solution, but this is the field '{solution.name}'.")
@@ -48,8 +70,8 @@ class Series:
             solution.write(step, subdivisions)
         else:
             solution.write(step, subdivisions, fields)
-        solution._once(lambda: self._list(step, time))
-        self._lines[float(time)] = _data_set(step, time)
+        solution._once(lambda: self._list(step, when))
+        self._lines[when] = _data_set(step, when)
 
     def _list(self, step: Path, time: float) -> None:
         line = _data_set(step, time)

@@ -4,18 +4,35 @@ from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import partial
 from operator import getitem
 from typing import TYPE_CHECKING, Any
 
 from hybridc_runtime.checks import did_you_mean
 from hybridc_runtime.errors import DataError
-from hybridc_runtime.fields.grids import Writable, write_grid
+from hybridc_runtime.fields.complex_values import as_complex, real_entries
+from hybridc_runtime.fields.grids import Writable
 from hybridc_runtime.fields.saving import save
 
 if TYPE_CHECKING:
+    import numpy as np
+
+    from hybridc_runtime.fields.field import Field
+    from hybridc_runtime.fields.functional import Functional
     from hybridc_runtime.mesh import Mesh
+
+    class Entry(Field, Functional, np.ndarray):  # type: ignore[misc]
+        """Only the form knows which an entry is, so type checkers allow what any of the three allows."""
+
+        __add__: Any
+        __radd__: Any
+        __sub__: Any
+        __rsub__: Any
+        __mul__: Any
+        __rmul__: Any
+        __truediv__: Any
+        __neg__: Any
 
 
 class UnknownNameError(DataError, KeyError):
@@ -40,19 +57,51 @@ class Info(dict[str, Any]):
 
 
 class Solution(Mapping[str, Any], Writable):
-    """The fields and outputs of a problem by name. Each is computed when first asked for."""
+    """A read-only mapping from the names of a problem's unknowns and outputs to their values.
+
+    An unknown or an expression is a `Field`. An integral is a number or an array, with each cell's share in
+    `.per_cell`. Each entry is computed when first asked for.
+
+    Attributes:
+        mesh: The mesh of the solve.
+        info: Facts about the solve, as a dict whose keys are also attributes.
+        outputs: The names that the form file lists as outputs.
+        t: The time, or None for a steady problem.
+
+    Example:
+        ```python
+        solution = solver.solve(f=1.0)
+        print(solution["u"]([0.5, 0.5]), solution.info.unknowns)
+        solution.write("u.vtu")
+        ```
+    """
 
     def __init__(
-        self, mesh: Mesh, entries: Mapping[str, Callable[[], Any]], info: Mapping[str, Any], outputs: Sequence[str]
+        self,
+        mesh: Mesh,
+        entries: Mapping[str, Callable[[], Any]],
+        info: Mapping[str, Any],
+        outputs: Sequence[str],
+        t: float | None = None,
+        complex_names: Collection[str] = (),
     ) -> None:
-        self.mesh, self.outputs = mesh, tuple(outputs)
+        self.mesh, self.outputs, self.t = mesh, tuple(outputs), t
         self.info = info if isinstance(info, Info) else Info(info)
+        self.complex_names = tuple(complex_names)  # the entries of these names give real pairs
+        self._complex: dict[str, Any] = {}
         self._names = tuple(entries)
         self._pending = dict(entries)
         self._values: dict[str, Any] = {}
         self._lock = threading.RLock()
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Entry:
+        entry = self.real_entry(name)
+        if name in self.complex_names and name not in self._complex:
+            self._complex[name] = as_complex(entry)
+        return self._complex.get(name, entry)
+
+    def real_entry(self, name: str) -> Any:
+        """The entry as kernels see it: a complex one is real, with a last axis of two."""
         if name not in self._names:
             hint = did_you_mean(name, self._names)
             raise UnknownNameError(f"The solution has no {name!r}.{hint} It has: {', '.join(self._names)}.")
@@ -68,7 +117,7 @@ class Solution(Mapping[str, Any], Writable):
         With `subdivisions=n`, cells are cut into simplices and each edge of those into n parts. `fields`
         names what to write; by default that is all but the fields on facets, edges and vertices.
         """
-        write_grid(path, self.mesh, self._chosen(fields), subdivisions)
+        self._write_entries(path, self._chosen(fields), subdivisions)
 
     def _chosen(self, names: Sequence[str] | None) -> dict[str, Any]:
         if names is None:
@@ -76,11 +125,13 @@ class Solution(Mapping[str, Any], Writable):
             # Outputs come first, where viewers look for something to show.
             ordered = sorted(self, key=lambda name: name not in self.outputs)
             names = [name for name in ordered if getattr(self[name], "entity_dim", top) == top]
-        return {name: self[name] for name in ([names] if isinstance(names, str) else names)}
+        listed = [names] if isinstance(names, str) else names
+        return {key: part for name in listed for key, part in real_entries(name, self[name]).items()}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Store the mesh, every entry and the info, for `load`."""
-        save(path, self.mesh, self, self.info, self.outputs)
+        facts = {"info": self.info, "outputs": self.outputs, "t": self.t, "complex": self.complex_names}
+        save(path, self.mesh, {name: self.real_entry(name) for name in self}, facts)
 
     def __contains__(self, name: object) -> bool:
         return name in self._names
@@ -92,13 +143,16 @@ class Solution(Mapping[str, Any], Writable):
         return len(self._names)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        values = dict(self)
+        values = {name: self.real_entry(name) for name in self}
         entries = {name: partial(getitem, values, name) for name in values}
-        return Solution, (self.mesh, entries, dict(self.info), self.outputs)
+        return Solution, (self.mesh, entries, dict(self.info), self.outputs, self.t, self.complex_names)
 
     __eq__ = object.__eq__
     __hash__ = object.__hash__
 
     def __repr__(self) -> str:
         unknowns = f", {self.info['unknowns']} unknowns" if "unknowns" in self.info else ""
-        return f"<Solution of {', '.join(self._names)} on {self.mesh.num_cells} cells in {self.mesh.dim}D{unknowns}>"
+        time = "" if self.t is None else f" at t = {self.t:g}"
+        return (
+            f"<Solution of {', '.join(self._names)}{time} on {self.mesh.num_cells} cells in {self.mesh.dim}D{unknowns}>"
+        )

@@ -80,6 +80,10 @@ class TaggedData(Data):
             and all(mine.same_as(theirs) for mine, theirs in zip(self.pieces, other.pieces))
         )
 
+    def with_fields(self, replace: Callable[[Any], Any]) -> Data:
+        pieces = [piece.with_fields(replace) for piece in self.pieces]
+        return TaggedData(self.name, self.shape, self.mesh, self.labels, pieces, self.cell_pieces, self.facet_pieces)
+
     def _choose(self, cells: np.ndarray, place: int, entities: np.ndarray) -> np.ndarray:
         chosen = self.cell_pieces[cells]
         by_entity = self.facet_pieces is not None and place < self.mesh.dim

@@ -48,6 +48,10 @@ class Data(ABC):
     def same_as(self, other: object) -> bool:
         """Whether the two are certain to have equal values."""
 
+    def with_fields(self, replace: Callable[[Any], Any]) -> Data:
+        """The same data with `replace(field)` for each field in it."""
+        return self
+
 
 class CellwiseData(Data):
     """One value for the whole mesh, or one for each cell."""
@@ -92,9 +96,9 @@ class CellwiseData(Data):
 class CallableData(Data):
     """A user's vectorised function of x."""
 
-    def __init__(self, name: str, shape: Shape, function: Callable[[np.ndarray], Any]) -> None:
+    def __init__(self, name: str, shape: Shape, function: Callable[[np.ndarray], Any], dtype: type = float) -> None:
         super().__init__(name, shape)
-        self.function = function
+        self.function, self.dtype = function, dtype
         self._probed = False
 
     def at(
@@ -116,7 +120,7 @@ class CallableData(Data):
         # A copy costs far less than any function of it, and lets that function work in place.
         points = np.array(x, dtype=float, order="C").reshape(len(x), -1)
         count = points.shape[1]
-        values = self._conform(self.function(points), self.shape, count).reshape(self.shape + x.shape[1:])
+        values = self.conform(self.function(points), self.shape, count).reshape(self.shape + x.shape[1:])
         require_finite(self.name, values, x, cells)
         if not self._probed and count > _PROBES:
             self._probed = True
@@ -128,7 +132,7 @@ class CallableData(Data):
         chosen = (..., *np.unravel_index(np.arange(_PROBES) * (x[0].size // _PROBES), x.shape[1:]))
 
         def alone() -> np.ndarray:
-            return self._conform(self.function(np.array(x[chosen], dtype=float, order="C")), self.shape, _PROBES)
+            return self.conform(self.function(np.array(x[chosen], dtype=float, order="C")), self.shape, _PROBES)
 
         found, expected = alone(), values[chosen]
         gap = np.abs(found - expected).max()
@@ -141,15 +145,15 @@ class CallableData(Data):
     def same_as(self, other: object) -> bool:
         return False
 
-    def _conform(self, result: Any, shape: Shape, count: int) -> np.ndarray:
+    def conform(self, result: Any, shape: Shape, count: int) -> np.ndarray:
         """What the function returned, as an array of shape `shape + (count,)`."""
         is_nested = isinstance(result, (list, tuple)) or (getattr(result, "dtype", None) == "O" and result.ndim > 0)
         if is_nested and shape:
             if len(result) == shape[0]:
-                return np.stack([self._conform(entry, shape[1:], count) for entry in result])
+                return np.stack([self.conform(entry, shape[1:], count) for entry in result])
             found = f"a sequence of length {len(result)}"
         else:
-            values = real_array(f"The function given for '{self.name}' returned", result)
+            values = number_array(f"The function given for '{self.name}' returned", result, self.dtype)
             if values.shape == (*shape, count):
                 return values
             if values.shape == shape or (values.ndim == 0 and values == 0):
@@ -165,6 +169,10 @@ class CallableData(Data):
 
 def real_array(subject: str, value: Any) -> np.ndarray:
     """`value` as float64, without a copy if it is that already. `subject` opens the error message."""
+    return number_array(subject, value, float)
+
+
+def number_array(subject: str, value: Any, dtype: type) -> np.ndarray:
     try:
         array = np.asarray(value)
         if array.dtype.kind == "O" and not any(item is None or isinstance(item, (str, bytes)) for item in array.flat):
@@ -172,13 +180,13 @@ def real_array(subject: str, value: Any) -> np.ndarray:
             array = array if array.imag.any() else array.real
     except (TypeError, ValueError, OverflowError):
         raise DataError(f"{subject} {reprlib.repr(value)}, which is not a number or an array of numbers.") from None
-    if array.dtype.kind == "c":
-        raise DataError(f"{subject} complex values; only real ones are supported.")
+    if array.dtype.kind == "c" and dtype is float:
+        raise DataError(f"{subject} complex values, which only the data of a hc.Domain(dim, dtype=complex) may have.")
     if array.dtype.kind in "US":
         raise DataError(f"{subject} the text {reprlib.repr(value)}. Give a number, a SymPy expression or a function.")
-    if array.dtype.kind not in "biuf":
+    if array.dtype.kind not in "biufc":
         raise DataError(f"{subject} {reprlib.repr(value)}, which is not a number or an array of numbers.")
-    array = array.astype(float, copy=False)
+    array = array.astype(dtype, copy=False)
     has_mask = isinstance(value, np.ndarray) and hasattr(value, "mask")
     return np.where(value.mask, np.nan, array) if has_mask else array
 

@@ -11,14 +11,15 @@ from typing import Any, NoReturn
 import numpy as np
 
 from hybridc_runtime.errors import DataError, HybridcError
-from hybridc_runtime.fields import Field, Solution
+from hybridc_runtime.fields import Field, Solution, functional_value
+from hybridc_runtime.fields.field import Terms
 from hybridc_runtime.fields.location import locate
 from hybridc_runtime.fields.values import Shape, format_point, real_array
 from hybridc_runtime.parallel.collective import unsupported, working_alone
 from hybridc_runtime.parallel.data import local_value
 from hybridc_runtime.parallel.libraries import mpi
 from hybridc_runtime.parallel.mesh_part import MeshPart
-from hybridc_runtime.parallel.output import WritableInPieces, with_cells, write_pieces
+from hybridc_runtime.parallel.output import WritableInPieces
 
 
 class DistributedField(WritableInPieces, Field):
@@ -69,13 +70,14 @@ class DistributedField(WritableInPieces, Field):
             "Give Solver or hc.integrate the distributed mesh, solution.mesh.",
         )
 
+    def _combined(self, terms: Terms, constant: np.ndarray, shape: Shape, name: str) -> Field:
+        own = [(matrix, getattr(field, "local", field)) for matrix, field in terms]
+        return DistributedField(self.local._combined(own, constant, shape, name))
+
     def integrate(self, per_cell: bool = False) -> Any:
         with self.mesh.ownership.together():
             share = self.local.integrate(True) if per_cell else super().integrate()
         return share if per_cell else self.mesh.comm.allreduce(share)
-
-    def write(self, path: str | os.PathLike[str], subdivisions: int = 0) -> None:
-        write_pieces(self, path, subdivisions, None)
 
     def plot(self, **options: Any) -> NoReturn:
         raise unsupported("field.plot", "Write a .pvtu file and open it in ParaView.")
@@ -117,15 +119,15 @@ class DistributedSolution(WritableInPieces, Solution):
         for name in local:
             try:
                 with part.ownership.together():
-                    entry = local[name]
+                    entry = local.real_entry(name)
                 entries[name] = partial(_known, _distributed(entry, part))
             except HybridcError as error:  # as in one process, only asking for this entry fails
                 entries[name] = partial(_known, error)
-        super().__init__(part, entries, info, local.outputs)
+        super().__init__(part, entries, info, local.outputs, local.t, local.complex_names)
 
-    def write(self, path: str | os.PathLike[str], subdivisions: int = 0, fields: Sequence[str] | None = None) -> None:
-        """Write a .pvtu file, and beside it a .vtu file for each rank. The options are those of `Solution.write`."""
-        write_pieces(self, path, subdivisions, fields)
+    def _chosen(self, names: Sequence[str] | None) -> dict[str, Any]:
+        with self.mesh.ownership.together():
+            return super()._chosen(names)
 
     def save(self, path: str | os.PathLike[str]) -> NoReturn:
         raise unsupported("solution.save", "Write a .pvtu file with solution.write.")
@@ -147,4 +149,4 @@ def _distributed(entry: Any, part: MeshPart) -> Any:
         return entry
     per_cell = entry.per_cell.copy()
     part.ownership.halo(part.dim).update(per_cell)  # a ghost lacks some of its interior facets
-    return with_cells(part.comm.allreduce(per_cell[part.owned].sum(axis=0)), per_cell)
+    return functional_value(per_cell, part.comm.allreduce(per_cell[part.owned].sum(axis=0)))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from functools import partial
 from math import prod
 from pathlib import Path
@@ -13,8 +13,7 @@ from typing import Any
 import numpy as np
 
 from hybridc_runtime.errors import DataError, HybridcWarning
-from hybridc_runtime.fields import Field, Functional, Solution
-from hybridc_runtime.fields.functional import TensorFunctional
+from hybridc_runtime.fields import Field, Solution, functional_value
 from hybridc_runtime.io.atomic import atomic_write
 from hybridc_runtime.io.vtu_writer import xml_attribute
 from hybridc_runtime.mesh import Mesh
@@ -23,26 +22,14 @@ from hybridc_runtime.parallel.mesh_part import MeshPart
 from hybridc_runtime.parallel.restriction import Restriction
 
 
-class _TensorTotal(TensorFunctional):
-    def __reduce__(self) -> Any:
-        return (with_cells, (np.array(self), self.per_cell)) if hasattr(self, "per_cell") else super().__reduce__()
-
-
-def with_cells(total: Any, per_cell: np.ndarray) -> Any:
-    """A functional whose total is not the sum over the cells at hand."""
-    functional = np.array(total).view(_TensorTotal) if np.ndim(total) else Functional(total)
-    functional.per_cell = per_cell
-    for array in (per_cell, functional):
-        if isinstance(array, np.ndarray):
-            array.flags.writeable = False
-    return functional
-
-
 class WritableInPieces:
     """How a distributed field or solution joins a series."""
 
     mesh: MeshPart
     _vtk_suffix = ".pvtu"
+
+    def _write_entries(self, path: str | os.PathLike[str], entries: Mapping[str, Any], subdivisions: int) -> None:
+        write_pieces(self.mesh, path, dict(entries), subdivisions)
 
     def _once(self, action: Callable[[], None]) -> None:
         with together(self.mesh.comm):
@@ -50,10 +37,7 @@ class WritableInPieces:
                 action()
 
 
-def write_pieces(source: Any, path: str | os.PathLike[str], subdivisions: int, fields: Sequence[str] | None) -> None:
-    """`source` is a distributed solution or field."""
-    part = source.mesh
-    solution = Solution(part, {source.name: lambda: source}, {}, ()) if isinstance(source, Field) else source
+def write_pieces(part: MeshPart, path: str | os.PathLike[str], entries: dict[str, Any], subdivisions: int) -> None:
     comm = part.comm
     with together(comm):
         file = Path(path)
@@ -64,9 +48,8 @@ def write_pieces(source: Any, path: str | os.PathLike[str], subdivisions: int, f
     file = comm.bcast(file.with_suffix(".pvtu"))
     piece = file.with_name(f"{file.stem}_rank{comm.rank:04d}.vtu")
     with together(comm):
-        entries = solution._chosen(fields)
         if subdivisions:
-            entries.setdefault("cell", with_cells(part.total_cells, part.cell_numbers.astype(float)))
+            entries.setdefault("cell", functional_value(part.cell_numbers, part.total_cells))
         if part.owned.any():
             _without_ghosts(part, entries).write(piece, subdivisions, list(entries))
     names = comm.gather(piece.name if part.owned.any() else None)
@@ -87,7 +70,7 @@ def _without_ghosts(part: MeshPart, entries: dict[str, Any]) -> Solution:
     def restricted(entry: Any) -> Any:
         if isinstance(entry, Field):
             return Restriction(entry, mesh, {mesh.dim: cells, mesh.dim - 1: facets, 0: vertices})
-        return with_cells(entry, entry.per_cell[cells]) if hasattr(entry, "per_cell") else entry
+        return functional_value(entry.per_cell[cells], entry) if hasattr(entry, "per_cell") else entry
 
     return Solution(mesh, {name: partial(restricted, entry) for name, entry in entries.items()}, {}, ())
 
