@@ -4,7 +4,7 @@ from builtins import abs  # noqa: UP029
 from typing import TYPE_CHECKING
 
 import hybridc_runtime
-from hybridc.jit import compile
+from hybridc.jit import CompiledProblem, compile
 from hybridc.jit.integration import integrate
 from hybridc.language import (
     And,
@@ -90,6 +90,9 @@ from hybridc.language import (
     tr,
     transpose,
 )
+from hybridc.language.expression import Expr
+from hybridc.language.forms import Form
+from hybridc.language.spaces import Space
 from hybridc_runtime.errors import (
     CompileError,
     DataError,
@@ -103,10 +106,12 @@ from hybridc_runtime.mesh import Mesh, Polygon, Polyhedron
 from hybridc_runtime.version import VERSION
 
 if TYPE_CHECKING:
+    from hybridc_runtime.fields import Field, Solution
     from hybridc_runtime.fields.loading import load
     from hybridc_runtime.fields.series import Series
     from hybridc_runtime.mesh import meshes
     from hybridc_runtime.patches import Patches
+    from hybridc_runtime.problems import Solver
     from hybridc_runtime.problems.patch_solver import PatchSolver
     from hybridc_runtime.reading import read_mesh
 else:
@@ -128,16 +133,20 @@ __all__ = [
     "CellVolume",
     "Coefficient",
     "CompileError",
+    "CompiledProblem",
     "Constant",
     "DataError",
     "DirichletBC",
     "Domain",
     "Eigenproblem",
     "EntitySpace",
+    "Expr",
     "FacetArea",
     "FacetDiameter",
     "FacetNormal",
     "FacetSpace",
+    "Field",
+    "Form",
     "FormError",
     "GlobalSpace",
     "HybridcError",
@@ -155,7 +164,10 @@ __all__ = [
     "Polyhedron",
     "Problem",
     "Series",
+    "Solution",
     "SolveError",
+    "Solver",
+    "Space",
     "SpatialCoordinate",
     "TestFunction",
     "TestFunctions",

@@ -16,11 +16,15 @@ import sympy
 from hybridc.cli import calculus
 from hybridc.cli.formulas import Formulas, as_sympy, limited_time
 from hybridc.cli.options import UsageError, each_once, solver_options
-from hybridc.jit.compiling import compile_problem
-from hybridc.jit.form_files import FormDefinition, did_you_mean
+from hybridc.jit.compiling import compile
+from hybridc.jit.form_files import FormDefinition
 from hybridc.language import Problem
 from hybridc.language.forms import Form
+from hybridc_runtime import Solver
+from hybridc_runtime.checks import did_you_mean
 from hybridc_runtime.errors import DataError, FormError, HybridcWarning
+from hybridc_runtime.fields import Field, Solution
+from hybridc_runtime.mesh import Mesh
 
 _NAMED = re.compile(r"\s*([^=<>!]+?)\s*=(?!=)(.*)", re.DOTALL)
 _ZERO_MEAN_TOLERANCE = 1e-7
@@ -41,7 +45,7 @@ def _broken_gradient(value: np.ndarray, dim: int) -> np.ndarray:
     return np.stack([calculus.entrywise(without_jumps, value, x) for x in axes], axis=-1)
 
 
-def _mean_difference(field: Any, exact: Any, error: float, volume: float) -> float:
+def _mean_difference(field: Field, exact: sympy.Expr, error: float, volume: float) -> float:
     """The mean of field - exact, from how the error changes with a constant added to `exact`."""
     step = error / math.sqrt(volume)
     return step * (1 - (field.l2_error(exact + step) / error) ** 2 / 2) if error else 0.0
@@ -131,10 +135,10 @@ class Case:
             warnings.warn(message, HybridcWarning, stacklevel=2)
         return dict(data)
 
-    def solver(self, mesh: Any) -> Any:
-        return compile_problem(self.problem)[0](mesh, **self._options)
+    def solver(self, mesh: Mesh) -> Solver:
+        return compile(self.problem).Solver(mesh, **self._options)
 
-    def errors(self, solution: Any) -> dict[str, float]:
+    def errors(self, solution: Solution) -> dict[str, float]:
         """The L2 error of each field with an exact value, and the H1 seminorm of the error where it has one."""
         errors = {}
         for name, (value, gradient) in self._exact.items():
@@ -144,7 +148,7 @@ class Case:
                 errors[f"H1({name})"] = field.h1_error(gradient)
         return errors
 
-    def _l2_error(self, name: str, field: Any, exact: Any) -> float:
+    def _l2_error(self, name: str, field: Field, exact: sympy.Expr) -> float:
         """A scalar that a global multiplier holds at mean zero is known only up to a constant."""
         error: float = field.l2_error(exact)
         has_multiplier = any(unknown.space.kind == "global" for unknown in self.problem.unknowns)

@@ -13,11 +13,11 @@ import numpy as np
 
 from hybridc.cli.options import Commands, UsageError, add_command
 from hybridc.jit import load_problem
-from hybridc.jit.form_files import did_you_mean
 from hybridc.jit.sources import TEMPLATES
 from hybridc.language import Eigenproblem
 from hybridc.language.node import walk
 from hybridc.language.terminals import Data, Datum
+from hybridc_runtime.checks import did_you_mean
 
 _SCRIPT_PREFIX = "run_"
 _SOLVE = "solution = solver.solve(**data)"

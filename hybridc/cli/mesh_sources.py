@@ -12,7 +12,7 @@ from typing import Any
 
 from hybridc.cli.options import UsageError, each_once
 from hybridc.cli.syntax import parse, quoted
-from hybridc.jit.form_files import did_you_mean
+from hybridc_runtime.checks import did_you_mean
 from hybridc_runtime.mesh import Mesh, meshes
 from hybridc_runtime.reading import read_mesh
 

@@ -8,7 +8,6 @@ import traceback
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
-from difflib import get_close_matches
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -16,16 +15,10 @@ from typing import Any
 from hybridc.jit.neighbours import Neighbours, compile_text
 from hybridc.language import Problem
 from hybridc.language.location import Location
+from hybridc_runtime.checks import did_you_mean
 from hybridc_runtime.errors import FormError, HybridcError
 
 FormSource = str | os.PathLike[str] | Callable[..., Problem] | Problem
-
-
-def did_you_mean(name: str, known: Collection[str]) -> str:
-    by_lower_case = {each.lower(): each for each in known}
-    return "".join(
-        f" Did you mean {by_lower_case[near]!r}?" for near in get_close_matches(name.lower(), by_lower_case, 1)
-    )
 
 
 def _located(message: str, location: Location | None) -> FormError:

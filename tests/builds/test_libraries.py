@@ -132,9 +132,10 @@ def test_bad_c_is_reported_with_the_compilers_words():
         load_library({"../main.c": ""}, "")
 
 
-def test_a_node_without_a_compiler_uses_the_warm_cache(monkeypatch):
+@pytest.mark.parametrize(("variable", "value"), [("PATH", ""), ("CC", "only-on-the-login-node")])
+def test_a_node_without_a_compiler_uses_the_warm_cache(variable, value, monkeypatch):
     built = build_library(SOURCES)
-    monkeypatch.setenv("PATH", "")
+    monkeypatch.setenv(variable, value)
     assert build_library(SOURCES) == built
 
 

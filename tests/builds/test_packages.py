@@ -36,7 +36,7 @@ def generated(monkeypatch):
         return SimpleNamespace(sources=sources, declarations="int dim(void);", manifest={"entry": "dim"})
 
     monkeypatch.setattr("hybridc.codegen.generate", generate)
-    monkeypatch.setattr("hybridc_runtime.assembly.bind_solver", lambda m, library: getattr(library.lib, m["entry"]))
+    monkeypatch.setattr("hybridc_runtime.problems.bind_solver", lambda m, library: getattr(library.lib, m["entry"]))
     return problems
 
 
@@ -80,7 +80,7 @@ def test_the_same_problem_is_generated_and_built_once(form, generated, watch_com
     compiler = watch_compiler()
     first = jit.compile(form, dim=3)
     assert jit.compile(jit.load_problem(form, {"dim": 3})).Solver is first.Solver
-    monkeypatch.setattr("hybridc.jit.compiling._compiled", {})
+    monkeypatch.setattr("hybridc.jit.compiling._builds", {})
     form.write_text("# a comment\n" + FORM)
     assert jit.compile(str(form), dim=3).Solver() == 3
     assert len(generated) == len(compiler.runs("kernels.c")) == 1
@@ -90,7 +90,7 @@ def test_the_same_problem_is_generated_and_built_once(form, generated, watch_com
 
 def test_a_changed_compiler_generates_again(form, generated, monkeypatch):
     jit.compile(form)
-    monkeypatch.setattr("hybridc.jit.compiling._compiled", {})
+    monkeypatch.setattr("hybridc.jit.compiling._builds", {})
     monkeypatch.setattr("hybridc.jit.sources._compiler_fingerprint", lambda: "upgraded")
     jit.compile(form)
     assert len(generated) == 2

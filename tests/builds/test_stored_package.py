@@ -1,5 +1,6 @@
 """format_1/ holds a package as the first release wrote it, less its library. It is never regenerated."""
 
+import platform
 import runpy
 import shutil
 from pathlib import Path
@@ -9,8 +10,11 @@ import pytest
 
 import hybridc as hc
 
+IS_X86 = platform.machine() == "x86_64"
 
-def test_a_package_of_format_1_rebuilds_itself_and_solves(tmp_path):
+
+def test_a_package_of_format_1_rebuilds_itself_and_solves(tmp_path, monkeypatch):
+    monkeypatch.setenv("HYBRIDC_CFLAGS", "-D__builtin_ia32_sqrtpd256=removed_in_clang_22 -mno-avx512f" * IS_X86)
     folder = shutil.copytree(Path(__file__).parent / "format_1" / "layers", tmp_path / "layers")
     package = runpy.run_path(str(folder / "__init__.py"))
     assert package["parameters"] == {"k": 1}

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,13 +10,24 @@ from typing import Any
 from ..errors import CompileError
 from . import cache
 from .build import build_library
+from .cpu import cpu_features
 
 
 @dataclass(frozen=True, eq=False)
 class Library:
+    """A loaded library. It pickles as its C, so another process or machine finds it in the cache or builds it."""
+
     ffi: Any
     lib: Any
     path: Path
+    sources: Mapping[str, str]
+    declarations: str
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _reopen, (self.path, dict(self.sources), self.declarations, cpu_features())
+
+    def __deepcopy__(self, memo: object) -> "Library":
+        return self
 
 
 # Never emptied: callers hold bare function pointers, so a library must stay mapped.
@@ -60,7 +72,7 @@ def _bindings(declarations: str) -> Any:
     return namespace["ffi"]
 
 
-def open_library(path: Path, declarations: str) -> Library:
+def open_library(path: Path, sources: Mapping[str, str], declarations: str) -> Library:
     """Load a library whose checksum the caller has verified."""
     if (path, declarations) not in _opened:
         ffi = _bindings(declarations)
@@ -71,7 +83,7 @@ def open_library(path: Path, declarations: str) -> Library:
                 f"The built library does not load: {error}\nCheck CC and HYBRIDC_CFLAGS. If the folder is mounted "
                 "noexec, set HYBRIDC_CACHE_DIR to one that is not."
             ) from None
-        _opened.setdefault((path, declarations), Library(ffi, lib, path))
+        _opened.setdefault((path, declarations), Library(ffi, lib, path, sources, declarations))
     return _opened[path, declarations]
 
 
@@ -79,5 +91,12 @@ def load_library(sources: Mapping[str, str], declarations: str) -> Library:
     """Build `sources` (file name to text) unless that is cached, and load what `declarations` (C) describes."""
     key = cache.digest(dict(sources), declarations, build_settings())
     if key not in _loaded:
-        _loaded[key] = open_library(build_library(sources), declarations)
+        _loaded[key] = open_library(build_library(sources), sources, declarations)
     return _loaded[key]
+
+
+def _reopen(path: Path, sources: Mapping[str, str], declarations: str, needs: frozenset[str]) -> Library:
+    if needs <= cpu_features() and cache.is_intact(path):  # a package's library may be in no cache
+        with suppress(CompileError):
+            return open_library(path, sources, declarations)
+    return load_library(sources, declarations)

@@ -19,6 +19,8 @@ from .library import Library, open_library
 FORMAT = 1
 RECORD = "hybridc.json"
 _REMEDY = "Run `hybridc compile` on its form file again"
+# The first packages' lanes.h calls a builtin that clang 22 lacks. Their files stay as they are.
+_PORTABLE_ROOT = "__builtin_ia32_sqrtpd256(a)", "(vec){" + ", ".join(f"__builtin_sqrt(a[{i}])" for i in range(4)) + "}"
 
 Record = dict[str, Any]
 
@@ -101,7 +103,7 @@ def _intact_sources(folder: Path, record: Record) -> dict[str, str]:
         with suppress(OSError, UnicodeError):
             text = (folder / name).read_text(encoding="utf-8")
             if _text_checksum(text) == checksum:
-                sources[name] = text
+                sources[name] = text.replace(*_PORTABLE_ROOT)
     return sources
 
 
@@ -136,7 +138,7 @@ def _load_or_rebuild(folder: Path, record: Record) -> Library:
             message = f"In {folder}, {changed} is missing or was changed. The library built from the original is used."
             warnings.warn(message, HybridcWarning, stacklevel=3)
         try:
-            return open_library(folder / record["library"]["file"], record["declarations"])
+            return open_library(folder / record["library"]["file"], sources, record["declarations"])
         except CompileError:  # an older C library, or a folder mounted noexec
             obstacle = "its library does not load here"
     need = f"The package {folder} must be rebuilt, because {obstacle}."
@@ -144,7 +146,7 @@ def _load_or_rebuild(folder: Path, record: Record) -> Library:
         raise CompileError(f"{need} But {changed} is missing or was changed. {_REMEDY}.")
     try:
         built = build_library(sources)
-        library = open_library(built, record["declarations"])
+        library = open_library(built, sources, record["declarations"])
     except CompileError as error:
         raise CompileError(f"{need}\n{error}") from None
     _store_library(folder, record, built)

@@ -104,17 +104,16 @@ def _stamp(program: str) -> tuple[str, int, int]:
 
 
 def find_compiler() -> Compiler | None:
-    """CC, else the first usual compiler on PATH, else None. Starts no process."""
+    """CC, else the first usual compiler on PATH; None if that is not there. Starts no process."""
     words = _words_of("CC") or [name for name in _USUAL_NAMES if shutil.which(name)][:1]
-    if not words:
+    if not words or (program := shutil.which(words[0])) is None:
         return None
-    program = shutil.which(words[0])
-    if program is None:
-        raise CompileError(f"CC names the C compiler {words[0]!r}, which was not found.\n{_HOW_TO_INSTALL}")
     # In "ccache gcc" the compiler is a later word.
     stamps = [_stamp(found) for word in words if (found := shutil.which(word))]
     return Compiler((os.path.abspath(program), *words[1:]), extra_flags(), digest(words[1:], stamps)[:12])
 
 
 def missing_compiler() -> CompileError:
+    if words := _words_of("CC"):
+        return CompileError(f"CC names the C compiler {words[0]!r}, which was not found.\n{_HOW_TO_INSTALL}")
     return CompileError(f"No C compiler was found: none of {', '.join(_USUAL_NAMES)} is on PATH.\n{_HOW_TO_INSTALL}")
