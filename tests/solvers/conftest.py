@@ -1,18 +1,16 @@
-import sys
-
 import pytest
 
-
-@pytest.fixture
-def without_cvxopt(monkeypatch):
-    monkeypatch.setitem(sys.modules, "cvxopt", None)
+from hybridc_runtime.errors import CompileError
+from hybridc_runtime.solvers import frontal
 
 
-@pytest.fixture(params=["SuperLU", "cvxopt", "iterative"])
-def method(request):
+@pytest.fixture(params=["multifrontal", "SuperLU", "iterative"])
+def method(request, monkeypatch):
     """Each route in turn."""
-    if request.param == "cvxopt":
-        pytest.importorskip("cvxopt")
-    else:
-        request.getfixturevalue("without_cvxopt")
+
+    def no_compiler(*arguments):
+        raise CompileError("No C compiler was found.")
+
+    if request.param == "SuperLU":
+        monkeypatch.setattr(frontal, "sites_of", no_compiler)
     return "iterative" if request.param == "iterative" else "direct"

@@ -23,10 +23,10 @@ def route(case):
     return case.solve("auto")[1]["linear_solver"]
 
 
-def test_auto_chooses_from_size_and_definiteness(without_cvxopt):
-    assert route(poisson(square(8))) == "direct (SuperLU)"
+def test_auto_chooses_from_size_and_definiteness():
+    assert route(poisson(square(8))) == "direct (multifrontal LDL)"
     assert route(poisson(meshes.unit_cube(9))) == "iterative (CG, multilevel)"
-    assert route(poisson(meshes.unit_cube(9), wind=1.0)) == "direct (SuperLU)"
+    assert route(poisson(meshes.unit_cube(9), wind=1.0)) == "direct (multifrontal LU)"
 
 
 def test_auto_iterates_when_factors_do_not_fit(no_memory):
@@ -50,7 +50,7 @@ def test_a_stall_without_room_for_factors_raises(no_memory):
         case.with_matrix(keep.T @ case.matrix @ keep).solve("auto")
 
 
-def test_many_loads_switch_auto_to_factors_but_not_iterative(without_cvxopt):
+def test_many_loads_switch_auto_to_factors_but_not_iterative():
     case = poisson(meshes.unit_cube(9))
     for method, last in (("auto", "direct"), ("iterative", "iterative")):
         solver, names = case.prepare(method), []

@@ -6,8 +6,6 @@ import scipy.sparse as sp
 from solvers.systems import chequered, elasticity, poisson, stokes, stretched
 
 from hybridc import meshes
-from hybridc_runtime.solvers import direct
-from hybridc_runtime.solvers.ordering import dissect
 
 pytestmark = pytest.mark.filterwarnings("error")
 square, voronoi = meshes.unit_square, meshes.voronoi_square
@@ -89,35 +87,7 @@ def test_loads_of_any_size(size, method):
     assert np.abs(x - size * case.exact).max() <= 1e-11 * size
 
 
-def test_pivots_when_the_diagonal_is_useless(without_cvxopt):
+def test_pivots_when_the_diagonal_is_useless():
     case = poisson(square(6))
     shifted = case.with_matrix(case.matrix[np.roll(np.arange(case.matrix.shape[0]), 77)])
     assert shifted.solve("direct")[0] < 1e-11
-
-
-@pytest.mark.parametrize("make", [lambda: stokes(voronoi(20)), lambda: poisson(voronoi(30), fixed=[], multiplier=True)])
-def test_dense_rows_stay_out_of_the_factors(make, monkeypatch, without_cvxopt):
-    factored, factor = [], direct.factor_on_diagonal
-    monkeypatch.setattr(
-        direct, "factor_on_diagonal", lambda part, *a, **k: factored.append(part) or factor(part, *a, **k)
-    )
-    monkeypatch.setattr(direct, "factor_with_pivoting", lambda part: pytest.fail("pivoting was needed"))
-    assert make().solve("direct")[0] < 1e-9
-    assert len(factored) == 1 and np.diff(factored[0].indptr).max() <= 60
-
-
-def test_dissection_fills_less_than_minimum_degree():
-    from scipy.sparse.linalg import splu
-
-    case = poisson(square(60))
-    order = dissect(case.matrix, case.structure, np.arange(case.matrix.shape[0]))
-    options = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
-    dissected = splu(case.matrix[order][:, order].tocsc(), "NATURAL", **options)
-    assert dissected.nnz < splu(case.matrix.tocsc(), "MMD_AT_PLUS_A", **options).nnz
-
-
-def test_the_direct_extra_is_used():
-    pytest.importorskip("cvxopt")
-    cases = poisson(square(6)), stokes(square(6)), poisson(meshes.unit_cube(6)), poisson(square(6), wind=3.0)
-    names = [case.solve("direct")[1]["linear_solver"] for case in cases]
-    assert names == 3 * ["direct (CHOLMOD)"] + ["direct (UMFPACK)"]

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import math
-import os
-from contextlib import suppress
 from dataclasses import dataclass
-from importlib.util import find_spec
-from pathlib import Path
 
 import scipy.sparse as sp
 
-STARTUP = 0.2  # importing PyAMG and loading the compiled smoothers
+from hybridc_runtime.solvers.free_memory import available_memory
+
+STARTUP = 0.01
+UNNOTICED_BYTES = 50e6
 
 
 @dataclass(frozen=True)
@@ -19,7 +18,7 @@ class Costs:
     """Seconds on one core of an ordinary machine; only their ratios matter."""
 
     factoring: float
-    substitution: float  # one solve with the factors, refinement included
+    substitution: float  # one solve with the factors
     iteration: float
     factor_bytes: float
 
@@ -27,27 +26,18 @@ class Costs:
         return self.factor_bytes < 0.7 * available_memory()
 
 
+def is_free(size: float) -> bool:
+    """Whether that many bytes are."""
+    return size < UNNOTICED_BYTES or size < available_memory()
+
+
 def estimate(matrix: sp.csr_matrix, dim: int, symmetric: bool) -> Costs:
     """The growth laws are those of nested dissection; the constants are fitted to HHO matrices."""
     rows, entries = float(matrix.shape[0]), float(max(matrix.nnz, 1))
     if dim <= 2:
-        fill, work = 0.55 * entries * math.log2(rows + 1), 2e-10 * entries**1.5
+        fill, work = 0.22 * entries * math.log2(rows + 1), 0.17 * entries**1.5
     else:
-        fill, work = 2.0 * (rows * entries) ** (2 / 3), 4e-11 * rows * entries
-    work += 3e-7 * entries
-    if symmetric and find_spec("cvxopt") is not None:
-        fill, work = 0.6 * fill, 2e-7 * entries + work / 8
-    return Costs(work, 2.5e-9 * fill, 6e-9 * entries, 14 * fill + 60 * entries)
-
-
-def available_memory() -> float:
-    """Bytes that this process could still use, within the machine and its container."""
-    limits = [math.inf]
-    with suppress(OSError, ValueError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(OSError, ValueError, IndexError):
-        limits.append(1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limits)
+        fill, work = 0.51 * (rows * entries) ** (2 / 3), 0.03 * rows * entries
+    sides = 1 if symmetric else 2
+    factoring = 1e-8 * entries + sides * (3e-9 * fill + 2.5e-11 * work)
+    return Costs(factoring, 8e-10 * fill, 1e-9 * entries, 10 * sides * fill)

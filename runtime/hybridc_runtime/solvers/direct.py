@@ -1,124 +1,112 @@
-"""Direct solves: factor a nearby matrix that is cheap to factor, and refine the difference away."""
+"""The direct route: factors of the scaled matrix, and a look at whether it is singular."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from functools import partial
+import copy
+import math
+from collections.abc import Callable
 
 import numpy as np
-import scipy.sparse as sp
 
-from hybridc_runtime.solvers.algebra import Algebra, norm
-from hybridc_runtime.solvers.bordering import bordered
-from hybridc_runtime.solvers.factors import Factors, ZeroPivot, factor_on_diagonal, factor_with_pivoting
-from hybridc_runtime.solvers.krylov import EPSILON, Operator, gmres
-from hybridc_runtime.solvers.ordering import dissect
-from hybridc_runtime.solvers.singularity import SINGULAR, check_known_modes, singular_error, warn_if_nearly_singular
+from hybridc_runtime.errors import CompileError, warn
+from hybridc_runtime.solvers import costs, frontal
+from hybridc_runtime.solvers.accuracy import SUSPICIOUS, length
+from hybridc_runtime.solvers.factors import ZeroPivot, factor_completely
+from hybridc_runtime.solvers.singularity import SINGULAR, check_known_modes, singular_error
 from hybridc_runtime.solvers.system import System
 
-CONSTRAINT_SHIFT = 1e-8  # balances the change to the matrix against the growth in the factors
-BORDER_SHIFT = 1e-13  # makes the matrix without its dense rows invertible
-SUSPICIOUS = 1e-9  # a smallest singular value that calls for a look at the near-null space
+Inverse = Callable[[np.ndarray, bool], np.ndarray]  # of the matrix, or of its transpose
+SLOW_WITHOUT_C = 500_000  # entries
+DOUBTFUL = 1e-12  # a least singular value that the rounding in the factors could have lent a singular matrix
+
+
+class Memory:
+    """What the solvers of successive matrices with one pattern share, as in Newton's method. Copies start empty."""
+
+    def __init__(self) -> None:
+        self._analysis: frontal.Analysis | None = None
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Memory, ()
+
+    def analysis(self, system: System, threads: int) -> frontal.Analysis:
+        analysis, matrix = self._analysis, system.matrix.csr
+        if analysis is None or not analysis.suits(matrix):
+            sites, late = frontal.sites_of(system.structure.unknowns()), system.scaling.depth > 0
+            analysis = self._analysis = frontal.analyse(matrix, sites, late if late.any() else None, threads)
+        return analysis
 
 
 class Direct:
-    """Factors of a matrix that has been shown not to be singular."""
+    """Factors of a matrix that has been shown not to be singular. Raises MemoryError if they do not fit."""
 
-    def __init__(self, system: System) -> None:
-        self._system = system
-        mode = None
-        for factors in _candidates(system):
-            smallest, mode = self._smallest_singular_value(factors)
-            if smallest < SUSPICIOUS:
-                check_known_modes(system)
-            if smallest > SINGULAR:
-                break
-        else:
-            check_known_modes(system)
-            raise singular_error(system.structure, mode)
-        warn_if_nearly_singular(smallest)
-        self._factors = factors
-        self.name = f"direct ({factors.library})"
+    def __init__(self, system: System, threads: int, memory: Memory) -> None:
+        self._is_transposed = False
+        try:
+            self.name, self._invert = _multifrontal(system, threads, memory)
+        except CompileError as error:
+            if system.matrix.csr.nnz > SLOW_WITHOUT_C:
+                warn(f"The direct solver runs many times slower without its C. {str(error).splitlines()[0]}")
+            self.name, self._invert = "direct (SuperLU)", _superlu(system)
+        system.smallest = _least_singular_value(system, self._invert)
 
     def solve(self, rhs: np.ndarray, tolerance: float | None) -> tuple[np.ndarray, int]:
-        """The solution, and no iterations: refinement is not counted."""
-        scaling = self._system.scaling
-        x, _ = _refine(self._system.multiply_scaled, self._factors.solve, scaling.rows * rhs, tolerance or 0.0)
-        return scaling.columns * x, 0
+        """The solution, for a vector or for each column of an array, and no iterations."""
+        return self._invert(rhs, self._is_transposed), 0
 
-    def _smallest_singular_value(self, factors: Factors) -> tuple[float, np.ndarray]:
-        """An estimate by inverse iteration, with its vector; 0 if these factors cannot solve with the matrix."""
-        mode = factors.solve(np.random.default_rng(0).uniform(-1, 1, self._system.matrix.rows))
-        mode /= norm(mode)
-        image, residual = _refine(self._system.multiply_scaled, factors.solve, mode, 1e-6)
-        size = norm(image)
-        return (1 / size if size > 0 and residual <= max(1e-6, min(0.3, 100 * EPSILON * size)) else 0.0), mode
+    def transposed(self) -> Direct:
+        other = copy.copy(self)
+        other._is_transposed = not self._is_transposed
+        return other
 
 
-def _refine(multiply: Operator, invert: Operator, rhs: np.ndarray, tolerance: float) -> tuple[np.ndarray, float]:
-    """Solve with a nearly exact inverse, to the relative tolerance or to round-off. Returns x and its residual."""
-    x = invert(rhs)
-    residual = rhs - multiply(x)
-    size, rhs_size = norm(residual), norm(rhs)
-    for _ in range(8):
-        target = max(tolerance * rhs_size, 2 * EPSILON * (norm(x) + rhs_size))
-        if not size > target:
-            break
-        better = x + gmres(Algebra(), multiply, invert, residual, max(target / 2, 1e-8 * size), 20)
-        residual = rhs - multiply(better)
-        previous, size = size, norm(residual)
-        if not size < previous:
-            return x, previous
-        x = better
-        if size > previous / 4:
-            break
-    return x, size
+def _multifrontal(system: System, threads: int, memory: Memory) -> tuple[str, Inverse]:
+    matrix, scaling, analysis = system.matrix.csr, system.scaling, memory.analysis(system, threads)
+    if system.structure.symmetric and not system.is_complex:
+        scales, symmetric = (scaling.columns, scaling.columns), True
+    else:  # the sign and size of an equation may be all that hides a symmetry
+        choices = [np.abs(scaling.rows), np.where(scaling.depth == 1, -scaling.rows, scaling.rows)]
+        rows = next((rows for rows in choices if frontal.is_symmetric(analysis, matrix, (rows, scaling.columns))), None)
+        scales, symmetric = (scaling.rows if rows is None else rows, scaling.columns), rows is not None
+    numbers = (analysis.size.entries + analysis.size.largest_front**2) * (1 if symmetric else 2)
+    if not costs.is_free(numbers * matrix.dtype.itemsize):
+        raise MemoryError  # the system would promise the memory, and kill the process when it is used
+    factors = frontal.factor(analysis, matrix, scales, symmetric, threads)
+    return f"direct (multifrontal {'LDL' if factors.symmetric else 'LU'})", factors.solve
 
 
-def _candidates(system: System) -> Iterator[Factors]:
-    """Approximate inverses of the scaled matrix, from the fastest to the most stable."""
-    matrix, scaling, border = system.matrix.csr, system.scaling, system.border
-    core, constraints = scaling.apply(matrix), scaling.depth[~border] > 0
-    if border.any():
-        core = core[~border][:, ~border] + BORDER_SHIFT * sp.identity(len(constraints), format="csr")
-    inside = np.flatnonzero(~border)
+def _superlu(system: System) -> Inverse:
+    scaling = system.scaling
+    try:
+        factors = factor_completely(scaling.apply(system.matrix.csr))
+    except ZeroPivot:
+        check_known_modes(system)
+        raise singular_error(system.structure, None) from None
 
-    def factor_rows(part: sp.csr_matrix, rows: np.ndarray | slice) -> Factors:
-        order = partial(dissect, part, system.structure, inside[rows])
-        return factor_on_diagonal(part, system.structure.dim, order, penalised=bool(constraints.any()))
+    def invert(rhs: np.ndarray, transposed: bool) -> np.ndarray:
+        first, last = (scaling.columns, scaling.rows) if transposed else (scaling.rows, scaling.columns)
+        return (last * factors.solve((first * rhs.T).T, transposed).T).T
 
-    for factor in (lambda: _penalised(core, constraints, factor_rows), lambda: factor_with_pivoting(core)):
-        try:
-            factors = factor()
-            if border.any():
-                factors = Factors(factors.library, bordered(matrix, border, factors.solve, scaling))
-        except ZeroPivot:
-            continue
-        yield factors
+    return invert
 
 
-def _penalised(
-    matrix: sp.csr_matrix, constraints: np.ndarray, factor: Callable[[sp.csr_matrix, np.ndarray | slice], Factors]
-) -> Factors:
-    """A small diagonal on the constraints lets them be eliminated first, and then nothing needs pivoting."""
-    if not constraints.any():
-        return factor(matrix, slice(None))
-    free, tied = np.flatnonzero(~constraints), np.flatnonzero(constraints)
-    upper, lower = matrix[free], matrix[tied]
-    corner = lower[:, tied]
-    diagonal = corner.diagonal()
-    if not len(free) or abs(corner - sp.diags(diagonal)).max() > 1e-3 * CONSTRAINT_SHIFT:
-        return factor((matrix + sp.diags(CONSTRAINT_SHIFT * constraints)).tocsr(), slice(None))
-    weights = 1 / np.maximum(diagonal, CONSTRAINT_SHIFT)
-    gradient, divergence = upper[:, tied], lower[:, free]
-    reduced = (upper[:, free] - gradient @ sp.diags(weights) @ divergence).tocsr()
-    reduced.sort_indices()
-    inner = factor(reduced, free)
-
-    def solve(rhs: np.ndarray) -> np.ndarray:
-        x = np.empty_like(rhs)
-        x[free] = inner.solve(rhs[free] - gradient @ (weights * rhs[tied]))
-        x[tied] = weights * (rhs[tied] - divergence @ x[free])
-        return x
-
-    return Factors(inner.library, solve)
+def _least_singular_value(system: System, invert: Inverse) -> float:
+    """Of the scaled matrix, by inverse iteration from a random load. Raises SolveError if it is as good as zero."""
+    rows, columns = system.scaling.rows, system.scaling.columns
+    load = np.random.default_rng(0).random(len(rows))
+    load -= 0.5
+    # A random load has a part of about 0.3 along any unit vector, and less than 0.003 once in a hundred times.
+    left = invert(load / columns, True) / rows
+    size = length(left)
+    if size < 0.003 / SUSPICIOUS:
+        return 0.003 / size
+    mode = invert(left.conj() / (size * rows), False) / columns
+    size = length(mode)
+    smallest = 1 / size if 0 < size < math.inf else 0.0
+    if smallest < DOUBTFUL:
+        check_known_modes(system)
+        # A true null vector has no image from which the factors could find it again.
+        found = invert(system.matrix.multiply(columns * mode), False) / columns
+        if smallest <= SINGULAR or not length(found - mode) < size / 2:
+            raise singular_error(system.structure, mode)
+    return smallest

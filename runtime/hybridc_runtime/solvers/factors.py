@@ -1,35 +1,39 @@
-"""Sparse factorisations from SciPy and, if it is installed, cvxopt, behind one interface."""
+"""SciPy's SuperLU: incomplete factors, and complete ones on a machine that cannot build the multifrontal solver."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import dataclass
-from types import ModuleType
+import threading
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+
+from hybridc_runtime.errors import SolveError
+
+INDEX_LIMIT = 2**31  # SuperLU starts with room for `fill_factor` times the entries, and counts that in 32 bits
+DEFAULT_FILL_FACTOR = 30
+
+_own = threading.local()
 
 
 class ZeroPivot(Exception):
     """The factorisation broke down."""
 
 
-@dataclass(frozen=True)
-class Factors:
-    library: str
-    solve: Callable[[np.ndarray], np.ndarray]
+class SuperLU:
+    """SciPy frees the factors only in the thread that made them. Those that are dropped elsewhere go back to
+    it, and are freed when it next factors."""
 
+    def __init__(self, factors: Any) -> None:
+        self._factors, self._thread = factors, threading.get_ident()
+        self._dropped: list[Any] = _own.dropped
 
-def load_cvxopt() -> ModuleType | None:
-    try:
-        import cvxopt
-        import cvxopt.cholmod
-        import cvxopt.umfpack
-    except ImportError:
-        return None
-    return cvxopt
+    def solve(self, rhs: np.ndarray, transposed: bool = False) -> np.ndarray:
+        return self._factors.solve(rhs, "N" if transposed else "T")
+
+    def __del__(self, current_thread: Any = threading.get_ident) -> None:
+        if current_thread() != self._thread:
+            self._dropped.append(self._factors)
 
 
 def is_symmetric(matrix: sp.csr_matrix, scales: np.ndarray | float = 1.0) -> bool:
@@ -39,49 +43,26 @@ def is_symmetric(matrix: sp.csr_matrix, scales: np.ndarray | float = 1.0) -> boo
     return bool(np.abs(product - scales * (matrix.T @ probe)).max() <= 1e-10 * np.abs(product).max())
 
 
-def factor_on_diagonal(
-    matrix: sp.csr_matrix, dim: int, find_order: Callable[[], np.ndarray | None], penalised: bool = False
-) -> Factors:
-    """Factor with diagonal pivots, which keeps the fill of a symmetric ordering.
-
-    On a `penalised` matrix UMFPACK would refuse those pivots and fill in many times over.
-    """
-    cvxopt = load_cvxopt()
-    if cvxopt is not None:
-        if is_symmetric(matrix):
-            with suppress(ZeroPivot):  # not definite
-                return _cholmod(cvxopt, matrix, find_order() if dim > 2 else None)  # in 2D its own order is as good
-        if not penalised:
-            return _umfpack(cvxopt, matrix)
-    unpivoted: dict[str, Any] = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
-    order = find_order()
-    if order is None:
-        return _superlu(matrix, permc_spec="MMD_AT_PLUS_A", **unpivoted)
-    ordered = _superlu(matrix[order][:, order], permc_spec="NATURAL", **unpivoted)
-
-    def solve(rhs: np.ndarray) -> np.ndarray:
-        x = np.empty(len(rhs))
-        x[order] = ordered.solve(rhs[order])
-        return x
-
-    return Factors(ordered.library, solve)
+def factor_completely(matrix: sp.csr_matrix) -> SuperLU:
+    """Threshold pivoting that prefers the diagonal, for a scaled matrix."""
+    return _superlu(matrix, "splu", permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=1e-3, options={"SymmetricMode": True})
 
 
-def factor_with_pivoting(matrix: sp.csr_matrix) -> Factors:
-    """Factor with partial pivoting: slower, but stable for any matrix."""
-    return _superlu(matrix, permc_spec="COLAMD")
-
-
-def factor_incompletely(matrix: sp.csr_matrix) -> Factors:
+def factor_incompletely(matrix: sp.csr_matrix) -> SuperLU:
     """Threshold ILU, for a scaled matrix."""
     return _superlu(matrix, "spilu", drop_tol=1e-4, fill_factor=15, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
 
 
-def _superlu(matrix: sp.csr_matrix, driver: str = "splu", **options: Any) -> Factors:
+def _superlu(matrix: sp.csr_matrix, driver: str, **options: Any) -> SuperLU:
     import scipy.sparse.linalg
 
-    if matrix.nnz >= 2**31:
-        raise MemoryError("SuperLU has 32-bit indices")
+    limit = INDEX_LIMIT // options.get("fill_factor", DEFAULT_FILL_FACTOR)
+    if matrix.nnz >= limit:
+        raise SolveError(
+            f"The global matrix has {matrix.nnz:,} entries, and the 32-bit indices of SciPy's SuperLU allow {limit:,}. "
+            "linear_solver='direct' has no such limit where there is a C compiler."
+        )
+    vars(_own).setdefault("dropped", []).clear()
     # The CSR arrays are the transpose in CSC, so nothing is converted.
     data = matrix.data if matrix.has_canonical_format else matrix.data.copy()  # SciPy would sort it in place
     transpose = sp.csc_matrix((data, matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)), shape=matrix.shape)
@@ -93,41 +74,4 @@ def _superlu(matrix: sp.csr_matrix, driver: str = "splu", **options: Any) -> Fac
         if "singular" in str(error):
             raise ZeroPivot from error
         raise MemoryError(str(error)) from error
-    return Factors("SuperLU", lambda rhs: factors.solve(rhs, "T"))
-
-
-def _to_cvxopt(cvxopt: ModuleType, entries: sp.coo_matrix) -> Any:
-    """The transpose: cvxopt stores columns, and inserts fastest when they come in order."""
-    rows, columns = (cvxopt.matrix(index.astype(np.int64)) for index in (entries.col, entries.row))
-    return cvxopt.spmatrix(cvxopt.matrix(entries.data), rows, columns, entries.shape)
-
-
-def _cholmod(cvxopt: ModuleType, matrix: sp.csr_matrix, order: np.ndarray | None) -> Factors:
-    lower = _to_cvxopt(cvxopt, sp.triu(matrix, format="coo"))
-    factors = cvxopt.cholmod.symbolic(lower, **({} if order is None else {"p": cvxopt.matrix(order.astype(np.int64))}))
-    try:
-        cvxopt.cholmod.numeric(lower, factors)
-    except ArithmeticError as error:
-        raise ZeroPivot from error
-
-    def solve(rhs: np.ndarray) -> np.ndarray:
-        x = cvxopt.matrix(np.ascontiguousarray(rhs))
-        cvxopt.cholmod.solve(factors, x)
-        return np.array(x).reshape(rhs.shape)
-
-    return Factors("CHOLMOD", solve)
-
-
-def _umfpack(cvxopt: ModuleType, matrix: sp.csr_matrix) -> Factors:
-    transpose = _to_cvxopt(cvxopt, matrix.tocoo())
-    try:
-        factors = cvxopt.umfpack.numeric(transpose, cvxopt.umfpack.symbolic(transpose))
-    except ArithmeticError as error:
-        raise ZeroPivot from error
-
-    def solve(rhs: np.ndarray) -> np.ndarray:
-        x = cvxopt.matrix(np.ascontiguousarray(rhs))
-        cvxopt.umfpack.solve(transpose, factors, x, trans="T")
-        return np.array(x).reshape(rhs.shape)
-
-    return Factors("UMFPACK", solve)
+    return SuperLU(factors)

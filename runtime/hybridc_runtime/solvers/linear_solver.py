@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
+import copy
 import math
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from numbers import Real
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
-from hybridc_runtime.errors import CompileError, DataError, HybridcWarning, SolveError
+from hybridc_runtime.errors import CompileError, DataError, SolveError, warn
 from hybridc_runtime.solvers import costs
+from hybridc_runtime.solvers.accuracy import check_residual, length, may_be_spoilt, residual_of, warn_if_spoilt
 from hybridc_runtime.solvers.algebra import Algebra
-from hybridc_runtime.solvers.direct import Direct
+from hybridc_runtime.solvers.compiled import CompiledAlgebra
+from hybridc_runtime.solvers.direct import Direct, Memory
 from hybridc_runtime.solvers.factors import ZeroPivot
 from hybridc_runtime.solvers.iterative import Iterative
 from hybridc_runtime.solvers.krylov import Stalled
-from hybridc_runtime.solvers.singularity import ADVICE, check_known_modes
+from hybridc_runtime.solvers.singularity import ADVICE, NEARLY_SINGULAR, check_known_modes, warn_if_nearly_singular
 from hybridc_runtime.solvers.structure import Structure
 from hybridc_runtime.solvers.system import System
 from hybridc_runtime.solvers.team import Team
@@ -28,6 +30,18 @@ Method = str | Callable[[sp.csr_matrix, np.ndarray], np.ndarray]
 METHODS = ("auto", "direct", "iterative")
 DEFINITE_ITERATIONS, OTHER_ITERATIONS = 30, 300  # what "auto" expects to pay, set-up and orthogonalisation included
 UNNOTICED_SECONDS = 0.05
+REFINEMENTS = 8
+ROUGH_TOLERANCE = 1e-3  # for an estimate of the error
+
+
+class Route(Protocol):
+    """A way to solve with one System. It may raise Stalled, and its answers are checked."""
+
+    @property
+    def name(self) -> str: ...
+
+    def solve(self, rhs: np.ndarray, tolerance: float | None) -> tuple[np.ndarray, int]:
+        """The solution and the number of iterations."""
 
 
 def check_method(method: object) -> None:
@@ -40,10 +54,6 @@ def check_tolerance(tolerance: object) -> None:
     """Raise DataError unless `tolerance` is None or a relative residual."""
     if tolerance is not None and not (isinstance(tolerance, Real) and 0 < float(tolerance) < 1):
         raise DataError(f"The tolerance must be a number between 0 and 1, not {tolerance!r}.")
-
-
-class Memory:
-    """What the solvers of successive matrices with one pattern share."""
 
 
 def prepare(
@@ -72,84 +82,153 @@ class LinearSolver:
         tolerance: float | None,
         memory: Memory,
     ) -> None:
-        self._tolerance, self._memory = tolerance, memory
         self.info: dict[str, Any] = {"linear_solver": "none", "iterations": 0, "residual": 0.0}
-        self._method, self._size = method, matrix.shape[0]
+        self._method, self._threads, self._tolerance, self._memory = method, threads, tolerance, memory
+        self._size, self._is_complex = matrix.shape[0], matrix.dtype.kind == "c"
+        if self._is_complex and method == "iterative":
+            raise DataError("linear_solver='iterative' does not solve complex systems. Use 'auto' or 'direct'.")
         if not self._size:
             return
-        self._team = Team(threads)
+        self._team = Team(1 if callable(method) else threads)  # a user's function may fork
         self._costs = costs.estimate(matrix, structure.dim, structure.symmetric)
         self._regret = 0.0  # the time that factors would have saved so far
-        may_iterate = method == "iterative" or (method == "auto" and not self._factors_beat(DEFINITE_ITERATIONS))
-        algebra = _fastest_algebra(self._team) if may_iterate else Algebra()
+        self._has_warned = False
+        self._transposed: LinearSolver | None = None
+        algebra, self._without_c = (Algebra(), "") if self._is_complex else _fastest_algebra(self._team)
         with self._team.working(), np.errstate(all="ignore"):
             self._system = System(algebra, algebra.matrix(matrix), structure)
-            if callable(method):
-                check_known_modes(self._system)
-                if self._costs.factoring < UNNOTICED_SECONDS:
-                    self._factor()  # only to find null vectors of any other kind
-            else:
-                self._route = self._first_route(may_iterate)
+            self._route: Route = self._first_route()
+        self._warn_if_nearly_singular()
 
-    def solve(self, rhs: np.ndarray, tolerance: float | None = None) -> np.ndarray:
-        """`tolerance` is a relative residual that is enough; by default the solution is as good as round-off allows."""
-        rhs = np.ascontiguousarray(rhs, float)
-        if rhs.shape != (self._size,):
+    def solve(self, rhs: np.ndarray, tolerance: float | None = None, transposed: bool = False) -> np.ndarray:
+        """Solve for a vector, or for each column of an array, with the matrix or its plain transpose.
+
+        `tolerance` is a relative residual that is enough; by default the solution is as good as round-off allows.
+        """
+        if np.iscomplexobj(rhs) and not self._is_complex:
+            return self.solve(rhs.real, tolerance, transposed) + 1j * self.solve(rhs.imag, tolerance, transposed)
+        rhs = np.asarray(rhs, complex if self._is_complex else float)
+        if rhs.ndim not in (1, 2) or len(rhs) != self._size:
             raise DataError(f"The right-hand side has shape {rhs.shape}; the system has {self._size} unknowns.")
         check_tolerance(tolerance)
-        tolerance = tolerance or self._tolerance
-        if not np.isfinite(rhs).all():
-            raise SolveError("The global right-hand side holds NaN or infinity. Check the data and the form.")
-        if not self._size:
-            return np.zeros(0)
-        # A power of two changes no digit, and keeps squares in range.
-        unit = math.ldexp(1.0, math.frexp(np.abs(self._system.scaling.rows * rhs).max())[1])
-        given = self._call(self._method, rhs) if callable(self._method) else None
-        rhs = rhs / unit
+        if not rhs.size:
+            return np.zeros_like(rhs)
+        solver = self._transpose() if transposed else self
         with self._team.working(), np.errstate(all="ignore"):
-            x, name, iterations = self._solve(rhs, tolerance) if given is None else (given / unit, "callable", 0)
-            _, residual, x_size = self._system.measure(rhs, x)
-        _check_residual(name, residual, tolerance or 0.0, x_size)
-        self.info = {"linear_solver": name, "iterations": iterations, "residual": residual}
-        x *= unit
-        return x
+            x = solver._solve_all(np.ascontiguousarray(rhs.T).reshape(-1, self._size), tolerance or self._tolerance)
+        self.info = solver.info
+        return x[0] if rhs.ndim == 1 else np.transpose(x)
+
+    def _transpose(self) -> LinearSolver:
+        if self._system.structure.symmetric and not self._is_complex:
+            return self
+        if self._transposed is None:
+            other = copy.copy(self)
+            with self._team.working(), np.errstate(all="ignore"):
+                other._system = self._system.transposed()
+                other._route = self._route.transposed() if isinstance(self._route, Direct) else other._first_route()
+            self._transposed = other
+        return self._transposed
+
+    def _solve_all(self, loads: np.ndarray, tolerance: float | None) -> list[np.ndarray]:
+        units = [self._unit(load) for load in loads]
+        if any(unit != 1 for unit in units):
+            loads = loads / np.array(units)[:, None]
+        if isinstance(self._route, Direct):  # its factors are then read once for several loads
+            answers = [(x, 0) for x in self._route.solve(loads.T, tolerance)[0].T]
+        else:
+            answers = [self._solve(load, tolerance) for load in loads]
+        checked = [self._finish(load, x, tolerance) for load, (x, _) in zip(loads, answers)]
+        self.info = {
+            "linear_solver": self._route.name,
+            "iterations": max(first + more for (_, first), (_, more, _) in zip(answers, checked)),
+            "residual": max(residual for _, _, residual in checked),
+        }
+        return [x if unit == 1 else unit * x for unit, (x, _, _) in zip(units, checked)]
+
+    def _unit(self, load: np.ndarray) -> float:
+        """A power of two, which changes no digit and keeps squares in range."""
+        scaled = self._system.scaling.rows * load
+        if 1e-40 < length(scaled) < 1e40:
+            return 1.0
+        if not np.isfinite(load).all():
+            raise SolveError("The global right-hand side holds NaN or infinity. Check the data and the form.")
+        return math.ldexp(1.0, math.frexp(np.abs(scaled).max())[1])
+
+    def _finish(self, rhs: np.ndarray, x: np.ndarray, tolerance: float | None) -> tuple[np.ndarray, int, float]:
+        """Refine and check a solution. Also returns the iterations that this took, and the relative residual."""
+        system, enough, iterations = self._system, tolerance or 0.0, 0
+        residual = residual_of(system, rhs, x, enough)
+        for _ in range(0 if callable(self._method) else REFINEMENTS):
+            is_done = residual.is_rounding or residual.size <= enough or not isinstance(self._route, Direct)
+            if is_done and not residual.lagging:
+                break
+            correction, more = self._solve(residual.vector, tolerance)
+            better, iterations = residual_of(system, rhs, x + correction, enough), iterations + more
+            before, after = (max(each.size, each.lagging) for each in (residual, better))
+            if after < before or (residual.lagging and not better.lagging):
+                x, residual = x + correction, better
+            if not after < before / 2:
+                break
+        check_residual(self._route.name, residual, enough)
+        self._warn_if_nearly_singular()
+        if not self._has_warned and may_be_spoilt(system, rhs, x):
+            self._has_warned = warn_if_spoilt(system, x, lambda load: self._solve(load, ROUGH_TOLERANCE)[0])
+        return x, iterations, max(residual.size, residual.lagging)
+
+    def _warn_if_nearly_singular(self) -> None:
+        smallest = self._system.smallest
+        if not self._has_warned and smallest is not None and smallest < NEARLY_SINGULAR:
+            self._has_warned = True
+            warn_if_nearly_singular(smallest)
 
     def _factors_beat(self, iterations: int) -> bool:
         model = self._costs
         return model.factoring < costs.STARTUP + iterations * model.iteration and model.factors_fit()
 
-    def _first_route(self, may_iterate: bool) -> Direct | Iterative:
+    def _first_route(self) -> Route:
+        if callable(self._method):
+            check_known_modes(self._system)
+            if self._costs.factoring < UNNOTICED_SECONDS:
+                self._factor()  # only to find null vectors of any other kind
+            return Given(self._system, self._method)
         automatic = self._method == "auto"
-        if not may_iterate or (automatic and not self._system.looks_definite and self._factors_beat(OTHER_ITERATIONS)):
+        if self._method == "direct" or self._is_complex or (automatic and self._prefers_factors()):
             return self._factor()
+        if self._without_c:
+            warn(f"The iterative solver runs several times slower without its C. {self._without_c}")
         has_fallback = automatic and self._costs.factors_fit()
         try:
             return Iterative(self._system, self._costs.factoring / self._costs.iteration if has_fallback else None)
         except (Stalled, ZeroPivot):
             return self._fall_back()
 
-    def _solve(self, rhs: np.ndarray, tolerance: float | None) -> tuple[np.ndarray, str, int]:
+    def _prefers_factors(self) -> bool:
+        if self._factors_beat(DEFINITE_ITERATIONS):
+            return True
+        return self._factors_beat(OTHER_ITERATIONS) and not self._system.looks_definite
+
+    def _solve(self, rhs: np.ndarray, tolerance: float | None) -> tuple[np.ndarray, int]:
         model = self._costs
         if self._method == "auto" and self._regret > model.factoring and model.factors_fit():
             self._regret = -math.inf  # one attempt
             with suppress(MemoryError):  # the iteration works, so it can go on
-                self._route = Direct(self._system)
-        route = self._route
+                self._route = Direct(self._system, self._threads, self._memory)
         try:
-            x, iterations = route.solve(rhs, tolerance)
+            x, iterations = self._route.solve(rhs, tolerance)
         except (Stalled, ZeroPivot):
-            route = self._route = self._fall_back()
-            x, iterations = route.solve(rhs, tolerance)
+            self._route = self._fall_back()
+            x, iterations = self._route.solve(rhs, tolerance)
         self._regret += max(0.0, iterations * model.iteration - model.substitution)
-        return x, route.name, iterations
+        return x, iterations
 
     def _factor(self) -> Direct:
         try:
-            return Direct(self._system)
+            return Direct(self._system, self._threads, self._memory)
         except MemoryError as error:
+            remedy = "a coarser mesh" if self._is_complex else "linear_solver='iterative', or a coarser mesh"
             raise SolveError(
-                f"The factors of the global system ({self._size} unknowns) do not fit in memory. Use "
-                "linear_solver='iterative', install cvxopt for smaller factors, or use a coarser mesh."
+                f"The factors of the global system ({self._size} unknowns) do not fit in memory. Use {remedy}."
             ) from error
 
     def _fall_back(self) -> Direct:
@@ -164,36 +243,31 @@ class LinearSolver:
             f"If it is singular: {ADVICE}"
         ) from None
 
-    def _call(self, function: Callable[[sp.csr_matrix, np.ndarray], Any], rhs: np.ndarray) -> np.ndarray:
-        """The user's function gets copies, as many solvers overwrite their input."""
-        result = function(self._system.matrix.csr.copy(), rhs.copy())
+
+class Given:
+    """The user's own function. It gets copies, as many solvers overwrite their input."""
+
+    name = "callable"
+
+    def __init__(self, system: System, function: Callable[[sp.csr_matrix, np.ndarray], Any]) -> None:
+        self._matrix, self._function = system.matrix.csr, function
+
+    def solve(self, rhs: np.ndarray, tolerance: float | None) -> tuple[np.ndarray, int]:
+        result, size = self._function(self._matrix.copy(), rhs.copy()), len(rhs)
         try:
             x = np.asarray(result)
         except ValueError:
             x = np.array(None)
-        if x.dtype.kind not in "fiu" or x.shape not in ((self._size,), (self._size, 1)):
+        kinds, numbers = ("fiuc", "numbers") if rhs.dtype.kind == "c" else ("fiu", "real numbers")
+        if x.dtype.kind not in kinds or x.shape not in ((size,), (size, 1)):
             found = f"{x.dtype} values of shape {x.shape}" if isinstance(result, np.ndarray) else type(result).__name__
-            raise DataError(f"The linear_solver callable must return only x, {self._size} real numbers, not {found}.")
-        return x.astype(float).ravel()
+            raise DataError(f"The linear_solver callable must return only x, {size} {numbers}, not {found}.")
+        return x.astype(rhs.dtype).ravel(), 0
 
 
-def _fastest_algebra(team: Team) -> Algebra:
-    from hybridc_runtime.solvers.compiled import CompiledAlgebra
-
+def _fastest_algebra(team: Team) -> tuple[Algebra, str]:
+    """Also the reason why it is not the compiled one, if so."""
     try:
-        return CompiledAlgebra(team)
+        return CompiledAlgebra(team), ""
     except CompileError as error:
-        reason = str(error).splitlines()[0]
-        warnings.warn(f"The iterative solver runs several times slower without its C. {reason}", HybridcWarning, 4)
-        return Algebra()
-
-
-def _check_residual(name: str, residual: float, tolerance: float, x_size: float) -> None:
-    """Rounding x alone leaves a residual in proportion to x, which excuses an ill-conditioned system up to a point."""
-    round_off = 1e-13 * x_size
-    if residual <= max(tolerance, 1e-6, min(round_off, 1e-4)):
-        return
-    text = f"The linear solver ({name}) left a relative residual of {residual:.1e}"
-    if not residual <= max(1e-4, min(round_off, 0.1)):
-        raise SolveError(f"{text}: it did not converge, or the system is singular or incompatible. If so: {ADVICE}")
-    warnings.warn(f"{text}, which may exceed the discretisation error.", HybridcWarning, 3)
+        return Algebra(), str(error).splitlines()[0]

@@ -7,11 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from hybridc_runtime.errors import SolveError
 from hybridc_runtime.solvers.algebra import Matrix
-from hybridc_runtime.solvers.structure import Structure
+from hybridc_runtime.solvers.structure import Structure, Unknowns
 
 # a_ij a_ji / (a_ii a_jj) is at most 1 in a definite matrix; past this, one of the two diagonals is as good as zero.
 OVERWHELMING_COUPLING = 1e8
+HEAVY_ROW = 100.0  # a sum of scaled entries that is not just many of order 1
 
 
 @dataclass(frozen=True)
@@ -29,59 +31,110 @@ class Scaling:
 
 def rescaled(matrix: sp.csr_matrix, rows: np.ndarray, columns: np.ndarray) -> sp.csr_matrix:
     """diag(rows) A diag(columns), sharing the index arrays of A."""
-    data = np.repeat(rows, np.diff(matrix.indptr))
+    data = np.repeat(rows, np.diff(matrix.indptr)).astype(np.result_type(matrix.dtype, float), copy=False)
     data *= matrix.data
-    data *= columns[matrix.indices]
+    data *= columns.take(matrix.indices)
     return sp.csr_matrix((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
 def diagonal_scaling(diagonal: np.ndarray) -> Scaling:
     """Scale to a unit diagonal; rows without one get the scale 0."""
     size = np.sqrt(np.abs(diagonal))
-    columns = np.divide(1.0, size, out=np.zeros_like(size), where=size > 0)
-    return Scaling(np.copysign(columns, diagonal), columns, np.zeros(len(size), np.int8))
+    columns = np.divide(1.0, size, out=size, where=size > 0)
+    return Scaling(np.copysign(columns, diagonal.real), columns, np.zeros(len(size), np.int8))
 
 
 def equilibrate(operator: Matrix, structure: Structure) -> Scaling:
-    """Scales for any square matrix. Rescaling an unknown together with its equation gives the same scaled matrix."""
+    """Scales for any square matrix. Rescaling an unknown or its equation gives about the same scaled matrix."""
     matrix, scaling = operator.csr, diagonal_scaling(operator.diagonal())
-    has_noise = (scaling.columns * operator.multiply_absolute(scaling.columns)).max() > OVERWHELMING_COUPLING**0.5
-    if scaling.columns.all() and not has_noise:
+    heaviest = _row_sums(operator, scaling, scaling.columns).max()
+    if not np.isfinite(heaviest) and not np.isfinite(matrix.data).all():
+        raise SolveError("The global matrix holds NaN or infinity. Check the coefficients and the form.")
+    if scaling.columns.all() and heaviest <= HEAVY_ROW:
         return scaling
     unknowns = structure.unknowns()
     is_global = np.repeat(unknowns.node_entity_dim < 0, np.diff(unknowns.node_starts))
     scaling.rows[is_global] = scaling.columns[is_global] = 0
-    if has_noise:
-        noise = _has_negligible_diagonal(scaling.apply(matrix), unknowns.field)
+    if heaviest > OVERWHELMING_COUPLING**0.5:
+        noise = _negligible_diagonals(matrix, scaling, unknowns.field, structure.symmetric)
         scaling.rows[noise] = scaling.columns[noise] = 0
+    if heaviest > HEAVY_ROW and not structure.symmetric:
+        _balance_components(operator, scaling, component_numbers(unknowns))
     # Global numbers come last, or round-off in their other blocks would set their scale.
     for depth, held_back in ((1, is_global), (2, is_global), (3, False), (3, False)):
-        _scale_constraints(matrix, scaling, np.flatnonzero((scaling.columns == 0) & ~np.asarray(held_back)), depth)
+        chosen = np.flatnonzero((scaling.columns == 0) & ~np.asarray(held_back))
+        _scale_constraints(matrix, scaling, chosen, depth, structure.symmetric)
     left = np.flatnonzero(scaling.columns == 0)
-    scaling.rows[left] = scaling.columns[left] = 1 / np.sqrt(np.abs(matrix[left].data).max(initial=0) or 1.0)
-    _shrink_large_entries(matrix, scaling)
+    if len(left):
+        scaling.rows[left] = scaling.columns[left] = 1 / np.sqrt(np.abs(matrix[left].data).max(initial=0) or 1.0)
+    if _row_sums(operator, scaling, scaling.columns)[~is_global].max(initial=0) > HEAVY_ROW:
+        _shrink_large_entries(matrix, scaling)
     return scaling
 
 
-def _has_negligible_diagonal(scaled: sp.csr_matrix, field: np.ndarray) -> np.ndarray:
+def component_numbers(unknowns: Unknowns) -> np.ndarray:
+    """A small number for each row, shared by the rows of one component of one field: they have one unit."""
+    keys = unknowns.field.astype(np.intp) * (int(unknowns.component.max()) + 1) + unknowns.component
+    return (np.cumsum(np.bincount(keys) > 0) - 1).take(keys)
+
+
+def _row_sums(operator: Matrix, scaling: Scaling, columns: np.ndarray) -> np.ndarray:
+    sums = operator.multiply_absolute(columns)
+    sums *= scaling.rows
+    return np.abs(sums, out=sums)
+
+
+def _rows_and_columns(
+    matrix: sp.csr_matrix, chosen: np.ndarray, symmetric: bool
+) -> tuple[sp.csr_matrix, sp.csr_matrix]:
+    """The chosen rows, and the chosen columns as rows."""
+    rows = matrix[chosen]
+    return rows, rows.conj(copy=False) if symmetric else matrix[:, chosen].T.tocsr()
+
+
+def _negligible_diagonals(matrix: sp.csr_matrix, scaling: Scaling, field: np.ndarray, symmetric: bool) -> np.ndarray:
     """Units decide which side of an overwhelming coupling looks small, but a constraint has the fewer unknowns."""
-    coupling = abs(scaled.multiply(scaled.T)).tocoo()
-    overwhelming = coupling.data > OVERWHELMING_COUPLING
-    here, there = coupling.row[overwhelming], coupling.col[overwhelming]
-    sizes = np.bincount(field)
-    negligible = np.zeros(len(field), bool)
-    negligible[here[sizes[field[here]] < sizes[field[there]]]] = True
-    return negligible
+    sizes = np.bincount(field).take(field)
+    chosen = np.flatnonzero(sizes < sizes.max())
+    across, down = (
+        rescaled(part, scaling.columns[chosen], scaling.columns)
+        for part in _rows_and_columns(matrix, chosen, symmetric)
+    )
+    coupling = abs(across.multiply(down)).tocoo()
+    here = chosen[coupling.row]
+    return here[(coupling.data > OVERWHELMING_COUPLING) & (sizes[here] < sizes[coupling.col])]
 
 
-def _scale_constraints(matrix: sp.csr_matrix, scaling: Scaling, chosen: np.ndarray, depth: int) -> None:
+def _balance_components(operator: Matrix, scaling: Scaling, component: np.ndarray) -> None:
+    """A unit diagonal leaves one factor free for each component: its equations times t, and its unknowns too.
+
+    Units can make a one-way coupling huge, and the matrix look singular. Osborne's iteration on the sizes of the
+    blocks chooses t so that no block is larger than it must be.
+    """
+    count = int(component.max()) + 1
+    blocks, factors = np.zeros((count, count)), np.ones(count)
+    for j in range(count if count > 1 else 0):
+        np.maximum.at(blocks[:, j], component, _row_sums(operator, scaling, scaling.columns * (component == j)))
+    np.fill_diagonal(blocks, 0)
+    for i in np.tile(np.arange(count), 10 * count):
+        row, column = (blocks[i] * factors[i] / factors).max(), (blocks[:, i] * factors / factors[i]).max()
+        if max(row, column) > 2:
+            level = max(1.0, np.sqrt(row) * np.sqrt(column))
+            factors[i] *= level / row if row > column else column / level
+    scaling.rows[:] *= factors[component]
+    scaling.columns[:] /= factors[component]
+
+
+def _scale_constraints(
+    matrix: sp.csr_matrix, scaling: Scaling, chosen: np.ndarray, depth: int, symmetric: bool
+) -> None:
     """Give the chosen rows and columns unit length against those that have their scale."""
     if not len(chosen):
         return
-    ones = np.ones(len(chosen))
-    across = rescaled(matrix[chosen], ones, scaling.columns)
-    down = rescaled(matrix[:, chosen].T.tocsr(), ones, scaling.rows)
-    row_length, column_length = np.sqrt(_row_products(across, across)), np.sqrt(_row_products(down, down))
+    ones, (rows, columns) = np.ones(len(chosen)), _rows_and_columns(matrix, chosen, symmetric)
+    across, down = rescaled(rows, ones, scaling.columns), rescaled(columns, ones, scaling.rows)
+    row_length = np.sqrt(_row_products(across, across.conj(copy=False)))
+    column_length = row_length if symmetric else np.sqrt(_row_products(down, down.conj(copy=False)))
     reached = (row_length > 0) & (column_length > 0)
     sign = np.where(_row_products(across, down) > 0, -1.0, 1.0)
     scaling.rows[chosen[reached]] = sign[reached] / row_length[reached]
@@ -90,14 +143,13 @@ def _scale_constraints(matrix: sp.csr_matrix, scaling: Scaling, chosen: np.ndarr
 
 
 def _row_products(first: sp.csr_matrix, second: sp.csr_matrix) -> np.ndarray:
-    return np.asarray(first.multiply(second).sum(axis=1)).ravel()
+    return (first.multiply(second) @ np.ones(first.shape[1])).real
 
 
 def _shrink_large_entries(matrix: sp.csr_matrix, scaling: Scaling) -> None:
     """Ruiz's iteration, for matrices whose weight is off the diagonal."""
     for _ in range(12):
-        scaled = scaling.apply(matrix)
-        np.abs(scaled.data, out=scaled.data)
+        scaled = abs(scaling.apply(matrix))
         if scaled.data.max(initial=0) < 4:
             return
         for scales, axis in ((scaling.rows, 1), (scaling.columns, 0)):

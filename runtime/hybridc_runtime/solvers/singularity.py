@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 
-from hybridc_runtime.errors import HybridcWarning, SolveError
+from hybridc_runtime.errors import SolveError, warn
 from hybridc_runtime.solvers.algebra import dot
 from hybridc_runtime.solvers.structure import Structure
 from hybridc_runtime.solvers.system import System
 
 # Bounds on the smallest singular value of the scaled matrix.
 SINGULAR, NEARLY_SINGULAR = 1e-15, 1e-13
+# Bound on a known mode's energy. Rounding leaves null vectors a few epsilons, more with high degrees and thin cells.
+MODE_NOISE = 4e-15
 # Bound on each row's product with a null vector. Thin cells leave far more noise there than in its energy.
 ROW_NOISE = 1e-7
 
@@ -28,7 +28,7 @@ def singular_error(structure: Structure, mode: np.ndarray | None) -> SolveError:
     what = "the equations do not determine every unknown"
     if mode is not None and np.isfinite(mode).all() and mode.any():
         unknowns = structure.unknowns()
-        weights = np.bincount(unknowns.field, (mode / np.abs(mode).max()) ** 2)
+        weights = np.bincount(unknowns.field, np.abs(mode / np.abs(mode).max()) ** 2)
         names = [repr(unknowns.field_names[i]) for i in np.flatnonzero(weights > 1e-3 * weights.max())]
         what = f"the equations do not determine {' and '.join(names)}"
     return SolveError(f"The global system is singular: {what}, so it has no solution or many. {ADVICE}")
@@ -36,11 +36,9 @@ def singular_error(structure: Structure, mode: np.ndarray | None) -> SolveError:
 
 def warn_if_nearly_singular(smallest: float) -> None:
     if smallest < NEARLY_SINGULAR:
-        warnings.warn(
+        warn(
             f"The global system is nearly singular (condition number about {1 / smallest:.0e} after scaling), so "
-            "the solution may have few correct digits. Check the boundary conditions and the coefficients.",
-            HybridcWarning,
-            stacklevel=2,
+            "the solution may have few correct digits. Check the boundary conditions and the coefficients."
         )
 
 
@@ -51,7 +49,7 @@ def check_known_modes(system: System) -> None:
     """
     matrix, scales = system.matrix, system.scaling.columns
     modes = np.array(system.structure.near_null_space().T, float, order="C")
-    if not modes.size:
+    if not modes.size or system.is_complex:
         return
     piece = matrix.pieces()
     count = int(piece.max()) + 1
@@ -69,10 +67,14 @@ def check_known_modes(system: System) -> None:
     mode, image, largest = combined(modes), combined(images), np.zeros(count)
     np.maximum.at(largest, piece, np.abs(mode))
     exists[piece[~(np.abs(image) <= ROW_NOISE * largest[spread])]] = False
-    if exists.any():
-        exists &= np.abs(np.bincount(piece, mode * image)) <= NEARLY_SINGULAR * np.bincount(piece, mode * mode)
-    if exists.any():
-        raise singular_error(system.structure, mode * exists[piece])
+    if not exists.any():
+        return
+    energies = np.abs(np.bincount(piece, mode * image)) / np.bincount(piece, mode * mode)
+    is_null = exists & (energies <= MODE_NOISE)
+    if is_null.any():
+        raise singular_error(system.structure, mode * is_null[piece])
+    if energies[exists].min() < NEARLY_SINGULAR:
+        system.smallest = min(system.smallest or 1.0, float(energies[exists].min()))
 
 
 def _grams(vectors: np.ndarray, piece: np.ndarray, count: int) -> np.ndarray:

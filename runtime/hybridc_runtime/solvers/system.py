@@ -6,20 +6,35 @@ from functools import cached_property
 
 import numpy as np
 
-from hybridc_runtime.errors import SolveError
 from hybridc_runtime.solvers.algebra import Algebra, Matrix
 from hybridc_runtime.solvers.bordering import find_border
 from hybridc_runtime.solvers.factors import is_symmetric
-from hybridc_runtime.solvers.scaling import equilibrate
+from hybridc_runtime.solvers.scaling import Scaling, component_numbers, equilibrate
 from hybridc_runtime.solvers.structure import Structure
 
 
 class System:
-    def __init__(self, algebra: Algebra, matrix: Matrix, structure: Structure) -> None:
+    def __init__(self, algebra: Algebra, matrix: Matrix, structure: Structure, scaling: Scaling | None = None) -> None:
         self.algebra, self.matrix, self.structure = algebra, matrix, structure
-        if not np.isfinite(matrix.multiply(np.zeros(matrix.rows))).all():
-            raise SolveError("The global matrix holds NaN or infinity. Check the coefficients and the form.")
-        self.scaling = equilibrate(matrix, structure)
+        self.is_complex = matrix.csr.dtype.kind == "c"
+        self.scaling = scaling or equilibrate(matrix, structure)
+        self.smallest: float | None = None  # about the scaled matrix's least singular value, once a route has found it
+
+    def transposed(self) -> System:
+        scaling = self.scaling
+        swapped = Scaling(np.copysign(scaling.columns, scaling.rows), np.abs(scaling.rows), scaling.depth)
+        other = System(self.algebra, self.algebra.matrix(self.matrix.csr.T.tocsr()), self.structure, swapped)
+        other.smallest = self.smallest
+        return other
+
+    @cached_property
+    def has_one_component(self) -> bool:
+        unknowns = self.structure.unknowns()
+        return not (np.ptp(unknowns.field) or np.ptp(unknowns.component))
+
+    @cached_property
+    def component(self) -> np.ndarray:
+        return component_numbers(self.structure.unknowns())
 
     @cached_property
     def border(self) -> np.ndarray:

@@ -1,0 +1,119 @@
+"""How good a solution is: its residual in each field's own units, and what rounding in the matrix does to it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from hybridc_runtime.errors import SolveError, warn
+from hybridc_runtime.solvers.algebra import norm
+from hybridc_runtime.solvers.krylov import EPSILON
+from hybridc_runtime.solvers.singularity import ADVICE
+from hybridc_runtime.solvers.system import System
+
+ROUNDING = 4 * EPSILON  # the residual of a stable solve, relative to the terms that it sums
+LAG = 100.0  # a component is neglected if its relative residual is this many times that of the whole
+
+# Rounding spoils a field if it may move it by this share of its range. A nearly constant field is judged as if its
+# range were FLAT times its size. So nothing is spoilt if the least singular value is above SUSPICIOUS.
+SPOILT, FLAT = 1e-2, 1e-4
+SUSPICIOUS = EPSILON / (SPOILT * FLAT)
+HIGH_CONTRAST = 1e4  # between diagonal entries of one field
+
+
+def length(vector: np.ndarray) -> float:
+    """The 2-norm of a real or complex vector."""
+    return norm(np.ascontiguousarray(vector).view(float))
+
+
+class Residual(NamedTuple):
+    """Sizes are those of the scaled system, relative to its load."""
+
+    vector: np.ndarray  # unscaled; if only some components lag behind, the others' rows are zero
+    size: float
+    x_size: float
+    is_rounding: bool  # whether no solver could do better
+    lagging: float  # the largest relative residual among neglected components, or 0
+
+
+def residual_of(system: System, rhs: np.ndarray, x: np.ndarray, tolerance: float) -> Residual:
+    """One norm hides a small field beside a large one, so each component is also held against what drives it."""
+    rows, vector = system.scaling.rows, system.matrix.residual(rhs, x)
+    scaled = rows * vector, rows * rhs, x / system.scaling.columns
+    left, load, size = map(length, scaled)
+    whole = Residual(vector, left / (load or 1), size / (load or 1), left <= ROUNDING * (size + load), 0.0)
+    if system.has_one_component or not (whole.is_rounding or whole.size < 1e-4):
+        return whole
+    component, allowed = system.component, LAG * max(tolerance, 0 if whole.is_rounding else whole.size, ROUNDING)
+    lefts, loads, sizes = (np.sqrt(np.bincount(component, (part * part.conj()).real)) for part in scaled)
+    lags = np.zeros(len(lefts))
+    for i in np.flatnonzero(lefts > allowed * loads + LAG * ROUNDING * sizes):
+        is_own = component == i
+        drive = loads[i] + length(rows * system.matrix.multiply_absolute(np.abs(x) * ~is_own) * is_own)
+        if drive and lefts[i] > allowed * drive + LAG * ROUNDING * sizes[i]:
+            lags[i] = lefts[i] / drive
+    return whole._replace(vector=vector * (lags > 0)[component], lagging=float(lags.max())) if lags.any() else whole
+
+
+def check_residual(name: str, residual: Residual, tolerance: float) -> None:
+    """Rounding x alone leaves a residual in proportion to x, which excuses an ill-conditioned system up to a point."""
+    round_off, size = 1e-13 * residual.x_size, residual.size
+    if not size <= max(tolerance, 1e-6, min(round_off, 1e-4)):
+        text = f"The linear solver ({name}) left a relative residual of {size:.1e}"
+        if not size <= max(1e-4, min(round_off, 0.1)):
+            raise SolveError(f"{text}: it did not converge, or the system is singular or incompatible. If so: {ADVICE}")
+        warn(f"{text}, which may exceed the discretisation error.")
+    elif residual.lagging > 1e-6:
+        warn(
+            f"The linear solver ({name}) left a relative residual of {residual.lagging:.1e} in a field that is small "
+            "beside the others, so that field may be wrong. Use linear_solver='direct', or other units."
+        )
+
+
+def may_be_spoilt(system: System, rhs: np.ndarray, x: np.ndarray) -> bool:
+    """Without the least singular value, the signs are a solution of very low energy, or a high contrast."""
+    if system.smallest is not None:
+        return system.smallest < SUSPICIOUS
+    energy = abs(np.einsum("i,i", rhs * system.scaling.rows, x.conj() / system.scaling.columns))
+    return energy < 100 * SUSPICIOUS * length(x / system.scaling.columns) ** 2 or _contrast(system) > HIGH_CONTRAST
+
+
+def _contrast(system: System) -> float:
+    scales, unknowns = system.scaling.columns, system.structure.unknowns()
+    if scales.max() ** 2 <= HIGH_CONTRAST * scales.min() ** 2:
+        return 1.0
+    means = (scales[(system.component == i) & (unknowns.degree == 0)] for i in range(int(system.component.max()) + 1))
+    return max((float(own.max() / own.min()) ** 2 for own in means if len(own)), default=1.0)
+
+
+def warn_if_spoilt(system: System, x: np.ndarray, solve_roughly: Callable[[np.ndarray], np.ndarray]) -> bool:
+    """Each entry of the matrix was rounded, which no refinement undoes. That acts as a load of eps |A| |x|, and the
+    response to it estimates the error (Skeel's bound, if the inverse has one sign). Returns whether it warned."""
+    scaling, unknowns = system.scaling, system.structure.unknowns()
+    terms = system.matrix.multiply_absolute(np.abs(x))
+    if not terms.any():
+        return False
+    response = solve_roughly(np.copysign(terms, scaling.rows).astype(x.dtype))
+    if system.smallest is None:  # later solves with this matrix need not look again, if it has a wide margin
+        system.smallest = 0.01 * length(scaling.rows * terms) / (length(response / scaling.columns) or 1.0)
+    errors, sizes = EPSILON / 2 * np.abs(response), np.abs(scaling.rows) * scaling.columns * terms
+    for number, name in enumerate(unknowns.field_names):
+        is_own = unknowns.field == number
+        error = errors.max(where=is_own, initial=0)
+        if error <= SPOILT * FLAT * sizes.max(where=is_own, initial=0):
+            continue
+        means = is_own & (unknowns.degree == unknowns.degree[is_own].min())
+        parts = (x[means & (unknowns.component == i)] for i in range(int(unknowns.component[means].max()) + 1))
+        spread = max(float(np.ptp(part.real) + np.ptp(part.imag)) for part in parts if len(part))
+        spread = max(spread, FLAT * sizes[is_own].max())
+        if error > SPOILT * spread:
+            warn(
+                f"Rounding may have changed {name!r} by {error / spread:.0%} of its range: the "
+                "global system is too ill-conditioned for double precision. The usual causes are a very high contrast "
+                "in a coefficient and very thin cells. Subtracting a large constant from the solution, such as a "
+                "background pressure, reduces the error in proportion."
+            )
+            return True
+    return False
