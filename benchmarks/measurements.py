@@ -74,15 +74,14 @@ def assembly(
 def kernel_rate(form: str, dim: int, size: int, k: int) -> Result:
     """The kernels alone, scatter and first touch of their memory included, against the compiler's count of flops."""
     from hybridc_runtime.assembly.binding import bind_all
-    from hybridc_runtime.assembly.inputs import Inputs
-    from hybridc_runtime.assembly.work import flops_per_item
+    from hybridc_runtime.assembly.inputs import Setup
 
     compiled, data = compiled_with_data(form, dim, k)
     assembler = compiled.Solver(new_mesh(dim, size), threads=1)._assembler
     uniform = bind_all(assembler.view, {name: np.ones(compiled.Solver.data[name].shape) for name in data})
     seconds = min(timed(lambda: assembler.assemble(uniform))[0] for _ in range(4))
     flops = sum(
-        len(group) * flops_per_item(Inputs(assembler.view, kernel, uniform, None), group)
+        len(group) * Setup(assembler.view, kernel, None).flops(group)
         for kernel in assembler.compiled.family("assemble")
         for group in assembler.groups(kernel)
     )

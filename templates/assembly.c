@@ -30,7 +30,7 @@ static int non_finite_lane(ptrdiff_t count, const vec *values) {
 
 int hc_export(hc_call *call, int64_t first, int count, int index, int length, const vec *column) {
     for (int lane = 0; lane < valid_lanes(call, first); lane++) {
-        double *out = call->exports + ((first + lane - call->begin) * count + index) * length;
+        double *out = call->exports + ((first + lane - call->begin + call->done) * count + index) * length;
         for (int i = 0; i < length; i++) out[i] = column[i][lane];
     }
     int lane = non_finite_lane(length, column);
@@ -64,7 +64,7 @@ static void keep_factors(const hc_call *call, int64_t first, const vec *a, const
 
 /* Rows that an earlier chunk also adds to wait for their turn. */
 static int must_wait(const hc_call *call, const hc_rows *rows) {
-    return call->deferred && rows->first_item < call->group->first_item + call->begin;
+    return call->deferred && rows->first_item < call->group->first_item + call->begin - call->done;
 }
 
 static void defer(hc_call *call, double *target, double value) {
@@ -194,9 +194,19 @@ int hc_finish_matrix(hc_call *call, int64_t first, int trusted, vec *local, vec 
     return HC_OK;
 }
 
+/* Where P A = L U, the transpose is U' L' P: the rows of U go forward, and the columns of L back. */
+static int is_transposed(const hc_call *call) { return call->transposed && !call->symmetric; }
+
 static void substitute_forward(const hc_call *call, int64_t first, vec *restrict local) {
     const int n = call->group->condensed, size = call->group->size, own = keeps_lower(call);
     const vec *upper = factors_of(call, first), *lower = own ? upper + trapezoid(call->group) : upper + 1;
+    if (is_transposed(call)) {
+        for (int k = 0; k < n; upper += size - k++) {
+            const vec value = local[k] *= upper[0];
+            for (int i = k + 1; i < size; i++) local[i] -= upper[i - k] * value;
+        }
+        return;
+    }
     if (call->pivoting) hc_exchange_rows(n, lower + trapezoid(call->group) - n, 1, local);
     for (int k = 0; k < n; k++) {
         const vec value = own ? local[k] : local[k] * lower[-1];
@@ -240,6 +250,24 @@ int hc_condense_vector(hc_call *call) {
     return HC_OK;
 }
 
+static void substitute_back(const hc_call *call, int64_t first, vec *restrict local) {
+    const int n = call->group->condensed, size = call->group->size, transposed = is_transposed(call);
+    const vec *row = factors_of(call, first) + (transposed ? 2 * trapezoid(call->group) - n : trapezoid(call->group));
+    const vec *const pivots = row;
+    for (int k = n - 1; k >= 0; k--) {
+        row -= size - k - transposed;
+        vec value = local[k];
+        for (int j = size - 1; j > k; j--) value -= row[j - k - transposed] * local[j];
+        local[k] = transposed ? value : value * row[0];
+    }
+    for (int k = n - 1; transposed && call->pivoting && k >= 0; k--)
+        HC_FOR_LANES(lane) {
+            const int other = (int)pivots[k][lane];
+            const double kept = local[k][lane];
+            local[k][lane] = local[other][lane], local[other][lane] = kept;
+        }
+}
+
 /* The vector holds the solution at kept unknowns, and the condensed load at the others, which it overwrites. */
 int hc_recover(hc_call *call) {
     const hc_group *group = call->group;
@@ -248,13 +276,7 @@ int hc_recover(hc_call *call) {
     if (hc_lacks_workspace(call, used)) return HC_NEEDS_WORKSPACE;
     for (int64_t first = call->begin; first < call->end; first += HC_LANES) {
         gather(call, first, call->system->vector, 0, local);
-        const vec *row = factors_of(call, first) + trapezoid(group);
-        for (int k = group->condensed - 1; k >= 0; k--) {
-            row -= group->size - k;
-            vec value = local[k];
-            for (int j = group->size - 1; j > k; j--) value -= row[j - k] * local[j];
-            local[k] = value * row[0];
-        }
+        substitute_back(call, first, local);
         for (int lane = 0; lane < valid_lanes(call, first); lane++)
             for (int a = group->kept_nodes; a < group->nodes_per_item; a++) {
                 double *out = call->system->vector + call->system->node_starts[nodes_of(call, first + lane)[a]];

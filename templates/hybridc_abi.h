@@ -13,7 +13,8 @@ enum hc_status {
     HC_SINGULAR_OPERATOR, /* failed_item and failed_operator say which */
     HC_SINGULAR_BLOCK,
     HC_NOT_FINITE,
-    HC_POOR_BASIS
+    HC_POOR_BASIS,
+    HC_BAD_DATA /* a formula or a field is not finite */
 };
 
 /* Row i is values[offsets[i]] up to values[offsets[i + 1]]. */
@@ -104,11 +105,11 @@ typedef struct {
     const hc_rule *rules;
     const uint8_t **masks;
     const hc_value *values;
-    const hc_samples *samples;
+    hc_samples *samples;
     const double *state;
     double *factors; /* of the group's condensed blocks; null leaves vectors uncondensed */
     int32_t pivoting, symmetric;
-    double *exports; /* [item - begin][...]; an assembly kernel writes its local matrices here instead of scattering */
+    double *exports; /* [item of the chunk][...]; an assembly kernel writes its local matrices here instead of scattering */
     hc_deferred *deferred; /* null adds at once */
     int64_t deferred_count;
     double *workspace; /* aligned to a vector */
@@ -118,13 +119,50 @@ typedef struct {
     const double *second;  /* laid out like `state`: the history of a time step, or an adjoint solution */
     const double **memory; /* each State, as [simplex of a cell][point][component] */
     double **updates;      /* the same, to be written */
+    int32_t transposed;    /* the kept factors stand for the transposed matrix */
+    int64_t done;          /* items of the chunk before `begin`, where it runs in parts */
 } hc_call;
+
+enum hc_operation {
+    HC_DO_NUMBER, HC_DO_TIME, HC_DO_COORDINATE, HC_DO_STORE, HC_DO_SCALE, HC_DO_ADD_SCALED, HC_DO_MULTIPLY, HC_DO_DIVIDE,
+    HC_DO_CONDITIONAL, HC_DO_SQRT, HC_DO_EXP, HC_DO_LN, HC_DO_ABS, HC_DO_SIGN, HC_DO_NOT, HC_DO_SIN, HC_DO_COS, HC_DO_TAN,
+    HC_DO_ASIN, HC_DO_ACOS, HC_DO_ATAN, HC_DO_SINH, HC_DO_COSH, HC_DO_TANH, HC_DO_ATAN2, HC_DO_POW, HC_DO_MIN, HC_DO_MAX,
+    HC_DO_LT, HC_DO_LE, HC_DO_EQ, HC_DO_AND, HC_DO_OR
+};
+
+/* Targets and operands are registers, but HC_DO_STORE's target is a component. HC_DO_COORDINATE's number is an axis. */
+typedef struct {
+    int32_t operation, target, operands[3];
+    double number;
+} hc_instruction;
+
+/* A Coefficient that C evaluates: a formula if it has a program, or else a polynomial on each cell or entity. */
+typedef struct {
+    const hc_instruction *program;
+    int32_t length, registers;
+    double time;
+    const double *origins, *frames, *coefficients; /* as in a PolynomialField, with a row every `strides` numbers */
+    int64_t strides[3];
+    int32_t on_cells, dimension, degree;
+    int32_t components, use_count;
+    const int32_t *uses; /* pairs of a place among the call's samples and a component */
+} hc_source;
+
+/* The sources at the points of one rule. They are zero outside (mask or or_cells) and within, each of which may be null. */
+typedef struct {
+    int32_t kind, side, shared, nudge, count;
+    const hc_rule *rule;
+    int64_t rows_per_item; /* an upper bound on its simplices */
+    const uint8_t *mask, *or_cells, *within;
+    const hc_source *sources;
+} hc_sampler;
 
 HC_EXPORT int hc_lanes(void);
 HC_EXPORT void hc_fan_facets(const hc_mesh *mesh, int64_t facets, int by_position, int32_t *triangles, uint8_t *failed);
 HC_EXPORT void hc_fan_cells(const hc_mesh *mesh, int64_t cells, int64_t *offsets, int32_t *simplices, uint8_t *failed);
 HC_EXPORT void hc_list_corners(const hc_mesh *mesh, int64_t cells, int32_t *last_cell, int64_t *offsets, int32_t *corners);
 HC_EXPORT int hc_points(hc_call *call, int kind, int side, int shared, int nudge, const hc_rule *rule, int64_t capacity, int64_t *rows, double *x, int32_t *cells, int32_t *entities);
+HC_EXPORT int hc_sample_and_run(hc_call *call, int (*kernel)(hc_call *), const hc_sampler *samplers, int count, int whole);
 HC_EXPORT void hc_find_facets(const hc_mesh *mesh, int64_t count, const int32_t *facets, int32_t *places);
 HC_EXPORT void hc_list_nodes(const hc_mesh *mesh, const hc_group *group, int kind, int side, int shared, const int32_t *node_of_entity, int32_t *nodes);
 HC_EXPORT void hc_sparsity(hc_system *system, const hc_group *groups, int count, int64_t *offsets, int32_t *uses, int32_t *seen, int64_t *entries);

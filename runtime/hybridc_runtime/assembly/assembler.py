@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from hybridc_runtime.assembly.binding import Bound
 from hybridc_runtime.assembly.chunks import Job, NeedsPivoting, singular_block
 from hybridc_runtime.assembly.groups import Group, groups_for
-from hybridc_runtime.assembly.inputs import Inputs
+from hybridc_runtime.assembly.inputs import Inputs, Setup
 from hybridc_runtime.assembly.local_tables import entities_at
 from hybridc_runtime.assembly.manifest import Kernel
 from hybridc_runtime.assembly.memory import aligned_empty, aligned_parts
@@ -32,6 +32,7 @@ class Operator:
     lift: sp.csr_matrix
     factors: Mapping[Group, np.ndarray]
     pivoted: bool
+    symmetric: bool  # on each cell
 
 
 class Assembler:
@@ -45,8 +46,9 @@ class Assembler:
                 view.mask(mask)
         self.numbering = Numbering(view, condense)
         self.symmetric = all(kernel.symmetric for kernel in self.compiled.family("assemble"))
-        self._symmetric_cells = all(kernel.symmetric for kernel in self.compiled.family("assemble")[:1])
         self._groups: dict[Kernel, list[Group]] = {}
+        self._setups: dict[Kernel, Setup] = {}
+        self._last_fixed: tuple[Bound, np.ndarray] | None = None
         self._pattern: Pattern | None = None
         self._lock = threading.RLock()
 
@@ -60,39 +62,60 @@ class Assembler:
     def pattern(self) -> Pattern:
         with self._lock:
             if self._pattern is None:
-                for name in ("load", "mass"):  # they run on the groups of the assembly kernels
-                    for kernel in self.compiled.family(name):
-                        self.view.provide(kernel.needs)
                 groups = [group for kernel in self.compiled.family("assemble") for group in self.groups(kernel)]
                 self._pattern = Pattern(self.numbering, groups)
             return self._pattern
 
-    def _jobs(self, name: str, data: Bound, system: Any, state: np.ndarray | None) -> Iterator[Job]:
-        for kernel, assembly in zip(self.compiled.family(name), self.compiled.family("assemble")):
-            inputs = Inputs(self.view, kernel, data, self.quadrature_degree)
-            for group in self.groups(assembly):
-                kept = group.table.size - group.table.condensed
-                arrays = {} if state is None else {"state": state}
-                settings = {"system": system, "symmetric": kernel.symmetric}
-                yield Job(kernel.function, group, inputs, arrays, settings, adds=kept + kept**2 * (kernel is assembly))
+    def _inputs(self, kernel: Kernel, groups: list[Group], data: Bound) -> Iterator[tuple[Group, Inputs]]:
+        """Each group with the inputs of the kernel, or of its twin, that runs on it."""
+        inputs: dict[Kernel, Inputs] = {}
+        for group in groups:
+            if (own := kernel.twin if group.curved and kernel.twin else kernel) not in inputs:
+                if own not in self._setups:
+                    self._setups[own] = Setup(self.view, own, self.quadrature_degree)
+                inputs[own] = Inputs(self._setups[own], data)
+            yield group, inputs[own]
 
-    def assemble(self, data: Bound, state: np.ndarray | None = None) -> tuple[Operator, np.ndarray]:
-        """The operator and the condensed load, at the given state if the problem is nonlinear."""
-        if self.compiled.manifest["undetermined"] and self.numbering.size > self.numbering.kept:
-            raise singular_block(self.compiled.manifest["undetermined"], "cell 0 and every other cell")
+    def _jobs(self, name: str, data: Bound, system: Any, arrays: dict[str, np.ndarray]) -> Iterator[Job]:
+        assemblies = {kernel.interface: kernel for kernel in self.compiled.family("assemble")}
+        for kernel in self.compiled.family(name):
+            for group, inputs in self._inputs(kernel, self.groups(assemblies[kernel.interface]), data):
+                kept = group.table.size - group.table.condensed
+                settings, adds = {"system": system, "symmetric": kernel.symmetric}, kept + kept**2 * bool(system.values)
+                yield Job(inputs.kernel.function, group, inputs, dict(arrays), settings, adds=adds)
+
+    def assemble(
+        self,
+        data: Bound,
+        state: np.ndarray | None = None,
+        *,
+        family: str = "assemble",
+        second: np.ndarray | None = None,
+    ) -> tuple[Operator, np.ndarray]:
+        """The operator and the condensed load, at the given state if the problem is nonlinear.
+
+        `family` may also be "stage". `second` is the history of a time step, laid out like a state.
+        """
+        undetermined = self.compiled.manifest["undetermined"]
+        if undetermined and family == "assemble" and self.numbering.size > self.numbering.kept:
+            raise singular_block(undetermined, "cell 0 and every other cell")
         try:
-            return self._assemble(data, state, pivoted=False)
+            return self._assemble(family, data, _states(state, second), pivoted=False)
         except NeedsPivoting:
             pass  # leaving the handler frees the first attempt's arrays
-        return self._assemble(data, state, pivoted=True)
+        return self._assemble(family, data, _states(state, second), pivoted=True)
 
-    def _assemble(self, data: Bound, state: np.ndarray | None, pivoted: bool) -> tuple[Operator, np.ndarray]:
+    def _assemble(
+        self, family: str, data: Bound, states: dict[str, np.ndarray], pivoted: bool
+    ) -> tuple[Operator, np.ndarray]:
         arrays, vector = self.pattern.allocate(), aligned_empty(self.numbering.size)
         vector[:] = 0
-        jobs = list(self._jobs("assemble", data, self.pattern.system(vector=vector, **arrays), state))
+        jobs = list(self._jobs(family, data, self.pattern.system(vector=vector, **arrays), states))
         factors = self._allocate_factors([job for job in jobs if job.group.table.condensed], pivoted)
-        self._run(jobs, factors, pivoted, "assembling")
-        return Operator(*self.pattern.matrices(**arrays), factors, pivoted), vector
+        self._run(jobs, factors, {"pivoting": pivoted}, "assembling")
+        vector[self.numbering.void] = 0
+        symmetric = all(kernel.symmetric for kernel in self.compiled.family(family)[:1])
+        return Operator(*self.pattern.matrices(**arrays), factors, pivoted, symmetric), vector
 
     def _allocate_factors(self, jobs: list[Job], pivoted: bool) -> dict[Group, np.ndarray]:
         lanes, sizes = self.compiled.lanes, []
@@ -101,33 +124,44 @@ class Assembler:
             sizes.append(-(-len(job.group) // lanes) * lanes * self.compiled.lib.hc_factor_size(call))
         return dict(zip((job.group for job in jobs), aligned_parts(sizes, np.float64)))
 
-    def _run(self, jobs: list[Job], factors: Mapping[Group, np.ndarray], pivoted: bool, label: str) -> None:
+    def _run(self, jobs: list[Job], factors: Mapping[Group, np.ndarray], settings: dict[str, bool], label: str) -> None:
         for job in (job for job in jobs if job.group in factors):
-            job.arrays["factors"], job.settings["pivoting"] = factors[job.group], pivoted
+            job.arrays["factors"] = factors[job.group]
+            job.settings |= settings
         run_jobs(self.compiled, jobs, self.threads, label)
 
     def vector(
-        self, name: str, data: Bound, state: np.ndarray | None = None, operator: Operator | None = None
+        self,
+        name: str,
+        data: Bound,
+        state: np.ndarray | None = None,
+        operator: Operator | None = None,
+        *,
+        second: np.ndarray | None = None,
     ) -> np.ndarray:
-        """The vector of the "load" or "mass" kernels, condensed if an operator is given."""
+        """The vector of a family of kernels, such as "load" or "mass", condensed if an operator is given."""
         vector = np.zeros(self.numbering.size)
-        jobs = list(self._jobs(name, data, self.pattern.system(vector=vector), state))
+        jobs = list(self._jobs(name, data, self.pattern.system(vector=vector), _states(state, second)))
         self._run(
-            jobs, operator.factors if operator else {}, bool(operator and operator.pivoted), "assembling the load"
+            jobs, operator.factors if operator else {}, _settings(operator) if operator else {}, "assembling the load"
         )
+        vector[self.numbering.void] = 0
         return vector
 
-    def _with_factors(self, function: Any, operator: Operator, vector: np.ndarray, **arrays: np.ndarray) -> None:
-        settings = {
-            "system": self.pattern.system(vector=vector),
-            "symmetric": self._symmetric_cells,
-        }
-        jobs = [Job(function, g, None, dict(arrays), dict(settings), adds=g.table.size) for g in operator.factors]
-        self._run(jobs, operator.factors, operator.pivoted, "substituting")
+    def _substitute(self, operator: Operator, transposed: bool, vector: np.ndarray, load: np.ndarray | None) -> None:
+        """Forward for a load, and back without one."""
+        function = self.compiled.lib.hc_recover if load is None else self.compiled.lib.hc_condense_vector
+        system, jobs = self.pattern.system(vector=vector), []
+        for group in operator.factors:
+            adds = 0 if load is None else group.table.size
+            jobs.append(Job(function, group, None, _states(load), {"system": system}, adds=adds))
+        settings = _settings(operator) | ({"transposed": True} if transposed else {})
+        self._run(jobs, operator.factors, settings, "substituting")
 
-    def condensed(self, operator: Operator, load: np.ndarray) -> np.ndarray:
+    def condensed(self, operator: Operator, load: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """A load after elimination of the condensed unknowns."""
         vector = load.copy()
-        self._with_factors(self.compiled.lib.hc_condense_vector, operator, vector, state=load)
+        self._substitute(operator, transposed, vector, load)
         return vector
 
     def reduced_rhs(self, operator: Operator, vector: np.ndarray, fixed: np.ndarray) -> np.ndarray:
@@ -135,54 +169,89 @@ class Assembler:
         free = vector[: self.numbering.free]
         return free - operator.lift @ fixed if fixed.any() else free.copy()
 
-    def recover(self, operator: Operator, vector: np.ndarray, free: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+    def recover(
+        self, operator: Operator, vector: np.ndarray, free: np.ndarray, fixed: np.ndarray, transposed: bool = False
+    ) -> np.ndarray:
         """All unknowns, from the condensed load and the values of those that are kept."""
         state = np.concatenate([free, fixed, vector[self.numbering.kept :]])
-        self._with_factors(self.compiled.lib.hc_recover, operator, state)
+        self._substitute(operator, transposed, state, None)
         return state
 
-    def export(self, name: str, data: Bound, state: np.ndarray | None = None) -> list[tuple[Group, np.ndarray]]:
+    def export(
+        self, name: str, data: Bound, state: np.ndarray | None = None, *, second: np.ndarray | None = None
+    ) -> list[tuple[Group, np.ndarray]]:
         """For each group, what a kernel exports, with shape (items, entities of each, length)."""
-        kernel = self.compiled.kernels[name]
-        groups, inputs = self.groups(kernel), Inputs(self.view, kernel, data, self.quadrature_degree)
-        arrays, settings = {} if state is None else {"state": state}, {"system": numbered_system(self.numbering)}
-        results = [np.empty((len(g), entities_at(kernel.export_site, g.counts), kernel.export_length)) for g in groups]
-        jobs = [Job(kernel.function, g, inputs, arrays, settings, out) for g, out in zip(groups, results)]
+        return self._export(self.compiled.kernels[name], data, _states(state, second), {})
+
+    def _export(
+        self, kernel: Kernel, data: Bound, states: dict[str, np.ndarray], settings: dict[str, Any]
+    ) -> list[tuple[Group, np.ndarray]]:
+        settings, jobs, results = {"system": numbered_system(self.numbering), **settings}, [], []
+        for group, inputs in self._inputs(kernel, self.groups(kernel), data):
+            out = np.empty((len(group), entities_at(kernel.export_site, group.counts), kernel.export_length))
+            jobs.append(Job(inputs.kernel.function, group, inputs, states, settings, out))
+            results.append((group, out))
         run_jobs(self.compiled, jobs, self.threads, "evaluating")
-        return list(zip(groups, results))
+        return results
+
+    def updated(self, data: Bound, state: np.ndarray) -> dict[str, np.ndarray]:
+        """The new point values of the States that the problem updates."""
+        compiled, manifest = self.compiled, cast(Mapping[str, Any], self.compiled.manifest)
+        names = [compiled.states[index] for index in manifest.get("updates", ())]
+        values = {name: np.array(cast(Any, data[name]).point_values, order="C") for name in names}
+        if values:
+            targets = [compiled.pointer(values[n]) if n in values else compiled.ffi.NULL for n in compiled.states]
+            settings = {"updates": compiled.ffi.new("double *[]", targets)}
+            self._export(compiled.kernels["updates"], data, _states(state), settings)
+        return values
 
     def project_into(self, state: np.ndarray, entry: Projection, data: Bound) -> None:
         """Store a projection of data, such as a Dirichlet condition, in the unknowns that it is for."""
-        kernel = self.compiled.kernels[entry["kernel"]]
-        exported = self.export(entry["kernel"], data)
-        if not exported:
-            return
-        entities = np.concatenate([group.entities(kernel.export_site).ravel() for group, _ in exported])
-        values = np.concatenate([each.reshape(-1, kernel.export_length) for _, each in exported])
-        for mask in kernel.support or ():
-            chosen = self.view.mask(mask)[entities]
-            entities, values = entities[chosen], values[chosen]
-        state[np.hstack([self.numbering.dofs(entry["field"], c, entities) for c in entry["components"]])] = values
+        kernel, numbering = self.compiled.kernels[entry["kernel"]], self.numbering
+        for group, values in self.export(entry["kernel"], data):
+            entities = group.entities(kernel.export_site)
+            cells = np.broadcast_to(group.cells[0][:, None], entities.shape)
+            for mask in kernel.support or ():
+                chosen = self.view.mask(mask)[entities]
+                entities, cells, values = entities[chosen], cells[chosen], values[chosen]
+            dofs = [numbering.dofs(entry["field"], component, entities, cells) for component in entry["components"]]
+            state[np.concatenate(dofs, axis=-1)] = values
+        state[numbering.void] = 0
 
     def fixed_values(self, data: Bound) -> np.ndarray:
-        state = np.zeros(self.numbering.kept)
-        for condition in self.compiled.manifest["conditions"]:
-            self.project_into(state, condition, data)
-        return state[self.numbering.free :].copy()
+        """The Dirichlet values. They are projected again only if their data changes."""
+        conditions = self.compiled.manifest["conditions"]
+        read = {name: data[name] for each in conditions for name in self.compiled.kernels[each["kernel"]].data_names}
+        last = self._last_fixed
+        if last is None or not all(value.same_as(last[0][name]) for name, value in read.items()):
+            state = np.zeros(self.numbering.kept)
+            for condition in conditions:
+                self.project_into(state, condition, data)
+            self._last_fixed = last = read, state[self.numbering.free :].copy()
+        return last[1].copy()
 
     def interior_matrix(self, data: Bound, state: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """One cell's condensed matrix without boundary terms, and the global numbers of its unknowns."""
         kernel = self.compiled.kernels["assemble"]
-        group = max(self.groups(kernel), key=len)
+        group = max(self.groups(kernel), key=lambda group: (not group.curved, len(group)))
+        kernel = kernel.twin if group.curved and kernel.twin else kernel
         table, kept = group.table, group.table.size - group.table.condensed
-        inputs, local = (
-            Inputs(self.view, kernel, data, self.quadrature_degree, interior=True),
-            np.empty((1, kept, kept)),
-        )
+        inputs = Inputs(Setup(self.view, kernel, self.quadrature_degree, interior=True), data)
+        local = np.empty((1, kept, kept))
+        second = np.zeros(self.numbering.size) if self.compiled.manifest.get("time") else None  # only the load reads it
         settings = {"system": numbered_system(self.numbering), "symmetric": kernel.symmetric, "pivoting": True}
-        job = Job(kernel.function, group, inputs, {} if state is None else {"state": state}, settings, local)
+        job = Job(kernel.function, group, inputs, _states(state, second), settings, local)
         run_jobs(self.compiled, [job], 1, "assembling")
         dofs = np.empty(table.size, np.int64)
         starts = self.numbering.node_starts[group.nodes[0]] - table.member_starts[:-1]
         dofs[table.members] = np.repeat(starts, np.diff(table.member_starts)) + np.arange(table.size)
         return local[0], dofs[table.condensed :]
+
+
+def _states(state: np.ndarray | None, second: np.ndarray | None = None) -> dict[str, np.ndarray]:
+    return {name: values for name, values in (("state", state), ("second", second)) if values is not None}
+
+
+def _settings(operator: Operator) -> dict[str, bool]:
+    """What tells C how the factors are laid out."""
+    return {"pivoting": operator.pivoted, "symmetric": operator.symmetric}

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
-from hybridc_runtime.assembly.manifest import Compiled, Declaration
+from hybridc_runtime.assembly.manifest import Compiled
 from hybridc_runtime.assembly.mesh_view import MeshView
 from hybridc_runtime.checks import check_names
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields import Data, bind
-from hybridc_runtime.mesh import Mesh
 from hybridc_runtime.reserved import PATCH_FRAME
 
 Bound = dict[str, Data]
@@ -24,22 +24,15 @@ def bind_all(view: MeshView, given: Mapping[str, Any]) -> Bound:
         example = f"{missing[0]}=..." if missing[0].isidentifier() else f"**{{{missing[0]!r}: ...}}"
         raise DataError(f"Missing data: {', '.join(map(repr, missing))}. Give each by name, as in solve({example}).")
     bound = {
-        name: _bind(name, given.get(name, declared.default), declared, mesh, _tags_meant(compiled, name))
-        for name, declared in compiled.data.items()
+        name: bind(name, given.get(name, default), shape, mesh, varying=varying, tags_of=_tags_meant(compiled, name))
+        for name, (shape, varying, default) in compiled.data.items()
     }
     if any(PATCH_FRAME in kernel.data_names for kernel in compiled.kernels.values()):
         bound[PATCH_FRAME] = bind(PATCH_FRAME, view.patch_frames, (mesh.dim + 1, mesh.dim), mesh, varying=False)
     return bound
 
 
-def _bind(name: str, value: Any, declared: Declaration, mesh: Mesh, tags_of: str | None) -> Data:
-    if declared.varying or not isinstance(value, Mapping):
-        return bind(name, value, declared.shape, mesh, varying=declared.varying, tags_of=tags_of)
-    for tag, piece in value.items():  # a Constant may take one value for each facet tag too
-        bind(f"{name}[{tag!r}]", piece, declared.shape, mesh, varying=False)
-    return bind(name, value, declared.shape, mesh, varying=True, tags_of=tags_of)
-
-
+@lru_cache(1024)
 def _tags_meant(compiled: Compiled, name: str) -> str | None:
     """Mesh files number cell and facet groups separately, so where a datum is used tells which a number means."""
     uses = [(use.site, use.mask) for kernel in compiled.kernels.values() for use in kernel.values if use.name == name]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hybridc_runtime.assembly.local_tables import Counts, entities_at, local_table
+from hybridc_runtime.assembly.local_tables import Counts, Present, entities_at, local_table, present_blocks
 from hybridc_runtime.assembly.manifest import C_KINDS, Kernel
 from hybridc_runtime.assembly.mesh_view import MeshView
 from hybridc_runtime.assembly.numbering import Numbering
@@ -16,7 +16,6 @@ from hybridc_runtime.entities import LOOPED_KINDS, Site
 from hybridc_runtime.errors import DataError
 
 _FEW_SIMPLICES = 16  # a bound this low is not worth tightening group by group
-MAX_FACETS = 4096
 MAX_LOCAL_UNKNOWNS = 8192  # a dense local matrix of this size takes gigabytes for each thread
 
 
@@ -24,13 +23,21 @@ class Group:
     """`cells` has one row for each side. `shared` gives the common facet's place in each cell's list."""
 
     def __init__(
-        self, numbering: Numbering, kernel: Kernel, cells: np.ndarray, shared: np.ndarray | None, counts: Counts
+        self,
+        numbering: Numbering,
+        kernel: Kernel,
+        cells: np.ndarray,
+        shared: np.ndarray | None,
+        counts: Counts,
+        present: Present,
     ) -> None:
         self.view = view = numbering.view
         self.cells, self.shared, self.counts = cells, shared, counts
-        self._check_limit(max(counts[0][0], counts[1][0]), MAX_FACETS, "facets")
-        self.table = table = local_table(view.compiled, kernel, numbering.slots, counts)
-        self._check_limit(table.size * (kernel.blocks is not None), MAX_LOCAL_UNKNOWNS, "local unknowns")
+        self.curved = False
+        self._check_size(kernel, present)  # before anything whose cost grows faster than the cell
+        for each in view.compiled.sharing_groups(kernel):
+            view.provide(each.needs)
+        self.table = table = local_table(view.compiled, kernel, numbering.slots, counts, present)
         self.nodes = np.empty((len(self), len(table.member_starts) - 1), np.int32)
         self.places = np.zeros(0, np.int32)
         pointer = view.compiled.pointer
@@ -45,26 +52,37 @@ class Group:
                 "facet_simplices": self._most_facet_simplices(),
                 "nodes": pointer(self.nodes),
                 **table.c_fields,
+                **({"present": present} if any(present) else {}),
             },
         )
         self._list_nodes(numbering)
 
     def _list_nodes(self, numbering: Numbering) -> None:
-        compiled, first = self.view.compiled, self.c.nodes
+        compiled, first = self.view.compiled, 0
         for site, slot in self.table.sources:
-            nodes, kind = numbering.nodes[slot], site.kind
+            nodes, kind, count = numbering.nodes[slot], site.kind, entities_at(site, self.counts)
             if kind == "global":
                 nodes, kind = nodes.take(self.view.patches), "cell"
-            where = C_KINDS[kind], site.side, site.shared
-            compiled.lib.hc_list_nodes(self.view.c, self.c, *where, compiled.pointer(nodes), first)
-            first += entities_at(site, self.counts)
+            if numbering.slots[slot].split:
+                entries = numbering.entries(slot, self.entities(site), self.cells[site.side][:, None])
+                self.nodes[:, first : first + count] = nodes[entries]
+            else:
+                where = C_KINDS[kind], site.side, site.shared
+                compiled.lib.hc_list_nodes(self.view.c, self.c, *where, compiled.pointer(nodes), self.c.nodes + first)
+            first += count
 
     def __len__(self) -> int:
         return self.cells.shape[1]
 
-    def _check_limit(self, count: int, limit: int, what: str) -> None:
-        if count > limit:
-            raise DataError(f"{self.name(0).capitalize()} has {count} {what}; the limit is {limit}. Split that cell.")
+    def _check_size(self, kernel: Kernel, present: Present) -> None:
+        compiled = self.view.compiled
+        blocks = () if kernel.blocks is None else present_blocks(compiled, kernel, present).values()
+        size = sum(entities_at(block.site, self.counts) * len(compiled.fields[block.field].modes) for block in blocks)
+        if size > MAX_LOCAL_UNKNOWNS:
+            raise DataError(
+                f"{self.name(0).capitalize()} has {size} local unknowns; the limit is {MAX_LOCAL_UNKNOWNS}. "
+                "Split that cell."
+            )
 
     def _most_facet_simplices(self) -> int:
         if self.view.most_facet_simplices <= _FEW_SIMPLICES:
@@ -91,26 +109,30 @@ class Group:
 
 
 def groups_for(numbering: Numbering, kernel: Kernel) -> list[Group]:
-    view = numbering.view
-    view.provide(kernel.needs)
+    view, kernels = numbering.view, numbering.view.compiled.sharing_groups(kernel)
     cells, shared = _items(view, kernel)
     if (chosen := view.chosen_items(kernel, cells)) is not None:
         cells, shared = cells[:, chosen], None if shared is None else shared[:, chosen]
-    kinds = [kind for kind in LOOPED_KINDS if kind in kernel.kinds]
+    kinds = [kind for kind in LOOPED_KINDS if any(kind in each.kinds for each in kernels)]
     keys = [view.entity_counts(kind).take(side) for side in cells for kind in kinds if not view.is_uniform(kind)]
     masks = tuple({rule.mask for rule in kernel.rules if rule.mask is not None})
     if masks and not kernel.interface and kernel.support is None:
         keys.append(view.cells_touching(masks).take(cells[0]))  # the others then need no data there
-    groups = []
+    if (fields := view.fields_present) is not None:
+        keys += [fields.take(side) for side in cells]
+    found = []
     for members in _runs(keys, cells.shape[1]):
         own = np.ascontiguousarray(cells[:, members])
         counts: Any = [[0] * len(LOOPED_KINDS) for _ in range(2)]
+        present: Any = [0, 0]
         for side, cell in enumerate(own[:, 0].tolist()):
+            present[side] = 0 if fields is None else fields.item(cell)
             for kind in kinds:
                 counts[side][LOOPED_KINDS.index(kind)] = view.entity_counts(kind).item(cell)
         own_shared = None if shared is None else np.ascontiguousarray(shared[:, members])
-        groups.append(Group(numbering, kernel, own, own_shared, (tuple(counts[0]), tuple(counts[1]))))
-    return groups
+        found.append((own, own_shared, (tuple(counts[0]), tuple(counts[1])), tuple(present)))
+    # The largest comes last in the list, but is the first to be checked against the limits.
+    return [Group(numbering, kernel, *arguments) for arguments in reversed(found)][::-1]
 
 
 def _items(view: MeshView, kernel: Kernel) -> tuple[np.ndarray, np.ndarray | None]:

@@ -2,111 +2,158 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 
 from hybridc_runtime.assembly.binding import Bound
+from hybridc_runtime.assembly.constants import constant_table
 from hybridc_runtime.assembly.groups import Group
 from hybridc_runtime.assembly.local_tables import entities_at
-from hybridc_runtime.assembly.manifest import Kernel, ValueUse
+from hybridc_runtime.assembly.manifest import C_KINDS, Kernel
 from hybridc_runtime.assembly.mesh_view import MeshView
-from hybridc_runtime.entities import Mask, Site
-from hybridc_runtime.errors import DataError
-from hybridc_runtime.fields import Data
+from hybridc_runtime.assembly.native_data import Source, native_source
+from hybridc_runtime.assembly.sets import companion
+from hybridc_runtime.entities import Mask, Rule
+from hybridc_runtime.fields.symbolic import FormulaData
 from hybridc_runtime.quadrature import simplex_rule
 
+Points = tuple[int, int | None]  # a rule and a side; with no side, both must agree
+_CURVED = 8  # added to the kind of entity for hc_points
+_COUNTS = {
+    prefix + name: (side, kind)
+    for side, prefix in enumerate(("", "other_"))
+    for kind, name in enumerate(("facets", "edges", "vertices"))
+}
 
-def two_values(name: str, cells: Any) -> DataError:
-    return DataError(
-        f"'{name}' differs between cells {cells[0]} and {cells[1]}, but stands unrestricted under dS. "
-        f'Write {name}("+"), {name}("-") or avg({name}) in the form.'
-    )
 
+class Setup:
+    """What does not change from run to run. With `interior`, facet masks are empty, as far from any boundary."""
 
-class Inputs:
-    """With `interior`, facet masks are empty, as on a cell far from any boundary."""
-
-    def __init__(
-        self, view: MeshView, kernel: Kernel, data: Bound, quadrature_degree: int | None, interior: bool = False
-    ) -> None:
-        self.view, self.kernel, self.data = view, kernel, data
+    def __init__(self, view: MeshView, kernel: Kernel, quadrature_degree: int | None, interior: bool = False) -> None:
+        self.view, self.kernel = view, kernel
         ffi, pointer = view.compiled.ffi, view.compiled.pointer
-        self._rules = [
-            simplex_rule(
-                view.dimension(r.site.kind),
-                r.degree if quadrature_degree is None or not r.adjustable else quadrature_degree,
-            )
-            for r in kernel.rules
-        ]
-        self._rules = [(np.ascontiguousarray(points), np.ascontiguousarray(weights)) for points, weights in self._rules]
+        self._rules = [self._rule(rule, quadrature_degree) for rule in kernel.rules]
         self.rules = ffi.new("hc_rule[]", [(len(w), pointer(p), pointer(w)) for p, w in self._rules])
         self.members = {
             m: view.mask(m) & False if interior and m.kind != "cell" else view.mask(m) for m in kernel.masks
         }
         self.masks = ffi.new("uint8_t *[]", [pointer(self.members[mask]) for mask in kernel.masks])
-        self._values = [_constant_table(view, use, data[use.name], kernel.interface) for use in kernel.values]
-        self.values = ffi.new("hc_value[]", [(pointer(table), *strides) for table, *strides in self._values])
-        self.c_fields = {"rules": self.rules, "masks": self.masks, "values": self.values}
-        self._uniform: dict[int, np.ndarray] = {}
-        self.varying: dict[tuple[int, int | None], dict[tuple[str, tuple[int, ...]], list[tuple[int, int]]]] = {}
+        self._flops: dict[Group, float] = {}
+        self._reached: dict[tuple[Group, int], bool] = {}
+
+    def _rule(self, rule: Rule, degree: int | None) -> tuple[np.ndarray, np.ndarray]:
+        dimension = self.view.dimension(rule.site.kind)
+        if self.kernel.curved:  # each point of a curved entity stands for a simplex
+            return np.zeros((1, dimension)), np.ones(1)
+        points, weights = simplex_rule(dimension, degree if rule.adjustable and degree is not None else rule.degree)
+        return np.ascontiguousarray(points), np.ascontiguousarray(weights)
+
+    def simplices(self, rule: int, group: Group) -> int:
+        """At most how many an entity of the rule has."""
+        kind = self.kernel.rules[rule].site.kind
+        return group.c.cell_simplices if kind == "cell" else group.c.facet_simplices if kind == "facet" else 1
+
+    def rows(self, rule: int, group: Group) -> int:
+        """At most how many simplices of an item the rule runs over."""
+        return self.simplices(rule, group) * entities_at(self.kernel.rules[rule].site, group.counts)
+
+    def points(self, rule: int, group: Group) -> int:
+        return self.rows(rule, group) * len(self._rules[rule][1])
+
+    def flops(self, group: Group) -> float:
+        """The compiler's count for one item. Where entities differ in their number of simplices, the largest counts."""
+
+        def value(name: str) -> int:
+            if name in _COUNTS:
+                return group.counts[_COUNTS[name][0]][_COUNTS[name][1]]
+            rule = int(name.removeprefix("points_"))
+            return self.simplices(rule, group) * len(self._rules[rule][1])
+
+        if group not in self._flops:
+            self._flops[group] = sum(factor * math.prod(map(value, names)) for names, factor in self.kernel.flops)
+        return self._flops[group]
+
+    def holds(self, mask: Mask, cells: np.ndarray, entities: np.ndarray) -> np.ndarray:
+        """Whether these entities, seen from these cells, are in the set."""
+        found, others = self.members[mask][entities], companion(mask)
+        return found | self.members[others][cells] if others else found
+
+    def reaches(self, index: int, group: Group) -> bool:
+        """Whether the kernel reads any sample of a rule in this group."""
+        if (group, index) not in self._reached:
+            site, mask = self.kernel.rules[index].site, self.kernel.rules[index].mask
+            cells = group.cells[site.side][:, None]
+            self._reached[group, index] = not mask or bool(self.holds(mask, cells, group.entities(site)).any())
+        return self._reached[group, index]
+
+    def where(self, index: int, side: int, nudge: bool) -> dict[str, int]:
+        """The first arguments of hc_points. An edge or a vertex has its place in the list of its own side alone."""
+        site = self.kernel.rules[index].site
+        return {
+            "kind": C_KINDS[site.kind] + _CURVED * self.kernel.curved,
+            "side": site.side if site.kind in ("edge", "vertex") else side,
+            "shared": site.shared,
+            "nudge": nudge and site.kind == "facet",
+        }
+
+
+class Inputs:
+    """Each Coefficient is uniform, or evaluated by C from `sources`, or by Python, which `sampled` lists."""
+
+    def __init__(self, setup: Setup, data: Bound) -> None:
+        self.setup, self.view, self.kernel, self.data = setup, setup.view, setup.kernel, data
+        view, kernel, compiled = setup.view, setup.kernel, setup.view.compiled
+        ffi, pointer = compiled.ffi, compiled.pointer
+        self._values = [constant_table(view, use, data[use.name], kernel.interface) for use in kernel.values]
+        values = ffi.new("hc_value[]", [(pointer(table), *strides) for table, *strides in self._values])
+        self.c_fields = {"rules": setup.rules, "masks": setup.masks, "values": values}
+        if kernel.states:
+            self._memory = {i: np.ascontiguousarray(data[compiled.states[i]].point_values) for i in kernel.states}  # type: ignore[attr-defined]
+            memory = [pointer(self._memory[i]) if i in self._memory else ffi.NULL for i in range(len(compiled.states))]
+            self.c_fields["memory"] = ffi.new("double *[]", memory)
+        self.samples = ffi.new("hc_samples[]", kernel.sample_count)
+        self._alive: list[object] = []
+        self.sampled: dict[Points, dict[tuple[str, tuple[int, ...]], list[tuple[int, int]]]] = {}
+        self.sources: dict[Points, list[Source]] = {}
         for points, uses in kernel.samples.items():
             for (name, derivative), components in uses.items():
-                if (value := data[name].uniform) is None:
-                    self.varying.setdefault(points, {})[name, derivative] = components
-                    continue
-                for index, component in components:
-                    self._uniform[index] = np.full(view.compiled.lanes, 0.0 if derivative else value.flat[component])
+                if (value := data[name].uniform) is not None:
+                    for index, component in components:
+                        self._alive.append(
+                            lanes := np.full(compiled.lanes, 0.0 if derivative else value.flat[component])
+                        )
+                        self.samples[index].values = pointer(lanes)
+                elif source := self._source(points, name, derivative):
+                    listed = ffi.new("int32_t[]", [number for use in components for number in use])
+                    self.sources.setdefault(points, []).append({**source, "uses": listed, "use_count": len(components)})
+                else:
+                    self.sampled.setdefault(points, {})[name, derivative] = components
 
-    def points_per_entity(self, rule: int, group: Group) -> int:
-        """An upper bound."""
-        return self.simplices(self.kernel.rules[rule].site, group) * len(self._rules[rule][1])
+    def _source(self, points: Points, name: str, derivative: tuple[int, ...]) -> Source | None:
+        view, site, side = self.view, self.kernel.rules[points[0]].site, points[1]
+        if not view.compiled.samples_natively:
+            return None
+        if side is None and not (isinstance(self.data[name], FormulaData) and view.representatives("facet") is None):
+            return None  # the two sides must be compared
+        if side not in (None, site.side) and site.kind in ("edge", "vertex"):
+            return None
+        return native_source(view.compiled, self.data[name], derivative, view.dimension(site.kind))
 
-    def sampled_points(self, group: Group) -> int:
-        """At most how many points of an item the data is evaluated at in one go."""
-        sites = ((rule, self.kernel.rules[rule].site) for rule, _ in self.varying)
-        return max(
-            (self.points_per_entity(rule, group) * entities_at(site, group.counts) for rule, site in sites), default=0
-        )
-
-    def simplices(self, site: Site, group: Group) -> int:
-        return {"cell": group.c.cell_simplices, "facet": group.c.facet_simplices}.get(site.kind, 1)
-
-    def new_samples(self) -> Any:
-        samples = self.view.compiled.ffi.new("hc_samples[]", self.kernel.sample_count)
-        for index, lanes in self._uniform.items():
-            samples[index].values = self.view.compiled.pointer(lanes)
-        return samples
-
-
-def _constant_table(view: MeshView, use: ValueUse, data: Data, interface: bool) -> tuple[np.ndarray, int, int]:
-    """A component's values, with the strides for the cell and for the entity."""
-    if data.uniform is not None:
-        return np.array([data.uniform.flat[use.component]]), 0, 0
-    if data.per_cell is not None and not use.both_sides:
-        return np.ascontiguousarray(data.per_cell.reshape(view.mesh.num_cells, -1)[:, use.component]), 1, 0
-    kind, table = use.site.kind, None if use.site.kind == "cell" else view.cell_entities(use.site.kind)
-    cells, entities = (np.arange(view.mesh.num_cells),) * 2 if table is None else (table.owners, table.values)
-    for mask in filter(None, (use.mask, Mask("facet", None, "interior") if interface else None)):
-        needed = view.mask(mask)[entities]
-        cells, entities = cells[needed], entities[needed]
-    if use.within is not None:
-        needed = view.mask(use.within)[cells]
-        cells, entities = cells[needed], entities[needed]
-    where = {} if table is None else {"entity_dim": view.dimension(kind), "entities": entities}
-    values = data.at(np.zeros((view.mesh.dim, len(cells))), cells, **where)  # type: ignore[arg-type]
-    values = values.reshape(int(np.prod(data.shape)), len(cells))[use.component]
-    twins = view.representatives(kind) if use.both_sides else None
-    by_entity, by_cell = np.ones(view.count(kind)), np.ones(view.mesh.num_cells)
-    keys = entities if twins is None else twins[entities]
-    by_entity[keys], by_cell[cells] = values, values
-    differing = np.flatnonzero(by_entity[keys] != values)
-    if not len(differing):
-        return by_entity if twins is None else by_entity[twins], 0, 1
-    if use.both_sides:
-        raise two_values(use.name, cells[keys == keys[differing[0]]])
-    if (by_cell[cells] != values).any():
-        raise DataError(
-            f"'{use.name}' is a Constant, so it takes cell tags or facet tags. For both, use hc.Coefficient."
-        )
-    return by_cell, 1, 0
+    def samplers(self, group: Group) -> Any:
+        """The array of hc_sampler for a group."""
+        setup, compiled, samplers = self.setup, self.view.compiled, []
+        for (index, side), sources in self.sources.items():
+            if not setup.reaches(index, group):
+                continue
+            rule = self.kernel.rules[index]
+            sets = {"mask": rule.mask, "or_cells": rule.mask and companion(rule.mask), "within": rule.within}
+            self._alive.append(listed := compiled.ffi.new("hc_source[]", sources))
+            samplers.append(
+                setup.where(index, side or 0, nudge=side is not None)
+                | {name: compiled.pointer(setup.members[mask]) for name, mask in sets.items() if mask}
+                | {"rule": setup.rules + index, "rows_per_item": setup.rows(index, group)}
+                | {"sources": listed, "count": len(sources)}
+            )
+        return compiled.ffi.new("hc_sampler[]", samplers)

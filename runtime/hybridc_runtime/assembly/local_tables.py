@@ -4,15 +4,25 @@ from __future__ import annotations
 
 import numpy as np
 
-from hybridc_runtime.assembly.manifest import Compiled, Kernel
+from hybridc_runtime.assembly.manifest import Block, Compiled, Kernel
 from hybridc_runtime.assembly.numbering import Slot
 from hybridc_runtime.entities import LOOPED_KINDS, Site
 
 Counts = tuple[tuple[int, int, int], tuple[int, int, int]]  # by side, then in the order of LOOPED_KINDS
+Present = tuple[int, int]  # by side, a bit for each field that lives on some tags only and touches the cell
 
 
 def entities_at(site: Site, counts: Counts) -> int:
     return counts[site.side][LOOPED_KINDS.index(site.kind)] if site.kind in LOOPED_KINDS and not site.shared else 1
+
+
+def present_blocks(compiled: Compiled, kernel: Kernel, present: Present) -> dict[int, Block]:
+    """The blocks of the layout that a cell pays for, by their places in it."""
+    return {
+        place: block
+        for place, block in enumerate(kernel.layout)
+        if compiled.fields[block.field].on is None or present[block.site.side] >> block.field & 1
+    }
 
 
 class LocalTable:
@@ -39,18 +49,23 @@ class LocalTable:
         }
 
 
-def local_table(compiled: Compiled, kernel: Kernel, slots: tuple[Slot, ...], counts: Counts) -> LocalTable:
-    key = kernel, slots, counts
+def local_table(
+    compiled: Compiled, kernel: Kernel, slots: tuple[Slot, ...], counts: Counts, present: Present
+) -> LocalTable:
+    key = kernel, slots, counts, present
     known = compiled.local_tables
-    return known.get(key) or known.setdefault(key, _new_table(compiled, kernel, slots, counts))
+    return known.get(key) or known.setdefault(key, _new_table(compiled, *key))
 
 
-def _new_table(compiled: Compiled, kernel: Kernel, slots: tuple[Slot, ...], counts: Counts) -> LocalTable:
+def _new_table(
+    compiled: Compiled, kernel: Kernel, slots: tuple[Slot, ...], counts: Counts, present: Present
+) -> LocalTable:
+    layout = present_blocks(compiled, kernel, present)
     slot_of = {block: i for i, slot in enumerate(slots) for block, _ in slot.offsets}
-    source_of = [(site, slot_of[field, component]) for field, component, site in kernel.layout]
+    source_of = [(site, slot_of[field, component]) for field, component, site in layout.values()]
     sources = sorted(dict.fromkeys(source_of), key=lambda source: slots[source[1]].condensed)
     places, size = {}, 0
-    for block in kernel.layout:
+    for block in layout.values():
         shape = entities_at(block.site, counts), len(compiled.fields[block.field].modes)
         places[tuple(block)] = np.arange(size, size + shape[0] * shape[1]).reshape(shape)
         size += shape[0] * shape[1]
@@ -59,16 +74,18 @@ def _new_table(compiled: Compiled, kernel: Kernel, slots: tuple[Slot, ...], coun
     kept = [number for number, (_, i) in enumerate(sources) if not slots[i].condensed]
     kept_of_node = np.repeat(kept, [len(tables[number]) for number in kept]).astype(int)
     condensed = [slots[i].condensed for _, i in source_of]
-    coupling = _coupling(kernel, condensed, [sources.index(source) for source in source_of], len(sources))
+    numbers = {place: number for number, place in enumerate(layout)}
+    filled = [(numbers[a], numbers[b]) for a, b in kernel.blocks or () if a in numbers and b in numbers]
+    coupling = _coupling(filled, condensed, [sources.index(source) for source in source_of], len(sources))
     members = np.concatenate([np.zeros(0), *(table.ravel() for table in tables)])
     eliminated = sum(table.size for table in tables[len(kept) :])
     return LocalTable(compiled, sources, sizes, members, coupling[np.ix_(kept_of_node, kept_of_node)], eliminated)
 
 
-def _coupling(kernel: Kernel, condensed: list[bool], source_of: list[int], sources: int) -> np.ndarray:
+def _coupling(filled: list[tuple[int, int]], condensed: list[bool], source_of: list[int], sources: int) -> np.ndarray:
     """Which sources meet in the matrix after condensation. The pattern is symmetric and holds the diagonal."""
     blocks = np.eye(len(condensed), dtype=bool)
-    for row, column in kernel.blocks or ():
+    for row, column in filled:
         blocks[row, column] = blocks[column, row] = True
     for eliminated in np.flatnonzero(condensed):
         blocks |= np.outer(blocks[eliminated], blocks[eliminated])

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from hybridc_runtime import monomials
 from hybridc_runtime.entities import LOOPED_KINDS, Mask, Rule, Site, entity_dimension
+from hybridc_runtime.fields.tape import Program
 from hybridc_runtime.manifest import DatumEntry, FieldEntry, KernelEntry, Manifest, MaskEntry, RuleEntry, ValueEntry
 from hybridc_runtime.native import Library
 
 _COUNTED = {"HC_FACETS": "facet", "HC_CELL_DIAMETER": "facet", "HC_EDGES": "edge", "HC_VERTICES": "vertex"}
+_ON_THE_SYSTEM = ("assemble", "load", "mass", "residual", "explicit", "stage", "stage_load", "invert_mass")
 C_KINDS = {"facet": 0, "edge": 1, "vertex": 2, "cell": 3}
 
 
@@ -46,6 +50,9 @@ class FieldSpace(NamedTuple):
     shape: tuple[int, ...]
     modes: range
     component_map: tuple[int, ...]
+    plain: bool  # its unknowns are the coefficients of each component in the entity's own basis
+    on: Mask | None  # it has no unknowns elsewhere
+    split: Mask | None  # it has one polynomial for each side there
 
 
 def _mask(entry: MaskEntry) -> Mask:
@@ -58,8 +65,14 @@ def _masks(entry: RuleEntry | ValueEntry) -> tuple[Mask | None, Mask | None]:
 
 
 class Kernel:
-    def __init__(self, function: Any, entry: KernelEntry) -> None:
-        self.function = function
+    """A kernel's entry in the manifest. Its `twin`, which is `curved`, takes its place on curved cells."""
+
+    def __init__(self, function: Any, entry: KernelEntry, curved: bool) -> None:
+        self.function, self.curved = function, curved
+        self.twin: Kernel | None = None
+        optional: Mapping[str, Any] = entry
+        self.states: Sequence[int] = optional.get("states", ())
+        self.has_roots: bool = optional.get("roots", False)
         self.interface, self.symmetric, self.condensed = entry["interface"], entry["symmetric"], entry["condensed"]
         self.layout = tuple(Block(field, component, Site(**site)) for field, component, site in entry["layout"])
         self.blocks, self.operators, self.flops = entry["blocks"], entry["operators"], entry["flops"]
@@ -94,19 +107,44 @@ class Compiled:
         self.dim: int = manifest["dim"]
         self._void_pointer = self.ffi.typeof("void *")
         self.lanes: int = self.lib.hc_lanes()
+        self.samples_natively = hasattr(self.lib, "hc_sample_and_run")  # packages of format 1 do not
         self.kernels = {
-            name: Kernel(getattr(self.lib, f"hc_kernel_{name}"), entry) for name, entry in manifest["kernels"].items()
+            name: Kernel(getattr(self.lib, f"hc_kernel_{name}"), entry, name.endswith("_curved"))
+            for name, entry in manifest["kernels"].items()
         }
+        optional: Mapping[str, Any] = manifest
+        self.states: list[str] = [entry["name"] for entry in optional.get("states", ())]
+        for name, kernel in self.kernels.items():
+            kernel.twin = self.kernels.get(f"{name}_curved")
+            kernel.data_names.update(self.states[index] for index in kernel.states)
         self.fields = [self._field(entry) for entry in manifest["fields"]]
         self.data = {entry["name"]: _declaration(entry) for entry in manifest["data"]}
         self.kinds = [
             kind for kind in LOOPED_KINDS if kind == "facet" or any(kind in k.kinds for k in self.kernels.values())
         ]
         self.local_tables: dict[tuple, Any] = {}  # these depend on the form and on counts, never on a mesh
+        self.programs: WeakKeyDictionary[Program, dict[str, Any] | None] = WeakKeyDictionary()  # formulas, for C
 
     def _field(self, entry: FieldEntry) -> FieldSpace:
-        modes = range(entry["zero_mean"], monomials.count(entity_dimension(entry["kind"], self.dim), entry["degree"]))
-        return FieldSpace(entry["name"], entry["kind"], tuple(entry["shape"]), modes, tuple(entry["component_map"]))
+        optional: Mapping[str, Any] = entry
+        kind, on, split = entry["kind"], optional.get("on"), optional.get("split")
+        every_mode = entry["zero_mean"], monomials.count(entity_dimension(kind, self.dim), entry["degree"])
+        return FieldSpace(
+            entry["name"],
+            kind,
+            tuple(entry["shape"]),
+            range(*optional.get("modes", every_mode)),
+            tuple(entry["component_map"]),
+            optional.get("plain", True),
+            None if on is None else Mask(kind, tuple(on), "on"),
+            None if split is None else Mask("facet", tuple(split), "interior"),
+        )
+
+    def sharing_groups(self, kernel: Kernel) -> list[Kernel]:
+        """The kernels that run on the groups of this one: for an assembly kernel, all that add to the global system."""
+        if kernel not in self.family("assemble"):
+            return [kernel]
+        return [each for name in _ON_THE_SYSTEM for each in self.family(name) if each.interface == kernel.interface]
 
     def family(self, name: str) -> list[Kernel]:
         """A kernel on cells, and its counterpart on interior facets if it has one."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+import threading
 from functools import cached_property
 from typing import Any
 
@@ -11,9 +11,13 @@ import numpy as np
 from hybridc_runtime.arrays import offsets_from, ranges
 from hybridc_runtime.assembly.manifest import C_KINDS, Compiled, Kernel
 from hybridc_runtime.assembly.memory import aligned_empty
+from hybridc_runtime.assembly.sets import companion, members_of
 from hybridc_runtime.entities import Mask, entity_dimension
+from hybridc_runtime.errors import DataError
 from hybridc_runtime.mesh import Mesh, Ragged
 from hybridc_runtime.mesh.subdivision import subdivide_cells, triangulate_facets
+
+MAX_FACETS = 4096
 
 
 class MeshView:
@@ -22,9 +26,15 @@ class MeshView:
     def __init__(self, compiled: Compiled, mesh: Mesh, patches: np.ndarray | None = None) -> None:
         self.compiled, self.mesh = compiled, mesh
         self.patches = np.zeros(mesh.num_cells, np.int32) if patches is None else patches
+        self.is_whole = patches is None and not hasattr(mesh, "comm")  # and not some patches, or a rank's part
+        if (most := mesh.cell_facets.counts.max()) > MAX_FACETS:
+            cell = mesh.cell_facets.counts.argmax()
+            raise DataError(f"Cell {cell} has {most} facets; the limit is {MAX_FACETS}. Split that cell.")
         self._masks: dict[Mask, np.ndarray] = {}
         self._counts: dict[str, tuple[np.ndarray, bool]] = {}
         self._alive: list[np.ndarray] = []
+        self._lock = threading.RLock()
+        self._subdivision: tuple[np.ndarray, np.ndarray, np.ndarray]  # offsets, simplices and their points
         self._ready: set[str] = set()
         self.cell_simplices: np.ndarray | None = None  # how many each cell has
         self.facet_simplices = np.ones(1, int)
@@ -76,9 +86,10 @@ class MeshView:
     def provide(self, needs: frozenset[str]) -> None:
         """Build the tables that only some kernels read."""
         for need, build in (("HC_CELL_SIMPLICES", self._subdivide_cells), ("HC_CELL_DIAMETER", self._list_corners)):
-            if need in needs and need not in self._ready:
-                build()
-                self._ready.add(need)
+            with self._lock:
+                if need in needs and need not in self._ready:
+                    build()
+                    self._ready.add(need)
 
     def _triangulate_facets(self) -> None:
         mesh, loops = self.mesh, self.mesh.facet_vertices
@@ -105,9 +116,10 @@ class MeshView:
         return len(facets) if self.most_facet_simplices == 1 else int(self.facet_simplices.take(facets).sum())
 
     def _subdivide_cells(self) -> None:
-        mesh, pointer = self.mesh, self.compiled.pointer
+        mesh, pointer, points = self.mesh, self.compiled.pointer, self.mesh.points
         if mesh.dim == 2 and len(mesh.cell_facets.values) == 3 * mesh.num_cells:  # triangles are their own
-            self._fill(self.c.simplices[C_KINDS["cell"]], np.arange(mesh.num_cells + 1), mesh.faces(2, 0).values)
+            self._subdivision = np.arange(mesh.num_cells + 1), mesh.faces(2, 0).values.reshape(-1, 3), points
+            self._fill(self.c.simplices[C_KINDS["cell"]], *self._subdivision[:2])
             self.cell_simplices = np.ones(mesh.num_cells, np.int8)
             return
         offsets, failed = np.empty(mesh.num_cells + 1, np.int64), np.empty(mesh.num_cells, bool)
@@ -118,9 +130,17 @@ class MeshView:
             own_offsets, corners = subdivide_cells(mesh, cells)
             numbers = len(mesh.points) + np.arange(len(corners) * (mesh.dim + 1)).reshape(-1, mesh.dim + 1)
             offsets, simplices = _replaced(offsets, simplices, cells, own_offsets, numbers)
-            self.c.points = self._keep(np.concatenate([mesh.points, corners.reshape(-1, mesh.dim)]))
+            points = np.concatenate([points, corners.reshape(-1, mesh.dim)])
+            self.c.points = self._keep(points)
+        self._subdivision = offsets, simplices, points
         self._fill(self.c.simplices[C_KINDS["cell"]], offsets, simplices)
         self.cell_simplices = np.diff(offsets)
+
+    def cell_subdivision(self) -> tuple[np.ndarray, np.ndarray]:
+        """Offsets by cell, and the corners (simplices, dim + 1, dim) of the simplices that kernels integrate over."""
+        self.provide(frozenset(["HC_CELL_SIMPLICES"]))
+        offsets, simplices, points = self._subdivision
+        return offsets, points[simplices[: offsets[-1]]]
 
     def _list_corners(self) -> None:
         mesh = self.mesh
@@ -135,25 +155,12 @@ class MeshView:
 
     def mask(self, mask: Mask) -> np.ndarray:
         if mask not in self._masks:
-            self._masks[mask] = self._new_mask(mask)
+            self._masks[mask] = members_of(self.mesh, mask)
         return self._masks[mask]
-
-    def _new_mask(self, mask: Mask) -> np.ndarray:
-        mesh, members = self.mesh, np.zeros(self.count(mask.kind), bool)
-        if mask.kind in ("edge", "vertex"):
-            facets = np.flatnonzero(self.mask(replace(mask, kind="facet")))
-            members[mesh.faces(mesh.dim - 1, self.dimension(mask.kind)).take(facets).values] = True
-        elif mask.tags is None:
-            members[:] = True
-        elif mask.tags:
-            members[(mesh.cells_tagged if mask.kind == "cell" else mesh.facets_tagged)(mask.tags)] = True
-        if mask.kind == "facet" and mask.where != "all":
-            members &= self.mask(Mask("facet", ("boundary",), "all")) == (mask.where == "boundary")
-        return members
 
     def cells_touching(self, masks: tuple[Mask, ...]) -> np.ndarray:
         touching = np.zeros(self.mesh.num_cells + 1, bool)  # the last entry takes the -1 of a missing neighbour
-        for mask in masks:
+        for mask in (*masks, *filter(None, map(companion, masks))):
             members = np.flatnonzero(self.mask(mask))
             if mask.kind == "facet":
                 members = self.mesh.facet_cells[members]
@@ -161,6 +168,13 @@ class MeshView:
                 members = self.mesh.faces(self.dimension(mask.kind), self.mesh.dim).take(members).values
             touching[members] = True
         return touching[:-1]
+
+    @cached_property
+    def fields_present(self) -> np.ndarray | None:
+        """For each cell, a bit for each field that lives on some tags only and touches it; None without such fields."""
+        masks = {index: space.on for index, space in enumerate(self.compiled.fields) if space.on}
+        bits = [self.cells_touching((mask,)) * np.uint64(1 << index) for index, mask in masks.items()]
+        return np.bitwise_or.reduce(bits) if bits else None
 
     @cached_property
     def interfaces(self) -> np.ndarray:

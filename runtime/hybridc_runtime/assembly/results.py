@@ -50,18 +50,22 @@ def _field(assembler: Assembler, data: Bound, state: np.ndarray, entry: OutputEn
     view, kernel = assembler.view, assembler.compiled.kernels[entry["kernels"][0]]
     mesh, site, dimension = view.mesh, kernel.export_site, view.dimension(entry["kind"])
     sided = entry["sided"] and site.kind == "facet"
-    table = np.empty((len(mesh.cell_facets.values) if sided else view.count(site.kind), kernel.export_length))
     exported = assembler.export(entry["kernels"][0], data, state)
-    for group, values in exported:
-        table[group.slots(site) if sided else group.entities(site)] = values
+    rows = len(mesh.cell_facets.values) if sided else view.count(site.kind)
+    if site.kind == "cell" and [len(group) for group, _ in exported] == [rows]:  # one group has the cells in order
+        table = exported[0][1][:, 0]
+    else:
+        table = np.empty((rows, kernel.export_length))
+        for group, values in exported:
+            table[group.slots(site) if sided else group.entities(site)] = values
+    frame = mesh.dim * (1 + dimension)
     if entry["sided"] and not sided:
-        frame = mesh.dim * (1 + dimension)
         for group, values in exported:
             if np.abs(table[group.entities(site)] - values)[..., frame:].max(initial=0) > 1e-10 * np.abs(
                 table[:, frame:]
             ).max(initial=0):
                 raise DataError(f"The output {entry['name']!r} differs between the cells around a {site.kind}.")
-    origins, frames, coefficients = np.split(table, [mesh.dim, mesh.dim * (1 + dimension)], axis=1)
+    origins, frames, coefficients = table[:, : mesh.dim], table[:, mesh.dim : frame], table[:, frame:]
     tape, degree = entry.get("tape"), entry["part_degree"]
     options: dict[str, Any] = {"quadrature_degree": assembler.quadrature_degree, "sided": sided}
     polynomial = PolynomialField(

@@ -4,51 +4,56 @@ from __future__ import annotations
 
 import contextvars
 import math
+import os
 import threading
 from collections.abc import Callable
+from functools import partial
+from queue import Empty, SimpleQueue
 
 import numpy as np
 
-from hybridc_runtime.assembly.chunks import Chunk, Job, Workspace
+from hybridc_runtime.assembly.chunks import BadData, Chunk, Job, Workspace, borrowed_workspace
 from hybridc_runtime.assembly.manifest import Compiled
 from hybridc_runtime.assembly.sampling import sample
-from hybridc_runtime.assembly.work import flops_per_item
 from hybridc_runtime.progress import progress
 
-_FLOPS_PER_TASK = 4e7  # a few milliseconds: long beside Python's share, and short for Ctrl-C
+# Work is counted in operations, of which a core does some 2e10 a second in these kernels.
+_LARGEST_TASK = 8e7  # short enough for Ctrl-C
+_SMALLEST_TASK = 4e6  # long beside Python's share, and beside waking a thread
+_FOR_ANY_ITEM, _FOR_AN_ADDITION, _FOR_A_SAMPLE = 600, 8, 40
 _POINTS_PER_TASK = 1 << 15  # the arrays of a user's function then stay in the cache
-_ITEMS_PER_TASK = 4096
-_TASKS_PER_THREAD = 6  # so that all threads finish at about the same time
-_SMALLEST_SHARE = 0.15
+_IDLE_SECONDS = 1.0
 
 # Small groups share a task, and with it one call of each of the user's functions.
 Task = list[tuple[Job, slice]]
 
 
-def _share_of_item(job: Job) -> float:
-    """How much of a task one item takes up."""
-    points = 0
-    flops: float = 4 * job.adds + job.group.table.size * job.group.table.condensed
-    if job.inputs is not None:
-        flops, points = flops + flops_per_item(job.inputs, job.group), job.inputs.sampled_points(job.group)
-    return max(flops / _FLOPS_PER_TASK, points / _POINTS_PER_TASK, 1 / _ITEMS_PER_TASK)
+def _work_of_item(job: Job) -> float:
+    work = _FOR_ANY_ITEM + _FOR_AN_ADDITION * job.adds + 2.0 * job.group.table.size * job.group.table.condensed
+    if job.inputs is None:
+        return work
+    setup, group = job.inputs.setup, job.group
+    work += setup.flops(group)
+    work += _FOR_A_SAMPLE * sum(setup.points(rule, group) * len(each) for (rule, _), each in job.inputs.sources.items())
+    points = max((setup.points(rule, group) for rule, _ in job.inputs.sampled), default=0)
+    return max(work, points * _LARGEST_TASK / _POINTS_PER_TASK)
 
 
 def _plan(jobs: list[Job], lanes: int, threads: int) -> list[Task]:
-    costs = [(len(job.group if job.exports is None else job.exports), _share_of_item(job)) for job in jobs]
-    whole = sum(items * share for items, share in costs)
-    full = 1.0 if threads == 1 else min(max(whole / (threads * _TASKS_PER_THREAD), _SMALLEST_SHARE), 1.0)
+    """Tasks get smaller towards the end, so that all threads finish at about the same time."""
+    costs = [(len(job.group if job.exports is None else job.exports), _work_of_item(job)) for job in jobs]
+    left, room = sum(items * work for items, work in costs), 0.0
     tasks: list[Task] = []
-    filled = math.inf
-    for job, (items, share) in zip(jobs, costs):
-        step = lanes * math.ceil(items / math.ceil(items * share / full) / lanes)
-        for begin in range(0, items, step):
-            end = min(begin + step, items)
-            filled += (end - begin) * share
-            if filled > full or tasks[-1][-1][0].inputs is not job.inputs:
+    for job, (items, work) in zip(jobs, costs):
+        begin = 0
+        while begin < items:
+            if room <= 0 or tasks[-1][-1][0].inputs is not job.inputs:
+                share = left / (2 * threads) if threads > 1 else left
+                room = min(left if left < 2 * _SMALLEST_TASK else max(share, _SMALLEST_TASK), _LARGEST_TASK)
                 tasks.append([])
-                filled = (end - begin) * share
+            end = min(begin + lanes * max(math.ceil(room / work / lanes), 1), items)
             tasks[-1].append((job, slice(begin, end)))
+            room, left, begin = room - (end - begin) * work, left - (end - begin) * work, end
     return tasks
 
 
@@ -57,54 +62,109 @@ class _Run:
 
     def __init__(self, compiled: Compiled, tasks: list[Task], advance: Callable[..., object]) -> None:
         self.compiled, self.advance = compiled, advance
-        self.tasks = iter(enumerate(tasks))
         self.errors: dict[int, BaseException] = {}
-        self._finished: dict[int, list[np.ndarray]] = {}
+        self._tasks = iter(enumerate(tasks))
+        self._finished: dict[int, np.ndarray] = {}
         self._committed = 0
-        self._lock = threading.Lock()
+        self._busy_helpers: list[threading.Lock] = []
+        self._lock, self._commit_lock = threading.Lock(), threading.Lock()
 
-    def work(self, defers: bool) -> None:
+    def work(self) -> None:
         number = -1
         try:
-            workspace = Workspace(self.compiled)
-            while not self.errors:
-                with self._lock:
-                    number, task = next(self.tasks, (-1, []))
-                if not task:
-                    return
-                chunks, inputs = [Chunk(job, items, workspace) for job, items in task], task[0][0].inputs
-                samples = sample(inputs, chunks) if inputs is not None else None
-                self._commit(number, [chunk.run(defers) for chunk in chunks])
-                del samples  # C read them until now
-                self.advance(sum(map(len, chunks)))
+            with borrowed_workspace() as workspace:
+                while True:
+                    with self._lock:
+                        number, task = (-1, []) if self.errors else next(self._tasks, (-1, []))
+                    if not task:
+                        return
+                    self._do(number, task, workspace)
         except BaseException as error:
             self.errors[number if isinstance(error, Exception) else -1] = error
 
-    def _commit(self, number: int, deferred: list[np.ndarray]) -> None:
-        with self._lock:
-            self._finished[number] = deferred
+    def _do(self, number: int, task: Task, workspace: Workspace) -> None:
+        chunks, inputs = [Chunk(job, items, workspace) for job, items in task], task[0][0].inputs
+        samples = sample(inputs, inputs.sampled, chunks) if inputs is not None and inputs.sampled else None
+        waits, count = number > self._committed, 0
+        deferred = workspace.deferred(sum(chunk.job.adds * len(chunk) for chunk in chunks) if waits else 0)
+        try:
+            for chunk in chunks:
+                count = chunk.run(deferred if waits else None, count)
+        except BadData:
+            assert inputs is not None
+            sample(
+                inputs, inputs.kernel.samples, [Chunk(job, items, workspace) for job, items in task]
+            )  # names the point
+            raise
+        del samples  # C read them until now
+        with self._commit_lock:
+            self._finished[number] = deferred[:count] if number == self._committed else deferred[:count].copy()
             while (ready := self._finished.pop(self._committed, None)) is not None:
-                for additions in filter(len, ready):
-                    self.compiled.lib.hc_commit(self.compiled.pointer(additions), len(additions))
+                if len(ready):
+                    self.compiled.lib.hc_commit(self.compiled.pointer(ready), len(ready))
                 self._committed += 1
+        self.advance(sum(map(len, chunks)))
+
+    def help(self) -> None:
+        with (busy := threading.Lock()):
+            self._busy_helpers.append(busy)
+            self.work()
+
+    def wait(self) -> None:
+        """Helpers write into arrays that the caller owns. One that starts after this finds no task."""
+        for busy in self._busy_helpers:
+            while True:
+                try:
+                    with busy:
+                        break
+                except BaseException as error:
+                    self.errors[-1] = error
+        self._tasks = iter(())
+
+
+class _Helpers:
+    """Threads that stay for a moment after a run, because starting one takes as long as a small run."""
+
+    def __init__(self) -> None:
+        self._requests: SimpleQueue[Callable[[], None]] = SimpleQueue()
+        self._idle, self._lock = 0, threading.Lock()
+
+    def start(self, work: Callable[[], None]) -> None:
+        with self._lock:
+            if self._idle:
+                self._idle -= 1
+            else:
+                threading.Thread(target=self._serve, name="hybridc assembly", daemon=True).start()
+            self._requests.put(work)
+
+    def _serve(self) -> None:
+        while True:
+            try:
+                self._requests.get(timeout=_IDLE_SECONDS)()
+                change = 1
+            except Empty:
+                change = -1
+            with self._lock:
+                if change > 0 or self._idle:
+                    self._idle += change
+                    if change < 0:
+                        return
+
+
+_helpers = _Helpers()
+os.register_at_fork(after_in_child=_helpers.__init__)  # type: ignore[misc]
 
 
 def run_jobs(compiled: Compiled, jobs: list[Job], threads: int, label: str) -> None:
     tasks = _plan(jobs, compiled.lanes, threads)
     with progress(sum(len(job.group) for job in jobs), label) as advance:
         run = _Run(compiled, tasks, advance)
-        helpers = [
-            threading.Thread(target=contextvars.copy_context().run, args=(run.work, True))
-            for _ in range(min(threads, len(tasks)) - 1)
-        ]
         try:
-            for helper in helpers:
-                helper.start()
-            run.work(defers=bool(helpers))
+            for _ in range(min(threads, len(tasks)) - 1):
+                _helpers.start(partial(contextvars.copy_context().run, run.help))
+            run.work()
         except BaseException as error:
             run.errors[-1] = error
-        for helper in helpers:  # they write into arrays that the caller owns
-            if helper.ident is not None:
-                helper.join()
+        run.wait()
     if run.errors:
         raise run.errors[min(run.errors)]
