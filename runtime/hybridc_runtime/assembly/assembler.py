@@ -21,6 +21,8 @@ from hybridc_runtime.assembly.mesh_view import MeshView
 from hybridc_runtime.assembly.numbering import Numbering
 from hybridc_runtime.assembly.pattern import Pattern, numbered_system
 from hybridc_runtime.assembly.threads import run_jobs
+from hybridc_runtime.fields import Field, state_field
+from hybridc_runtime.fields.states import StateData
 from hybridc_runtime.manifest import Projection
 
 
@@ -194,16 +196,19 @@ class Assembler:
         run_jobs(self.compiled, jobs, self.threads, "evaluating")
         return results
 
-    def updated(self, data: Bound, state: np.ndarray) -> dict[str, np.ndarray]:
-        """The new point values of the States that the problem updates."""
-        compiled, manifest = self.compiled, cast(Mapping[str, Any], self.compiled.manifest)
-        names = [compiled.states[index] for index in manifest.get("updates", ())]
-        values = {name: np.array(cast(Any, data[name]).point_values, order="C") for name in names}
+    def updated(self, data: Bound, state: np.ndarray) -> dict[str, Field]:
+        """Each State after a solve: its update, or else the value that it was given."""
+        compiled, given = self.compiled, {name: cast(StateData, data[name]) for name in self.compiled.states}
+        values = {name: np.empty_like(given[name].packed) for name in compiled.updates}
         if values:
             targets = [compiled.pointer(values[n]) if n in values else compiled.ffi.NULL for n in compiled.states]
             settings = {"updates": compiled.ffi.new("double *[]", targets)}
             self._export(compiled.kernels["updates"], data, _states(state), settings)
-        return values
+        fields: dict[str, Field] = {}
+        for name, old in given.items():
+            place = compiled.state_components[name], self.view.mesh, compiled.state_degree(self.quadrature_degree)
+            fields[name] = state_field(name, values.get(name, old.packed), old.shape, *place)
+        return fields
 
     def project_into(self, state: np.ndarray, entry: Projection, data: Bound) -> None:
         """Store a projection of data, such as a Dirichlet condition, in the unknowns that it is for."""

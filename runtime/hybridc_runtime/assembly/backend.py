@@ -15,7 +15,7 @@ from hybridc_runtime.assembly.results import solution_of
 from hybridc_runtime.assembly.systems import Inverse, System
 from hybridc_runtime.checks import check_names
 from hybridc_runtime.errors import DataError
-from hybridc_runtime.fields import Solution, bind
+from hybridc_runtime.fields import Solution, bind, real_pairs
 from hybridc_runtime.reserved import INITIAL
 from hybridc_runtime.solvers import Method, prepare
 
@@ -51,7 +51,7 @@ class Backend:
 
     def bind(self, data: Mapping[str, Any]) -> Bound:
         """The user's data, checked against the form's declarations."""
-        return bind_all(self.assembler.view, data)
+        return bind_all(self.assembler.view, data, self.assembler.quadrature_degree)
 
     def initial_state(self, guess: Guess) -> np.ndarray:
         """The projection of an earlier solution, or of data for some of the fields. The rest is zero."""
@@ -61,13 +61,15 @@ class Backend:
         for name, value in values_by_field(compiled, guess).items():
             index = fields.index(name)
             space = compiled.fields[index]
-            data = bind(name, value, space.shape, assembler.view.mesh, varying=True)
+            shape, parts = ((*space.shape, 2), (0, 1)) if compiled.is_complex else (space.shape, (0,))
+            value = real_pairs(name, value, space.shape) if compiled.is_complex else value
+            data = bind(name, value, shape, assembler.view.mesh, varying=True)
             if index in kernels:
                 assembler.project_into(state, kernels[index], {INITIAL + name: data})
             elif space.modes:
                 if data.uniform is None:
                     raise DataError(f"The first guess of the global field {name!r} must be one value.")
-                for component, number in zip(space.component_map, data.uniform.flat):
+                for component, number in zip([c + p for c in space.component_map for p in parts], data.uniform.flat):
                     state[assembler.numbering.dofs(index, component)[:, 0]] = number
         return state
 

@@ -10,23 +10,29 @@ from hybridc_runtime.assembly.manifest import Compiled
 from hybridc_runtime.assembly.mesh_view import MeshView
 from hybridc_runtime.checks import check_names
 from hybridc_runtime.errors import DataError
-from hybridc_runtime.fields import Data, bind
+from hybridc_runtime.fields import Data, bind, bind_state, real_pairs
 from hybridc_runtime.reserved import PATCH_FRAME
 
 Bound = dict[str, Data]
 
 
-def bind_all(view: MeshView, given: Mapping[str, Any]) -> Bound:
+def bind_all(view: MeshView, given: Mapping[str, Any], quadrature_degree: int | None = None) -> Bound:
     compiled, mesh = view.compiled, view.mesh
     check_names(given, compiled.data, "data", "The form")
     missing = [name for name, declared in compiled.data.items() if name not in given and declared.default is None]
     if missing:
         example = f"{missing[0]}=..." if missing[0].isidentifier() else f"**{{{missing[0]!r}: ...}}"
         raise DataError(f"Missing data: {', '.join(map(repr, missing))}. Give each by name, as in solve({example}).")
-    bound = {
-        name: bind(name, given.get(name, default), shape, mesh, varying=varying, tags_of=_tags_meant(compiled, name))
-        for name, (shape, varying, default) in compiled.data.items()
-    }
+    bound: Bound = {}
+    for name, (shape, varying, default) in compiled.data.items():
+        value = given.get(name, default)
+        if name in compiled.complex_data:
+            value, shape = real_pairs(name, value, shape), (*shape, 2)
+        if name in compiled.states:
+            degree = compiled.state_degree(quadrature_degree)
+            bound[name] = bind_state(name, value, shape, compiled.state_components[name], mesh, degree)
+        else:
+            bound[name] = bind(name, value, shape, mesh, varying=varying, tags_of=_tags_meant(compiled, name))
     if any(PATCH_FRAME in kernel.data_names for kernel in compiled.kernels.values()):
         bound[PATCH_FRAME] = bind(PATCH_FRAME, view.patch_frames, (mesh.dim + 1, mesh.dim), mesh, varying=False)
     return bound

@@ -16,6 +16,7 @@ from hybridc_runtime.assembly.mesh_view import MeshView
 from hybridc_runtime.assembly.native_data import Source, native_source
 from hybridc_runtime.assembly.sets import companion
 from hybridc_runtime.entities import Mask, Rule
+from hybridc_runtime.fields.states import StateData
 from hybridc_runtime.fields.symbolic import FormulaData
 from hybridc_runtime.quadrature import simplex_rule
 
@@ -110,8 +111,8 @@ class Inputs:
         values = ffi.new("hc_value[]", [(pointer(table), *strides) for table, *strides in self._values])
         self.c_fields = {"rules": setup.rules, "masks": setup.masks, "values": values}
         if kernel.states:
-            self._memory = {i: np.ascontiguousarray(data[compiled.states[i]].point_values) for i in kernel.states}  # type: ignore[attr-defined]
-            memory = [pointer(self._memory[i]) if i in self._memory else ffi.NULL for i in range(len(compiled.states))]
+            states = (data[name] if index in kernel.states else None for index, name in enumerate(compiled.states))
+            memory = [pointer(state.packed) if isinstance(state, StateData) else ffi.NULL for state in states]
             self.c_fields["memory"] = ffi.new("double *[]", memory)
         self.samples = ffi.new("hc_samples[]", kernel.sample_count)
         self._alive: list[object] = []

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from hybridc_runtime import monomials
 from hybridc_runtime.entities import LOOPED_KINDS, Mask, Rule, Site, entity_dimension
 from hybridc_runtime.fields.tape import Program
-from hybridc_runtime.manifest import DatumEntry, FieldEntry, KernelEntry, Manifest, MaskEntry, RuleEntry, ValueEntry
+from hybridc_runtime.manifest import FieldEntry, KernelEntry, Manifest, MaskEntry, RuleEntry, ValueEntry
 from hybridc_runtime.native import Library
 
 _COUNTED = {"HC_FACETS": "facet", "HC_CELL_DIAMETER": "facet", "HC_EDGES": "edge", "HC_VERTICES": "vertex"}
@@ -28,7 +28,7 @@ class Block(NamedTuple):
 
 
 class Declaration(NamedTuple):
-    """A Constant or, if it is `varying`, a Coefficient."""
+    """A Constant or, if it is `varying`, a Coefficient or a State."""
 
     shape: tuple[int, ...]
     varying: bool
@@ -113,12 +113,16 @@ class Compiled:
             for name, entry in manifest["kernels"].items()
         }
         optional: Mapping[str, Any] = manifest
-        self.states: list[str] = [entry["name"] for entry in optional.get("states", ())]
+        self.is_complex: bool = optional.get("complex", False)
+        self.complex_data = {entry["name"] for entry in optional["data"] if entry.get("complex")}
+        self.state_components = {entry["name"]: entry["component_map"] for entry in optional.get("states", ())}
+        self.states: list[str] = list(self.state_components)
+        self.updates = [self.states[index] for index in optional.get("updates", ())]
         for name, kernel in self.kernels.items():
             kernel.twin = self.kernels.get(f"{name}_curved")
             kernel.data_names.update(self.states[index] for index in kernel.states)
         self.fields = [self._field(entry) for entry in manifest["fields"]]
-        self.data = {entry["name"]: _declaration(entry) for entry in manifest["data"]}
+        self.data = {entry["name"]: _declaration(entry) for entry in (*manifest["data"], *optional.get("states", ()))}
         self.kinds = [
             kind for kind in LOOPED_KINDS if kind == "facet" or any(kind in k.kinds for k in self.kernels.values())
         ]
@@ -140,6 +144,11 @@ class Compiled:
             None if split is None else Mask("facet", tuple(split), "interior"),
         )
 
+    def state_degree(self, quadrature_degree: int | None) -> int:
+        """Of the rule at whose points the States live."""
+        rule = cast(Mapping[str, Any], self.manifest)["state_rule"]
+        return quadrature_degree if rule["adjustable"] and quadrature_degree is not None else rule["degree"]
+
     def sharing_groups(self, kernel: Kernel) -> list[Kernel]:
         """The kernels that run on the groups of this one: for an assembly kernel, all that add to the global system."""
         if kernel not in self.family("assemble"):
@@ -155,6 +164,8 @@ class Compiled:
         return self.ffi.cast(self._void_pointer, self.ffi.from_buffer(array))
 
 
-def _declaration(entry: DatumEntry) -> Declaration:
+def _declaration(entry: Mapping[str, Any]) -> Declaration:
     shape, default = tuple(entry["shape"]), entry["default"]
-    return Declaration(shape, entry["varying"], None if default is None else np.reshape(default, shape))
+    if default is not None:
+        default = np.array(default, float).ravel().view(complex if entry.get("complex") else float).reshape(shape)
+    return Declaration(shape, entry.get("varying", True), default)

@@ -34,7 +34,6 @@ class MeshView:
         self._counts: dict[str, tuple[np.ndarray, bool]] = {}
         self._alive: list[np.ndarray] = []
         self._lock = threading.RLock()
-        self._subdivision: tuple[np.ndarray, np.ndarray, np.ndarray]  # offsets, simplices and their points
         self._ready: set[str] = set()
         self.cell_simplices: np.ndarray | None = None  # how many each cell has
         self.facet_simplices = np.ones(1, int)
@@ -116,31 +115,26 @@ class MeshView:
         return len(facets) if self.most_facet_simplices == 1 else int(self.facet_simplices.take(facets).sum())
 
     def _subdivide_cells(self) -> None:
-        mesh, pointer, points = self.mesh, self.compiled.pointer, self.mesh.points
-        if mesh.dim == 2 and len(mesh.cell_facets.values) == 3 * mesh.num_cells:  # triangles are their own
-            self._subdivision = np.arange(mesh.num_cells + 1), mesh.faces(2, 0).values.reshape(-1, 3), points
-            self._fill(self.c.simplices[C_KINDS["cell"]], *self._subdivision[:2])
-            self.cell_simplices = np.ones(mesh.num_cells, np.int8)
-            return
-        offsets, failed = np.empty(mesh.num_cells + 1, np.int64), np.empty(mesh.num_cells, bool)
-        simplices = aligned_empty(self._cones() * (mesh.dim + 1), np.int32).reshape(-1, mesh.dim + 1)
-        self.compiled.lib.hc_fan_cells(self.c, mesh.num_cells, pointer(offsets), pointer(simplices), pointer(failed))
+        mesh, pointer = self.mesh, self.compiled.pointer
+        if self.compiled.states:  # their fields place the points by the mesh's own subdivision
+            offsets, failed = np.zeros(mesh.num_cells + 1, np.int64), np.ones(mesh.num_cells, bool)
+            simplices = np.zeros((0, mesh.dim + 1), np.int32)
+        elif mesh.dim == 2 and len(mesh.cell_facets.values) == 3 * mesh.num_cells:  # triangles are their own
+            offsets, simplices, failed = np.arange(mesh.num_cells + 1), mesh.faces(2, 0).values, np.zeros(0, bool)
+        else:
+            offsets, failed = np.empty(mesh.num_cells + 1, np.int64), np.empty(mesh.num_cells, bool)
+            simplices = aligned_empty(self._cones() * (mesh.dim + 1), np.int32).reshape(-1, mesh.dim + 1)
+            self.compiled.lib.hc_fan_cells(
+                self.c, mesh.num_cells, pointer(offsets), pointer(simplices), pointer(failed)
+            )
         if failed.any():
             cells = np.flatnonzero(failed)
             own_offsets, corners = subdivide_cells(mesh, cells)
             numbers = len(mesh.points) + np.arange(len(corners) * (mesh.dim + 1)).reshape(-1, mesh.dim + 1)
             offsets, simplices = _replaced(offsets, simplices, cells, own_offsets, numbers)
-            points = np.concatenate([points, corners.reshape(-1, mesh.dim)])
-            self.c.points = self._keep(points)
-        self._subdivision = offsets, simplices, points
+            self.c.points = self._keep(np.concatenate([mesh.points, corners.reshape(-1, mesh.dim)]))
         self._fill(self.c.simplices[C_KINDS["cell"]], offsets, simplices)
         self.cell_simplices = np.diff(offsets)
-
-    def cell_subdivision(self) -> tuple[np.ndarray, np.ndarray]:
-        """Offsets by cell, and the corners (simplices, dim + 1, dim) of the simplices that kernels integrate over."""
-        self.provide(frozenset(["HC_CELL_SIMPLICES"]))
-        offsets, simplices, points = self._subdivision
-        return offsets, points[simplices[: offsets[-1]]]
 
     def _list_corners(self) -> None:
         mesh = self.mesh

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from hybridc_runtime.assembly.manifest import Compiled
-from hybridc_runtime.fields import Data, PolynomialField
+from hybridc_runtime.fields import Data
 from hybridc_runtime.fields.data import FieldData
+from hybridc_runtime.fields.polynomial import Polynomials
 from hybridc_runtime.fields.symbolic import FormulaData
 from hybridc_runtime.fields.tape import Program
 from hybridc_runtime.fields.values import Shape
@@ -31,7 +32,7 @@ def native_source(compiled: Compiled, data: Data, derivative: Shape, dimension: 
     if data.per_cell is not None:
         return _polynomial(compiled, data, 0, 0, True, [data.per_cell] * 3)
     field = data.field if isinstance(data, FieldData) and data.shares_mesh else None
-    if isinstance(field, PolynomialField) and not field.sided and field.entity_dim in (compiled.dim, dimension):
+    if isinstance(field, Polynomials) and not field.sided and field.entity_dim in (compiled.dim, dimension):
         tables, degree = [field.origins, field.frames, field.coefficients], field.degree * (field.entity_dim > 0)
         return _polynomial(compiled, data, field.entity_dim, degree, field.entity_dim == compiled.dim, tables)
     return None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -27,11 +27,26 @@ def solution_of(assembler: Assembler, data: Bound, state: np.ndarray, info: Mapp
         compute = partial(_COMPUTE[entry["type"]], assembler, own, state, entry)
         is_stable = all(each.same_as(each) for each in own.values())
         entries[entry["name"]] = compute if is_stable else partial(lambda value: value, compute())
-    return Solution(assembler.view.mesh, entries, Info(info), tuple(compiled.manifest["outputs"]))
+    if compiled.states:
+        entries |= _states(assembler, data, state)
+    complex_names = [entry["name"] for entry in compiled.manifest["entries"] if entry.get("complex")]
+    outputs = tuple(compiled.manifest["outputs"])
+    return Solution(assembler.view.mesh, entries, Info(info), outputs, complex_names=complex_names)
+
+
+def _states(assembler: Assembler, data: Bound, state: np.ndarray) -> dict[str, Callable[[], Field]]:
+    """One kernel updates them all."""
+    compiled = assembler.compiled
+    read = {*compiled.states, *(compiled.kernels["updates"].data_names if compiled.updates else ())}
+    updated = cache(partial(assembler.updated, {name: data[name] for name in read}, state))
+    if not all(data[name].same_as(data[name]) for name in read):
+        updated()
+    return {name: partial(lambda name: updated()[name], name) for name in compiled.states}
 
 
 def _number(assembler: Assembler, data: Bound, state: np.ndarray, entry: OutputEntry) -> float | np.ndarray:
-    components = assembler.compiled.fields[entry["field"]].component_map
+    parts = (0, 1) if assembler.compiled.is_complex else (0,)
+    components = [each + part for each in assembler.compiled.fields[entry["field"]].component_map for part in parts]
     values = np.array([state[assembler.numbering.dofs(entry["field"], c)[0, 0]] for c in components])
     return values.reshape(entry["shape"]) if entry["shape"] else float(values[0])
 

@@ -48,12 +48,13 @@ class Inverse:
     def __init__(self, assembler: Assembler, operator: Operator, linear_solver: GlobalSolver) -> None:
         self.assembler, self.operator, self.linear_solver = assembler, operator, linear_solver
 
-    def solve(self, vector: np.ndarray, fixed: np.ndarray, timer: Timer) -> np.ndarray:
-        """All unknowns, for a condensed load and the values of the fixed ones."""
+    def solve(self, vector: np.ndarray, fixed: np.ndarray, timer: Timer, transposed: bool = False) -> np.ndarray:
+        """All unknowns, for a condensed load and the values of the fixed ones, which are zero if `transposed`."""
         with timer("solve"):
-            free = self.linear_solver.solve(self.assembler.reduced_rhs(self.operator, vector, fixed))
+            rhs = self.assembler.reduced_rhs(self.operator, vector, fixed)
+            free = self.linear_solver.solve(rhs, transposed=True) if transposed else self.linear_solver.solve(rhs)  # type: ignore[call-arg]
         with timer("recover"):
-            return self.assembler.recover(self.operator, vector, free, fixed)
+            return self.assembler.recover(self.operator, vector, free, fixed, transposed)
 
 
 class System:

@@ -6,7 +6,7 @@ import contextvars
 import math
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from queue import Empty, SimpleQueue
 
@@ -63,7 +63,7 @@ class _Run:
     def __init__(self, compiled: Compiled, tasks: list[Task], advance: Callable[..., object]) -> None:
         self.compiled, self.advance = compiled, advance
         self.errors: dict[int, BaseException] = {}
-        self._tasks = iter(enumerate(tasks))
+        self._tasks: Iterator[tuple[int, Task]] = enumerate(tasks)
         self._finished: dict[int, np.ndarray] = {}
         self._committed = 0
         self._busy_helpers: list[threading.Lock] = []

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -58,24 +59,26 @@ class RankAssembler(Assembler):
             super().__init__(view, condense, threads, quadrature_degree)
         self.layout = Layout(self.numbering, ownership)
 
-    def assemble(self, data: Bound, state: np.ndarray | None = None) -> tuple[Operator, np.ndarray]:
+    def assemble(self, data: Bound, state: np.ndarray | None = None, **options: Any) -> tuple[Operator, np.ndarray]:
         with self.together():
-            return super().assemble(data, state)
+            return super().assemble(data, state, **options)
 
     def vector(
-        self, name: str, data: Bound, state: np.ndarray | None = None, operator: Operator | None = None
+        self, name: str, data: Bound, state: np.ndarray | None = None, operator: Operator | None = None, **options: Any
     ) -> np.ndarray:
         with self.together():
-            load = super().vector(name, data, state, operator)
+            load = super().vector(name, data, state, operator, **options)
         return self.layout.collect(load)
 
-    def condensed(self, operator: Operator, load: np.ndarray) -> np.ndarray:
+    def condensed(self, operator: Operator, load: np.ndarray, transposed: bool = False) -> np.ndarray:
         with self.together():
-            return super().condensed(operator, load)
+            return super().condensed(operator, load, transposed)
 
-    def recover(self, operator: Operator, vector: np.ndarray, free: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+    def recover(
+        self, operator: Operator, vector: np.ndarray, free: np.ndarray, fixed: np.ndarray, transposed: bool = False
+    ) -> np.ndarray:
         with self.together():
-            state = super().recover(operator, vector, free, fixed)
+            state = super().recover(operator, vector, free, fixed, transposed)
         return self.layout.update(state)
 
     def fixed_values(self, data: Bound) -> np.ndarray:
