@@ -3,7 +3,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-mpi
+SEEDS ?= 200:300
+
+.PHONY: demo test test-mpi docs notebook test-seeds test-faults test-install test-sanitized test-lanes test-arm
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/demo.py build/demo.vtu
@@ -17,6 +19,33 @@ test-mpi:
 	PYTHON=$(PYTHON) bash tools/mpi_setup.sh build/mpi-venv
 	HYBRIDC_TEST_MPI=1 build/mpi-venv/bin/python -m pytest tests/mpi
 
+# The manual and the API reference, as a site in build/docs. Any warning is an error.
+docs: $(VENV)/.installed-docs
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env docs build/docs
+
+notebook: $(VENV)/.installed-docs
+	$(BIN)/jupyter-execute --timeout 600 docs/tutorial.ipynb
+
+# The further checks of .ci/run. Each keeps about one core busy.
+test-seeds: $(VENV)/.installed-test
+	HYBRIDC_TEST_SEEDS=$(SEEDS) $(BIN)/python -m pytest --quiet tests/properties/test_random_forms.py -k random_problem
+
+test-faults: $(VENV)/.installed-test
+	[ ! -d ../shared/faults ] || PYTHONDONTWRITEBYTECODE=1 $(BIN)/python -m pytest --quiet -p no:cacheprovider ../shared/faults
+
+test-install:
+	PYTHON=$(PYTHON) bash .ci/check-install
+
+test-sanitized: $(VENV)/.installed-test
+	bash tools/sanitize.sh $(BIN)/python
+
+test-lanes: $(VENV)/.installed-test
+	HYBRIDC_CFLAGS="-Wall -Wextra -Werror -Wno-psabi -DHC_LANES=8" $(BIN)/python tools/known_answers.py 8
+	CC=clang HYBRIDC_CFLAGS="-Wall -Wextra -Werror -Wno-psabi -DHC_LANES=4" $(BIN)/python tools/known_answers.py 4
+
+test-arm: $(VENV)/.installed-test
+	bash tools/on_arm.sh $(BIN)/python tools/known_answers.py 2
+
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
@@ -24,6 +53,6 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
 	touch $@
 
-$(VENV)/.installed-test: pyproject.toml | $(BIN)/pip
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[test]'
+$(VENV)/.installed-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
 	touch $@ $(VENV)/.installed

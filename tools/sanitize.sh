@@ -12,20 +12,13 @@ strict="-Wall -Wextra -Werror"
 sanitized() {
     # The C++ library must be there when the sanitizer starts, or extension modules that throw will abort.
     LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.so)" ASAN_OPTIONS=detect_leaks=0 CC=gcc \
-        HYBRIDC_CFLAGS="-O1 -g $strict -fsanitize=address,undefined -fno-sanitize-recover=all -DHC_GUARD_BUFFERS" \
-        "$python" tools/exercise_kernels.py "$@"
+        HYBRIDC_CFLAGS="-O1 -g1 $strict -fsanitize=address,undefined -fno-sanitize-recover=all -DHC_GUARD_BUFFERS" \
+        "$python" "$@"
 }
 
-without_warnings() {
-    CC=gcc HYBRIDC_CFLAGS=$strict "$python" tools/exercise_kernels.py
-    CC=clang HYBRIDC_CFLAGS=$strict "$python" tools/exercise_kernels.py
-    if [ "$(uname -m)" = x86_64 ]; then # two lanes, as on ARM
-        CC=gcc HYBRIDC_CFLAGS="$strict -mno-avx" "$python" tools/exercise_kernels.py poisson_hho poisson_dg
-    fi
-}
-
-without_warnings &
-trap 'kill $! 2>/dev/null || true; rm -rf "$HYBRIDC_CACHE_DIR"' EXIT
-sanitized
-sanitized --k 3 poisson_hho poisson_hdg
-wait $!
+# Each example runs once under the sanitizers, in 3D if it can. The other dimension goes to clang, unoptimised.
+sanitized tools/exercise_kernels.py --dims 3 2 --first-dim
+sanitized tools/exercise_kernels.py --dims 2 --k 3 poisson_hho poisson_dg
+sanitized tools/known_answers.py
+sanitized -m pytest --quiet -p no:cacheprovider tests/solvers/test_frontal.py
+CC=clang HYBRIDC_CFLAGS="-O0 $strict" "$python" tools/exercise_kernels.py --dims 2 3 --first-dim

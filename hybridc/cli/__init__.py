@@ -11,7 +11,6 @@ from collections.abc import Sequence
 
 from hybridc.cli import cache_command, converge_command, form_commands, init_command, mesh_command, solve_command
 from hybridc_runtime.errors import HybridcError
-from hybridc_runtime.progress import showing_progress
 from hybridc_runtime.version import VERSION
 
 _INTERRUPTED, _PIPE_CLOSED = 130, 141  # as a shell reports SIGINT and SIGPIPE
@@ -66,7 +65,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace", line_buffering=True)
     arguments = _parser().parse_args(_with_negative_expressions_attached(sys.argv[1:] if argv is None else argv))
     try:
-        with warnings.catch_warnings(), showing_progress(sys.stderr.isatty()):
+        with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             arguments.run(arguments)
     except HybridcError as error:

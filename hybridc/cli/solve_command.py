@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -28,21 +27,15 @@ examples:
 """
 
 
-def _text(value: Any) -> str:
-    if isinstance(value, Mapping):
-        return ", ".join(f"{name} {_text(entry)}" for name, entry in value.items())
-    if isinstance(value, list):
-        return ", ".join(map(_text, value))
-    return f"{value:.3g}" if isinstance(value, float) else str(value)
-
-
 def _solve_once(case: Case, mesh: Mesh) -> list[Any]:
+    from hybridc_runtime.fields.solution import as_text
+
     solution = case.solver(mesh).solve(**case.data)
     integrals = [name for name, output in case.problem.outputs.items() if isinstance(output, Form)]
     options.print_facts(
         [
             ("mesh", f"{mesh.num_cells} cells in {mesh.dim}D"),
-            *((name.replace("_", " "), _text(value)) for name, value in solution.info.items() if value is not None),
+            *((name.replace("_", " "), as_text(value)) for name, value in solution.info.items() if value is not None),
             *((name, str(np.asarray(solution[name]).tolist())) for name in integrals),
             *((f"error in {norm}", f"{error:.6e}") for norm, error in case.errors(solution).items()),
         ]

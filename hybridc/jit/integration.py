@@ -14,7 +14,19 @@ from hybridc_runtime.mesh import Mesh
 
 
 def integrate(form: Form, mesh: Mesh, /, **data: Any) -> Any:
-    """The value of a form without trial and test functions. Its `.per_cell` holds each cell's share."""
+    """The value of a form without trial and test functions. Its `.per_cell` holds each cell's share.
+
+    Args:
+        form: An integrand times a measure, or a sum of such.
+        mesh: The mesh to integrate over.
+        **data: A value for each `Constant` and `Coefficient`, by name.
+
+    Example:
+        ```python
+        u = hc.Coefficient(hc.Domain(2), "u")
+        energy = hc.integrate(hc.dot(hc.grad(u), hc.grad(u)) * hc.dx, mesh, u=solution["u"])
+        ```
+    """
     if not isinstance(form, Form):
         raise form_error("integrate takes an integrand times a measure, such as f * dx.")
     if TRIAL in form.traits:

@@ -1,34 +1,40 @@
-"""Progress bars for long work: free unless the command line has switched them on."""
+"""Progress bars for long work, in a terminal or a notebook. Short work costs a look at the clock and no more."""
 
+import os
+import sys
+import threading
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from contextlib import ExitStack, contextmanager
 
-_SECONDS_BEFORE_SHOWING = 0.5
-_shown: ContextVar[bool] = ContextVar("progress_shown", default=False)
+_SECONDS_BEFORE_SHOWING = 1.0
 
 
-@contextmanager
-def showing_progress(shown: bool) -> Iterator[None]:
-    """Switch the bars on or off for the work that this thread starts inside the block."""
-    token = _shown.set(shown)
-    try:
-        yield
-    finally:
-        _shown.reset(token)
-
-
-def _ignore(count: int = 1) -> None:
-    pass
+def _is_watched() -> bool:
+    if chosen := os.environ.get("HYBRIDC_PROGRESS"):
+        return chosen != "0"
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
 @contextmanager
-def progress(total: int | None, label: str) -> Iterator[Callable[..., object]]:
+def progress(total: float | None, label: str) -> Iterator[Callable[..., object]]:
     """Yield `advance(count=1)`, which any thread may call. `total` is None when it is not known."""
-    if not _shown.get():
-        yield _ignore
-        return
-    from tqdm import tqdm
+    due, lock, done = time.monotonic() + _SECONDS_BEFORE_SHOWING, threading.Lock(), 0.0
+    bar = None
 
-    with tqdm(total=total, desc=label, unit="", leave=False, delay=_SECONDS_BEFORE_SHOWING) as bar:
-        yield bar.update
+    def advance(count: float = 1) -> None:
+        nonlocal bar, done, due
+        with lock:
+            done += count
+            if bar is None and time.monotonic() >= due:
+                due = float("inf")
+                if _is_watched():
+                    from tqdm import tqdm
+
+                    layout = "{desc}: {n:g} [{elapsed}]" if total is None else "{l_bar}{bar}| [{elapsed}<{remaining}]"
+                    bar = stack.enter_context(tqdm(None, label, total, False, initial=done, bar_format=layout))
+            elif bar is not None:
+                bar.update(count if total is None else min(count, total - bar.n))
+
+    with ExitStack() as stack:
+        yield advance

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from hybridc_runtime.native import load_library
-from hybridc_runtime.progress import progress, showing_progress
+from hybridc_runtime.progress import progress
 from hybridc_runtime.reading import read_mesh
 from hybridc_runtime.version import VERSION
 
@@ -113,6 +113,7 @@ def test_an_interrupt_is_no_traceback(hybridc, monkeypatch):
 def test_progress_shows_only_when_switched_on(shown, monkeypatch):
     monkeypatch.setattr("hybridc_runtime.progress._SECONDS_BEFORE_SHOWING", 0)
     monkeypatch.setattr("sys.stderr", io.StringIO())
-    with showing_progress(shown), progress(2, "assembling") as advance:
+    monkeypatch.setenv("HYBRIDC_PROGRESS", str(int(shown)))
+    with progress(2, "assembling") as advance:
         advance()
     assert ("assembling" in sys.stderr.getvalue()) == shown

@@ -89,7 +89,11 @@ class Field(MeshFunction, Writable):
         return 0 * self
 
     def integrate(self, per_cell: bool = False) -> Any:
-        """The integral over all of the field's entities, or with `per_cell` over those of each cell."""
+        """The integral over all of the field's cells, facets or edges; on vertices, the sum.
+
+        Args:
+            per_cell: Whether to give an array instead, with the integral over the entities of each cell.
+        """
         integrals = self._integrals(self.at, self.shape, self._integration_degree())
         if not per_cell:
             total = np.array(functional_value(integrals))
@@ -100,11 +104,19 @@ class Field(MeshFunction, Writable):
         return np.add.reduceat(integrals if self.sided else integrals[held.values], held.offsets[:-1])
 
     def l2_error(self, exact: Any) -> float:
-        """The absolute L2 distance from `exact`, which is any data value."""
+        """The absolute L2 distance from another function.
+
+        Args:
+            exact: Any data value, such as a function of x, a SymPy expression or a field. 0 gives the norm.
+        """
         return self._distance(self.at, "exact", exact, self.shape)
 
     def h1_error(self, exact_gradient: Any) -> float:
-        """The absolute L2 distance of the cell-wise gradient from `exact_gradient`, of shape `shape + (dim,)`."""
+        """The absolute L2 distance of the cell-wise gradient from another function.
+
+        Args:
+            exact_gradient: Any data value of shape `shape + (dim,)`.
+        """
         return self._gradient_error(exact_gradient, len(self.shape))
 
     def write(self, path: str | os.PathLike[str], subdivisions: int = 0) -> None:

@@ -63,7 +63,15 @@ class MeshFunction(ABC):
         entities: np.ndarray | None = None,
         derivative: Shape = (),
     ) -> np.ndarray:
-        """Values at points whose cells are known; the arguments are those of `Data.at`."""
+        """Values of shape `shape + x.shape[1:]` at points whose cells are known, which saves the search.
+
+        Args:
+            x: Points, of shape (dim, ...).
+            cells: The cell that each point is seen from.
+            entity_dim: The dimension of `entities`; by default that of facets.
+            entities: The facet, edge or vertex that each point lies on, if any.
+            derivative: The axes to differentiate along.
+        """
         place = self.mesh.dim if entities is None else self.mesh.dim - 1 if entity_dim is None else entity_dim
         if self.entity_dim not in (self.mesh.dim, place):
             raise DataError(
@@ -74,7 +82,7 @@ class MeshFunction(ABC):
         return self._evaluate(x, cells, place, None if place == self.mesh.dim else entities, tuple(derivative))
 
     def same_as(self, other: object) -> bool:
-        """Whether the two are certain to have equal values."""
+        """Whether `other` is certain to have the same values."""
         return self is other
 
     def __call__(self, x: ArrayLike) -> Any:
@@ -89,7 +97,7 @@ class MeshFunction(ABC):
         return values if values.ndim else float(values)
 
     def at_points(self, x: np.ndarray, derivative: Shape = ()) -> np.ndarray:
-        """Values at points of shape (dim, ...) whose cells are not known."""
+        """Values at points `x` of shape (dim, ...), differentiated along the axes in `derivative`."""
         flat = x.reshape(len(x), -1)
         cells, entities = locate(self.mesh, flat, self.entity_dim)
         if (cells < 0).any():

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from functools import partial
+from html import escape
 from operator import getitem
 from typing import TYPE_CHECKING, Any
 
 from hybridc_runtime.checks import did_you_mean
-from hybridc_runtime.errors import DataError
+from hybridc_runtime.errors import DataError, HybridcError
 from hybridc_runtime.fields.complex_values import as_complex, real_entries
 from hybridc_runtime.fields.grids import Writable
 from hybridc_runtime.fields.saving import save
@@ -54,6 +55,23 @@ class Info(dict[str, Any]):
 
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *self]
+
+    def _repr_html_(self) -> str:
+        return _table((name, as_text(value)) for name, value in self.items() if value is not None)
+
+
+def as_text(fact: object) -> str:
+    """A value of `Info`, in short."""
+    if isinstance(fact, Mapping):
+        return ", ".join(f"{name} {as_text(entry)}" for name, entry in fact.items())
+    if isinstance(fact, list):
+        return ", ".join(map(as_text, fact))
+    return f"{fact:.3g}" if isinstance(fact, float) else str(fact)
+
+
+def _table(rows: Iterable[tuple[str, str]]) -> str:
+    cells = ("".join(f'<td style="text-align: left">{escape(text)}</td>' for text in row) for row in rows)
+    return "<table>" + "".join(f"<tr>{row}</tr>" for row in cells) + "</table>"
 
 
 class Solution(Mapping[str, Any], Writable):
@@ -101,7 +119,10 @@ class Solution(Mapping[str, Any], Writable):
         return self._complex.get(name, entry)
 
     def real_entry(self, name: str) -> Any:
-        """The entry as kernels see it: a complex one is real, with a last axis of two."""
+        """The entry as kernels see it: a complex one is real, with a last axis of two.
+
+        :meta private:
+        """
         if name not in self._names:
             hint = did_you_mean(name, self._names)
             raise UnknownNameError(f"The solution has no {name!r}.{hint} It has: {', '.join(self._names)}.")
@@ -114,8 +135,10 @@ class Solution(Mapping[str, Any], Writable):
     def write(self, path: str | os.PathLike[str], subdivisions: int = 0, fields: Sequence[str] | None = None) -> None:
         """Write a .vtu file for ParaView, in which each cell has points of its own, so jumps show.
 
-        With `subdivisions=n`, cells are cut into simplices and each edge of those into n parts. `fields`
-        names what to write; by default that is all but the fields on facets, edges and vertices.
+        Args:
+            path: The file. Under MPI it is a .pvtu file, with a .vtu file for each rank beside it.
+            subdivisions: With n, cells are cut into simplices and each edge of those into n parts.
+            fields: The names to write. By default, all but the fields on facets, edges and vertices.
         """
         self._write_entries(path, self._chosen(fields), subdivisions)
 
@@ -129,7 +152,11 @@ class Solution(Mapping[str, Any], Writable):
         return {key: part for name in listed for key, part in real_entries(name, self[name]).items()}
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Store the mesh, every entry and the info, for `load`."""
+        """Store the mesh, every entry, the time and the info, for `load`.
+
+        Args:
+            path: The file, a NumPy archive, by convention named .npz.
+        """
         facts = {"info": self.info, "outputs": self.outputs, "t": self.t, "complex": self.complex_names}
         save(path, self.mesh, {name: self.real_entry(name) for name in self}, facts)
 
@@ -156,3 +183,14 @@ class Solution(Mapping[str, Any], Writable):
         return (
             f"<Solution of {', '.join(self._names)}{time} on {self.mesh.num_cells} cells in {self.mesh.dim}D{unknowns}>"
         )
+
+    def _repr_html_(self) -> str:
+        def describe(name: str) -> str:
+            try:
+                return str(self[name]).removeprefix(f"<Field '{name}': ").removesuffix(">")
+            except HybridcError as error:
+                return str(error)
+
+        entries = _table((name, describe(name)) for name in self)
+        facts = f"<details><summary>info</summary>{self.info._repr_html_()}</details>"
+        return f"<b>{escape(repr(self)[1:-1])}</b>{entries}{facts}"
