@@ -4,9 +4,8 @@ from pathlib import Path
 from types import ModuleType
 
 import numpy as np
-import pyamg
 import scipy.sparse as sp
-from scipy.sparse.linalg import aslinearoperator, cg
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, cg, factorized
 
 import hybridc as hc
 
@@ -28,11 +27,11 @@ class Schwarz:
 
     def __call__(self, matrix: sp.csr_matrix, rhs: np.ndarray) -> np.ndarray:
         preconditioner = aslinearoperator(self.local_inverses)
-        if self.constants is not None:  # one multigrid cycle on the functions that are constant on each facet
+        if self.constants is not None:  # an exact solve on the functions that are constant on each facet
             select = sp.identity(len(rhs), format="csr")[self.constants]
-            strength = "classical", {"theta": 0.25, "norm": "min"}  # positive entries are no strong connections
-            cycle = pyamg.ruge_stuben_solver(select @ matrix @ select.T, strength).aspreconditioner()
-            preconditioner += aslinearoperator(select.T) @ cycle @ aslinearoperator(select)
+            coarse = (select @ matrix @ select.T).tocsc()
+            inverse = LinearOperator(coarse.shape, factorized(coarse))
+            preconditioner += aslinearoperator(select.T) @ inverse @ aslinearoperator(select)
         steps: list[None] = []
         x, _ = cg(matrix, rhs, rtol=1e-8, M=preconditioner, callback=lambda _: steps.append(None))
         self.iterations = len(steps)

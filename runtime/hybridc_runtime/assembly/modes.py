@@ -22,6 +22,7 @@ def structure_of(assembler: Assembler, data: Bound, state: np.ndarray | None = N
         lambda: modes.unknowns,
         lambda: modes.linear_functions[:free],
         lambda: modes.near_null_space[:free],
+        lambda: modes.mode_coefficients,
     )
 
 
@@ -83,29 +84,43 @@ class Modes:
         return values
 
     @cached_property
-    def near_null_space(self) -> np.ndarray:
-        field, component, degree = self.labels
-        blocks = [(f, c) for f, c in self.blocks if self.fields[f].kind != "global" and not self.fields[f].modes.start]
-        columns = [(field == f) & (component == c) & (degree == 0) for f, c in blocks]
+    def mode_coefficients(self) -> np.ndarray:
+        """Constants, then rotations if they are free: (fields, components, linear functions, modes)."""
         dim = self.view.mesh.dim
+        blocks = [(f, c) for f, c in self.blocks if self.fields[f].kind != "global" and not self.fields[f].modes.start]
         vectors = sorted({f for f, _ in blocks if self.fields[f].shape == (dim,)})
+        gradients = np.zeros((0, dim, dim))
         if vectors and self.view.representatives("facet") is None:
-            is_vector = np.isin(field, vectors)
-            for gradient in self._free_gradients(is_vector):
-                slopes = gradient[np.where(is_vector, component, 0)]
-                columns.append(is_vector * np.einsum("ij,ij->i", self.linear_functions[:, 1:], slopes))
-        return np.column_stack(columns).astype(float) if columns else np.zeros((self.numbering.kept, 0))
+            gradients = self._free_gradients(vectors)
+        components = 1 + max((component for _, component in self.blocks), default=0)
+        coefficients = np.zeros((len(self.fields), components, 1 + dim, len(blocks) + len(gradients)))
+        for mode, (field, component) in enumerate(blocks):
+            coefficients[field, component, 0, mode] = 1
+            if field in vectors:
+                coefficients[field, component, 1:, len(blocks) :] = gradients[:, component].T
+        return coefficients
 
-    def _free_gradients(self, is_vector: np.ndarray) -> np.ndarray:
+    @cached_property
+    def near_null_space(self) -> np.ndarray:
+        coefficients, (field, component, degree) = self.mode_coefficients, self.labels
+        linear = self.linear_functions if coefficients[:, :, 1:].any() else (degree == 0)[:, None]
+        values = np.zeros((self.numbering.kept, coefficients.shape[3]))
+        for block in self.blocks:
+            rows = np.flatnonzero((field == block[0]) & (component == block[1]) & (degree <= 1))
+            values[rows] = np.einsum("ri,im->rm", linear[rows], coefficients[block][: linear.shape[1]])
+        return values
+
+    def _free_gradients(self, vectors: list[int]) -> np.ndarray:
         """The gradients of the linear vector fields that cost a cell about as little as the constant ones."""
         dim = self.view.mesh.dim
         try:
             matrix, dofs = self.assembler.interior_matrix(self.data, self.state)
         except SolveError:  # the cell needs its boundary terms
             return np.zeros((0, dim, dim))
-        selects = is_vector[dofs, None] & (self.labels[1, dofs, None] == np.arange(dim))
-        one, x = self.linear_functions[dofs, :1] * is_vector[dofs, None], self.linear_functions[dofs, 1:]
-        x = (x - one * (one * x).sum(axis=0) / one.sum()) * is_vector[dofs, None]
+        is_vector = np.isin(self.labels[0, dofs], vectors)[:, None]
+        selects = is_vector & (self.labels[1, dofs, None] == np.arange(dim))
+        one, x = self.linear_functions[dofs, :1] * is_vector, self.linear_functions[dofs, 1:]
+        x = (x - one * (one * x).sum(axis=0) / one.sum()) * is_vector
         candidates = (selects[:, :, None] * x[:, None] / (np.abs(x).max() or 1)).reshape(len(dofs), -1)
         seen = np.abs(candidates).max(axis=0) > 0
         _, energies, gradients = np.linalg.svd(matrix @ candidates, full_matrices=False)

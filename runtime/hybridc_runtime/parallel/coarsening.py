@@ -31,12 +31,12 @@ class RankModes(Modes):
         coordinates[:, 0] += self.view.mesh.points.mean(axis=0) - self.centre
         return coordinates
 
-    def _free_gradients(self, is_vector: np.ndarray) -> np.ndarray:
+    def _free_gradients(self, vectors: list[int]) -> np.ndarray:
         comm = self.layout.comm
         has_cells = (self.layout.ownership.cell_ranks == comm.rank).any()
         first = comm.allreduce(comm.rank if has_cells else comm.size, mpi().MIN)
         with self.together():
-            gradients = super()._free_gradients(is_vector) if comm.rank == first else None
+            gradients = super()._free_gradients(vectors) if comm.rank == first else None
         return comm.bcast(gradients, first)
 
 

@@ -1,8 +1,6 @@
-"""The operations that iterative solvers need, in SciPy and PyAMG. compiled.py has the same ones in C."""
+"""The operations that iterative solvers need, in SciPy. compiled.py has the same ones in C."""
 
 from __future__ import annotations
-
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -36,9 +34,6 @@ class Matrix:
     def multiply_absolute(self, x: np.ndarray) -> np.ndarray:
         return sp.csr_matrix((np.abs(self.csr.data), self.csr.indices, self.csr.indptr), self.csr.shape) @ x
 
-    def times(self, other: Matrix) -> sp.csr_matrix:
-        return self.csr @ other.csr
-
     def diagonal(self) -> np.ndarray:
         return self.csr.diagonal()
 
@@ -47,26 +42,6 @@ class Matrix:
         from scipy.sparse.csgraph import connected_components
 
         return connected_components(self.csr, directed=False)[1]
-
-    def better_order(self) -> np.ndarray | None:
-        """An order of the rows in which sweeps would be much faster, if there is one."""
-        return None
-
-    def sweep(self, rhs: np.ndarray, x: np.ndarray, backward: bool) -> None:
-        """One Gauss-Seidel sweep on x. The backward sweep is the transpose of the forward one."""
-        from pyamg.relaxation.relaxation import gauss_seidel
-
-        gauss_seidel(self.narrow, x, rhs, sweep="backward" if backward else "forward")
-
-    @cached_property
-    def narrow(self) -> sp.csr_matrix:
-        """The matrix with the 32-bit indices that PyAMG needs."""
-        if self.csr.nnz >= 2**31:
-            raise MemoryError("PyAMG has 32-bit indices")
-        narrow = sp.csr_matrix(self.csr.shape)
-        narrow.indices, narrow.indptr = (np.asarray(a, np.int32) for a in (self.csr.indices, self.csr.indptr))
-        narrow.data = self.csr.data
-        return narrow
 
 
 class Algebra:

@@ -1,4 +1,4 @@
-"""Dense rows and columns, such as a global multiplier's, are kept out of factors and hierarchies."""
+"""Dense rows and columns, such as a global multiplier's, are kept out of hierarchies."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from hybridc_runtime.solvers.krylov import Operator
 from hybridc_runtime.solvers.scaling import Scaling, rescaled
 
 MAX_BORDER = 64
+BORDER_SHIFT = 1e-8  # without its border a matrix may be singular; this keeps the hierarchy regular
 
 
 def find_border(matrix: sp.csr_matrix, depth: np.ndarray, symmetric: bool) -> np.ndarray:
@@ -25,23 +26,26 @@ def find_border(matrix: sp.csr_matrix, depth: np.ndarray, symmetric: bool) -> np
     return np.zeros(size, bool)
 
 
-def bordered(matrix: sp.csr_matrix, border: np.ndarray, invert: Operator, scaling: Scaling) -> Operator:
-    """Extend an inverse of the scaled matrix without its border by the border's small, dense Schur complement."""
-    inside, outside = np.flatnonzero(~border), np.flatnonzero(border)
+def with_border(
+    matrix: sp.csr_matrix, border: np.ndarray, scaling: Scaling, multiply: Operator, invert: Operator
+) -> Operator:
+    """Extend an inverse of the scaled matrix by the border's small, dense Schur complement.
+
+    `multiply` is the scaled matrix. `invert` ignores the border's entries, and returns zero in them.
+    """
+    outside = np.flatnonzero(border)
     rows = rescaled(matrix[outside], scaling.rows[outside], scaling.columns).toarray()
-    columns = rescaled(matrix[:, outside], scaling.rows, scaling.columns[outside]).toarray().T
-    bottom = rows[:, inside]
-    responses = np.array([invert(column[inside]) for column in columns])
+    responses = np.array([invert(multiply(np.eye(1, len(border), each)[0])) for each in outside.tolist()])
     try:
-        inverse = np.linalg.inv(rows[:, outside] - np.einsum("ik,jk->ij", bottom, responses))
+        inverse = np.linalg.inv(rows[:, outside] - np.einsum("ik,jk->ij", rows, responses))
     except np.linalg.LinAlgError as error:
         raise ZeroPivot from error
 
     def solve(rhs: np.ndarray) -> np.ndarray:
-        x = np.empty(len(rhs))
-        inner = invert(rhs[inside])
-        x[outside] = inverse @ (rhs[outside] - np.einsum("ik,k", bottom, inner))
-        x[inside] = inner - np.einsum("k,ki", x[outside], responses)
+        x = invert(rhs)
+        values = inverse @ (rhs[outside] - np.einsum("ik,k", rows, x))
+        x -= np.einsum("k,ki", values, responses)
+        x[outside] = values
         return x
 
     return solve

@@ -1,4 +1,4 @@
-"""Conjugate gradients and flexible GMRES, and the rule for when to give up on them."""
+"""Flexible GMRES, and the rule for when to give up on an iteration."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hybridc_runtime.solvers.algebra import Algebra, Matrix
+from hybridc_runtime.solvers.algebra import Algebra
 
 Operator = Callable[[np.ndarray], np.ndarray]
 EPSILON = float(np.finfo(float).eps)
@@ -46,36 +46,6 @@ class Progress:
             half = len(best) // 2
             if best[-1] * half > self.budget * (best[-1 - half] - best[-1]):
                 raise Stalled
-
-
-def conjugate_gradients(
-    algebra: Algebra, matrix: Matrix, precondition: Operator, rhs: np.ndarray, reduction: float, progress: Progress
-) -> np.ndarray:
-    """For a matrix and a preconditioner that are both positive definite, or both negative definite.
-
-    The error must fall by `reduction` in energy and also in the unknowns' own units: energy hides a soft material.
-    """
-    x, residual, image = np.zeros(len(rhs)), rhs.copy(), np.empty(len(rhs))
-    direction = precondition(residual)
-    energy = first_energy = algebra.dot(residual, direction)
-    while energy:
-        image = matrix.multiply(direction, image)
-        curvature = algebra.dot(direction, image)
-        if not curvature / energy > 0 or not energy / first_energy > 0:
-            raise NotDefinite
-        step = energy / curvature
-        algebra.combine(step, direction, 1.0, x)
-        algebra.combine(-step, image, 1.0, residual)
-        correction = precondition(residual)
-        previous, energy = energy, algebra.dot(residual, correction)
-        error = math.sqrt(abs(energy / first_energy))
-        if error <= reduction:
-            error = max(error, step * algebra.norm(correction) / algebra.norm(x))
-        progress.record(error / reduction)
-        if error <= reduction:
-            break
-        algebra.combine(1.0, correction, energy / previous, direction)
-    return x
 
 
 def gmres(

@@ -1,75 +1,51 @@
-"""Approximate inverses of a whole system: multilevel where it has a diagonal, with blocks for the rest."""
+"""Approximate inverses of a whole scaled system: multigrid where it has a diagonal, with blocks for the rest."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from hybridc_runtime.solvers.algebra import Algebra, Matrix
-from hybridc_runtime.solvers.bordering import bordered
-from hybridc_runtime.solvers.compiled import from_arrays
-from hybridc_runtime.solvers.first_coarsening import coarsen_unknowns
+from hybridc_runtime.solvers.bordering import BORDER_SHIFT, with_border
 from hybridc_runtime.solvers.krylov import Operator
-from hybridc_runtime.solvers.multilevel import Multilevel
+from hybridc_runtime.solvers.multigrid import Hierarchy
 from hybridc_runtime.solvers.scaling import rescaled
-from hybridc_runtime.solvers.structure import Structure
 from hybridc_runtime.solvers.system import System
 
 SCHUR_SAMPLES = 8
 
 
-def multilevel(algebra: Algebra, matrix: Matrix, structure: Structure, rows: np.ndarray | None = None) -> Operator:
-    """`rows` lists the structure's rows that the matrix has, or is None for all of them."""
-    order = matrix.better_order()
-    if order is None:
-        return Multilevel(algebra, matrix, coarsen_unknowns(algebra, structure, matrix.diagonal(), rows))
-    place = np.empty_like(order)
-    place[order] = np.arange(len(order))
-    csr = matrix.csr[order]
-    matrix = algebra.matrix(from_arrays(csr.data, place[csr.indices], csr.indptr, len(order)))
-    coarsening = coarsen_unknowns(algebra, structure, matrix.diagonal(), order if rows is None else rows[order])
-    cycle = Multilevel(algebra, matrix, coarsening and coarsening.in_order_of_use())
-    return lambda rhs: cycle(rhs.take(order)).take(place)
-
-
 def block_preconditioner(system: System) -> Operator:
-    """For the scaled matrix. It is block triangular in the unknowns with a diagonal and the constraints on them."""
-    algebra, csr, scaling, border = system.algebra, system.matrix.csr, system.scaling, system.border
-    is_tied = scaling.depth[~border] > 0
-    inside = np.flatnonzero(~border)
-    free, tied = inside[~is_tied], inside[is_tied]
-    invert = _scaled_multilevel(system, free)
+    """It is block triangular in the unknowns with a diagonal and the constraints on them."""
+    csr, scaling, border = system.matrix.csr, system.scaling, system.border
+    is_free, tied = ~border & (scaling.depth == 0), np.flatnonzero(~border & (scaling.depth > 0))
+    invert = _scaled_cycle(system, is_free)
     if len(tied):
-        gradient = algebra.matrix(rescaled(csr[:, tied][free], scaling.rows[free], scaling.columns[tied]))
-        divergence = algebra.matrix(rescaled(csr[tied][:, free], scaling.rows[tied], scaling.columns[free]))
-        invert = _with_constraints(invert, gradient, divergence, is_tied)
-    return bordered(csr, border, invert, scaling) if border.any() else invert
+        gradient = rescaled(csr[:, tied], scaling.rows, scaling.columns[tied])
+        divergence = rescaled(csr[tied], scaling.rows[tied], scaling.columns)
+        gradient_times, divergence_times = (system.algebra.matrix(part).multiply for part in (gradient, divergence))
+        # An inf-sup stable Schur complement is close to its diagonal, which a few random signs are enough to find.
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (SCHUR_SAMPLES, len(tied)))
+        schur = -np.mean([sample * divergence_times(invert(gradient_times(sample))) for sample in signs], axis=0)
+        invert = triangular(invert, gradient_times, tied, np.maximum(schur, 0.3 * abs(np.median(schur)) or 1.0))
+    return with_border(csr, border, scaling, system.multiply_scaled, invert) if border.any() else invert
 
 
-def _scaled_multilevel(system: System, free: np.ndarray) -> Operator:
-    """The hierarchy is built in the unknowns' own units, where the near-null space is known."""
-    if not len(free):
-        return np.copy
-    algebra, matrix = system.algebra, system.matrix
-    rows, columns = system.scaling.rows[free], system.scaling.columns[free]
-    whole = len(free) == matrix.rows
-    if not whole or rows.min() < 0 < rows.max():
-        block = matrix.csr if whole else matrix.csr[free][:, free]
-        matrix, rows = algebra.matrix(rescaled(block, np.sign(rows), np.ones(len(free)))), np.abs(rows)
-    cycle = multilevel(algebra, matrix, system.structure, None if whole else free)
-    return lambda rhs: cycle(rhs / rows) / columns
-
-
-def _with_constraints(invert: Operator, gradient: Matrix, divergence: Matrix, is_tied: np.ndarray) -> Operator:
-    """An inf-sup stable Schur complement is close to its diagonal, which a few random signs are enough to find."""
-    free, tied = np.flatnonzero(~is_tied), np.flatnonzero(is_tied)
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (SCHUR_SAMPLES, len(tied)))
-    schur = -np.mean([sample * divergence.multiply(invert(gradient.multiply(sample))) for sample in signs], axis=0)
-    schur = np.maximum(schur, 0.3 * abs(np.median(schur)) or 1.0)
+def triangular(invert: Operator, gradient: Operator, tied: np.ndarray, schur: np.ndarray) -> Operator:
+    """Solves for the `tied` unknowns with a diagonal, and then for those that `invert` knows."""
 
     def solve(rhs: np.ndarray) -> np.ndarray:
-        x = np.empty(len(rhs))
-        x[tied] = multipliers = rhs[tied] / schur
-        x[free] = invert(gradient.residual(rhs[free], multipliers))
+        multipliers = rhs[tied] / schur
+        x = invert(rhs - gradient(multipliers))
+        x[tied] = multipliers
         return x
 
     return solve
+
+
+def _scaled_cycle(system: System, is_free: np.ndarray) -> Operator:
+    """The hierarchy is built in the unknowns' own units, where the near-null space is known."""
+    if not is_free.any():
+        return np.zeros_like
+    rows, columns = system.scaling.rows, system.scaling.columns
+    shift = BORDER_SHIFT if system.border.any() else 0.0
+    cycle = Hierarchy(system.algebra, system.matrix, system.structure, False, None if is_free.all() else is_free, shift)
+    return lambda rhs: cycle(rhs / rows) / columns

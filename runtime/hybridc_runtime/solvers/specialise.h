@@ -1,7 +1,13 @@
-/* Loops over the rows of a node unroll when their length is known. */
+/* Loops unroll when their length is known. */
 #pragma once
+#include <stdint.h>
 
 #define INLINE static inline __attribute__((always_inline))
+#if defined(__clang__)
+#define UNROLL /* Clang unrolls short constant loops by itself, and warns where it cannot. */
+#else
+#define UNROLL _Pragma("GCC unroll 16")
+#endif
 
 /* Runs `call` with `size` replaced by a constant when it is small. */
 #define WITH_SIZE(size, call)                       \
@@ -12,3 +18,9 @@
         case 4: { enum { size = 4 }; call; break; } \
         default: call;                              \
     }
+
+/* The head of a Task of team.h. */
+#define TASK(name) static void name(void *context, int index, int worker __attribute__((unused)))
+/* Loops over task `index`'s share of 0..total, of `shares` equal ones. */
+#define FOR_SHARE(i, total, shares) \
+    for (int64_t i = (int64_t)(total) * index / (shares), i##_end = (int64_t)(total) * (index + 1) / (shares); i < i##_end; i++)

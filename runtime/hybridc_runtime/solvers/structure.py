@@ -37,3 +37,5 @@ class Structure:
     linear_functions: Callable[[], np.ndarray]
     # (rows, modes): the constants of each component, then the linear fields that cost no energy on a cell
     near_null_space: Callable[[], np.ndarray]
+    # (fields, components, 1 + dim, modes): the same modes, by their coefficients in those linear functions
+    mode_coefficients: Callable[[], np.ndarray]

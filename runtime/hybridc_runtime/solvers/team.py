@@ -1,38 +1,36 @@
-"""Threads that live only as long as one set-up or solve, so that a fork finds none."""
+"""Threads that live only as long as one set-up or solve, so that a fork finds none. team.c runs them."""
 
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 
-CHUNKS_PER_THREAD = 2  # less work than this does not pay for waking a thread
+from hybridc_runtime.native import Library
 
 
 class Team:
-    """Shares ranges of chunks among threads inside `with team.working()`, and runs them in the caller otherwise."""
+    """C shares its loops among threads inside `with team.working()`, and runs them in the caller otherwise."""
 
     def __init__(self, threads: int) -> None:
-        self._threads = max(1, threads)
+        self.threads = max(1, threads)
         self._local = threading.local()
 
     @contextmanager
     def working(self) -> Iterator[None]:
-        from concurrent.futures import ThreadPoolExecutor
-
-        with ThreadPoolExecutor(max(1, self._threads - 1), "hybridc solver") as self._local.pool:
-            try:
+        """The threads start at their first use."""
+        outer = dict(vars(self._local))
+        try:
+            with ExitStack() as self._local.cleanup:
                 yield
-            finally:
-                self._local.pool = None
+        finally:
+            vars(self._local).clear()
+            vars(self._local).update(outer)
 
-    def run(self, function: Callable[..., Any], arguments: tuple[Any, ...], first: int, last: int) -> list[Any]:
-        """The results of `function(*arguments, low, high)` over ranges that make up first..last."""
-        pool = getattr(self._local, "pool", None)
-        parts = min(self._threads, (last - first) // CHUNKS_PER_THREAD)
-        if parts < 2 or pool is None:
-            return [function(*arguments, first, last)]
-        bounds = [first + (last - first) * part // parts for part in range(parts + 1)]
-        others = [pool.submit(function, *arguments, low, high) for low, high in zip(bounds[1:], bounds[2:])]
-        return [function(*arguments, bounds[0], bounds[1]), *(other.result() for other in others)]
+    def handle(self, library: Library) -> object:
+        """The `team` argument of a C function."""
+        state = vars(self._local)
+        if "handle" not in state and "cleanup" in state:
+            state["handle"] = library.lib.team_start(self.threads)
+            state["cleanup"].callback(library.lib.team_stop, state["handle"])
+        return state.get("handle", library.ffi.NULL)

@@ -1,0 +1,61 @@
+"""Restarted flexible GMRES on a scaled system, with any preconditioner."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hybridc_runtime.solvers.algebra import Algebra
+from hybridc_runtime.solvers.krylov import EPSILON, Operator, Progress, Stalled, gmres
+from hybridc_runtime.solvers.stopping import DEFAULT_TOLERANCE, FieldCheck
+from hybridc_runtime.solvers.system import System
+
+RESTART = 40
+MOST_ROUNDS = 4
+
+
+class Gmres:
+    """`precondition` is for the scaled matrix."""
+
+    most_iterations = 3_000
+
+    def __init__(self, system: System, kind: str, precondition: Operator) -> None:
+        self.name = f"GMRES, {kind}"
+        self._system, self._precondition, self._fields = system, precondition, FieldCheck(system)
+
+    def solve(self, rhs: np.ndarray, tolerance: float | None, progress: Progress) -> np.ndarray:
+        """A small residual bounds the error less well than CG's estimate, so the default goes on to round-off."""
+        system, rows, columns = self._system, self._system.scaling.rows, self._system.scaling.columns
+        x, residual, reduction = np.zeros(len(rhs)), rhs, tolerance or DEFAULT_TOLERANCE / 10
+        for _ in range(MOST_ROUNDS):
+            x += columns * restarted_gmres(
+                system.algebra, system.multiply_scaled, self._precondition, rows * residual, reduction, progress
+            )
+            if not self._fields.has_several:
+                return x
+            residual = system.matrix.residual(rhs, x)
+            error = columns * self._precondition(rows * residual)
+            excess = self._fields.excess(x, error, residual, tolerance or 100 * DEFAULT_TOLERANCE)
+            if excess <= 1:
+                break
+            reduction = max(0.3 / excess, DEFAULT_TOLERANCE)
+            progress.restart()
+        return x
+
+
+def restarted_gmres(
+    algebra: Algebra, multiply: Operator, precondition: Operator, rhs: np.ndarray, reduction: float, progress: Progress
+) -> np.ndarray:
+    """For a matrix with entries of order 1. The true residual falls by `reduction`, or to round-off."""
+    x, residual = np.zeros(len(rhs)), rhs
+    size = rhs_size = algebra.norm(rhs)
+    round_off = 0.0 if reduction > 1e-11 else min(2 * EPSILON * algebra.norm(precondition(rhs)), 1e-11 * rhs_size)
+    while size > (target := max(reduction * rhs_size, round_off)):
+        x += gmres(algebra, multiply, precondition, residual, target / 2, RESTART, progress)
+        residual = rhs - multiply(x)
+        previous, size = size, algebra.norm(residual)
+        round_off = min(4 * EPSILON * algebra.norm(x), 1e-5 * rhs_size)
+        if previous / 2 < size <= 50 * round_off:
+            break
+        if not size < previous:
+            raise Stalled
+    return x
