@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -9,8 +10,9 @@ import numpy as np
 from hybridc_runtime import monomials
 from hybridc_runtime.assembly.assembler import Assembler
 from hybridc_runtime.assembly.binding import Bound
+from hybridc_runtime.assembly.numbering import Slot
 from hybridc_runtime.errors import SolveError
-from hybridc_runtime.solvers.structure import Structure, Unknowns
+from hybridc_runtime.solvers.structure import Structure, Unknowns, centre_of
 
 
 def structure_of(assembler: Assembler, data: Bound, state: np.ndarray | None = None) -> Structure:
@@ -23,6 +25,7 @@ def structure_of(assembler: Assembler, data: Bound, state: np.ndarray | None = N
         lambda: modes.linear_functions[:free],
         lambda: modes.near_null_space[:free],
         lambda: modes.mode_coefficients,
+        all(modes.fields[field].plain for field, _ in modes.blocks),
     )
 
 
@@ -32,62 +35,104 @@ class Modes:
     def __init__(self, assembler: Assembler, data: Bound, state: np.ndarray | None) -> None:
         self.assembler, self.data, self.state = assembler, data, state
         self.numbering, self.view, self.fields = assembler.numbering, assembler.view, assembler.compiled.fields
-        self.blocks = [block for slot in self.numbering.slots if not slot.condensed for block, _ in slot.offsets]
+        self.slots = {i: slot for i, slot in enumerate(self.numbering.slots) if not slot.condensed}
+        self.blocks = [block for slot in self.slots.values() for block, _ in slot.offsets]
+
+    @cached_property
+    def centre(self) -> np.ndarray:
+        return centre_of(self.view.mesh)
+
+    @cached_property
+    def _nodes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The slot and the entity of each kept node."""
+        numbering = self.numbering
+        slots, entities = np.empty(numbering.kept_nodes, np.int16), np.empty(numbering.kept_nodes, np.int32)
+        for i, slot in self.slots.items():
+            twins, own = self.view.representatives(slot.kind), numbering.entities(i)
+            slots[numbering.nodes[i]] = i
+            entities[numbering.nodes[i]] = own if twins is None or slot.split else twins[own]
+        return slots, entities
+
+    def _by_row(self, of_slot: Callable[[Slot, np.ndarray], np.ndarray]) -> np.ndarray:
+        """Joins what a function gives for a slot on some entities, with the axes (entities, unknowns, ...)."""
+        slots, entities = self._nodes
+        if len(self.slots) == 1:
+            part = of_slot(next(iter(self.slots.values())), entities)
+            return part.reshape(-1, *part.shape[2:])
+        values = None
+        for i, slot in self.slots.items():
+            nodes = np.flatnonzero(slots == i)
+            part = of_slot(slot, entities[nodes])
+            values = np.empty((self.numbering.kept, *part.shape[2:]), part.dtype) if values is None else values
+            values[self.numbering.node_starts[nodes, None] + np.arange(slot.size)] = part
+        return np.zeros(0, np.int16) if values is None else values
+
+    def _labels_of(self, slot: Slot) -> np.ndarray:
+        """A basis that only the kernels know counts as being of high degree."""
+        dimension, labels = self.view.dimension(slot.kind), []
+        for (field, component), _ in slot.offsets:
+            for mode in self.fields[field].modes:
+                degree = next(t for t in range(mode + 1) if not dimension or monomials.count(dimension, t) > mode)
+                labels.append((field, component, degree if self.fields[field].plain else 2))
+        return np.array(labels, np.int16).T
 
     @cached_property
     def labels(self) -> np.ndarray:
         """Rows for the field, the component and the degree."""
-        labels = np.empty((3, self.numbering.kept), np.int16)
-        for field, component in self.blocks:
-            space, dofs = self.fields[field], self.numbering.dofs(field, component)
-            dimension = self.view.dimension(space.kind)
-            degrees = [next(t for t in range(mode + 1) if monomials.count(dimension, t) > mode) for mode in space.modes]
-            for row, value in zip(labels, (field, component, degrees)):
-                row[dofs] = value
-        return labels
+
+        def label(which: int) -> np.ndarray:
+            return self._by_row(lambda slot, entities: np.tile(self._labels_of(slot)[which], (len(entities), 1)))
+
+        return np.array([label(which) for which in range(3)])
 
     @cached_property
     def unknowns(self) -> Unknowns:
         numbering, count = self.numbering, self.numbering.free_nodes
-        dimensions, entities = np.empty(numbering.kept_nodes, np.int8), np.empty(numbering.kept_nodes, np.int32)
-        for slot, nodes in zip(numbering.slots, numbering.nodes):
-            if not slot.condensed:
-                twins = self.view.representatives(slot.kind)
-                dimensions[nodes] = -1 if slot.kind == "global" else self.view.dimension(slot.kind)
-                entities[nodes] = np.arange(len(nodes)) if twins is None else twins
+        dimensions = [-1 if slot.kind == "global" else self.view.dimension(slot.kind) for slot in numbering.slots]
+        slots, entities = (each[:count] for each in self._nodes)
         field, component, degree = self.labels[:, : numbering.free]
         starts, names = numbering.node_starts[: count + 1], tuple(space.name for space in self.fields)
-        return Unknowns(self.view.mesh, starts, dimensions[:count], entities[:count], field, component, degree, names)
+        entity_dims = np.array(dimensions, np.int8).take(slots)
+        return Unknowns(self.view.mesh, starts, entity_dims, entities, field, component, degree, names)
 
     def _coordinates(self, kind: str) -> np.ndarray:
-        """With shape (entities, modes of degree up to 1, axes)."""
-        compiled, dim = self.view.compiled, self.view.mesh.dim
+        """With shape (entities, axes, modes of degree up to 1)."""
+        compiled = self.view.compiled
         name = compiled.manifest["linear_functions"][kind]
         kernel = compiled.kernels[name]
+        exported = self.assembler.export(name, {})
         table = np.empty((self.view.count(kind), kernel.export_length))
-        for group, values in self.assembler.export(name, {}):
-            table[group.entities(kernel.export_site)] = values
-        coordinates = table.reshape(len(table), dim, -1).swapaxes(1, 2)
-        coordinates[:, 0] -= self.view.mesh.points.mean(axis=0)
-        twins = self.view.representatives(kind)
-        return coordinates if twins is None else coordinates[twins]
+        for group, values in exported:
+            _whole_rows(table)[group.entities(kernel.export_site).ravel()] = _whole_rows(
+                values.reshape(-1, table.shape[1])
+            )
+        return table.reshape(len(table), self.view.mesh.dim, -1)
+
+    def _linear_functions_of(self, slot: Slot, entities: np.ndarray) -> np.ndarray:
+        values = np.zeros((len(entities), slot.size, 1 + self.view.mesh.dim))
+        blocks = [(self.fields[field].modes, offset) for (field, _), offset in slot.offsets if self.fields[field].plain]
+        if slot.kind == "global":
+            values[:, :, 0] = 1
+        elif blocks:
+            coordinates = self._coordinates(slot.kind).take(entities, axis=0)
+            for axis, middle in enumerate(self.centre):  # column by column, since NumPy is slow on short rows
+                coordinates[:, axis, 0] -= middle
+                for modes, offset in blocks:
+                    for place, mode in enumerate(modes[: max(coordinates.shape[2] - modes.start, 0)], offset):
+                        values[:, place, 1 + axis] = coordinates[:, axis, mode]
+            values[:, [offset for modes, offset in blocks if not modes.start], 0] = 1
+        return values
 
     @cached_property
     def linear_functions(self) -> np.ndarray:
-        values = np.zeros((self.numbering.kept, 1 + self.view.mesh.dim))
-        values[:, 0] = self.labels[2] == 0
-        for kind in {self.fields[field].kind for field, _ in self.blocks} - {"global"}:
-            coordinates = self._coordinates(kind)
-            for field, component in (block for block in self.blocks if self.fields[block[0]].kind == kind):
-                own = coordinates[:, self.fields[field].modes.start : self.fields[field].modes.stop]
-                values[self.numbering.dofs(field, component)[:, : own.shape[1]], 1:] = own
-        return values
+        return self._by_row(self._linear_functions_of).reshape(-1, 1 + self.view.mesh.dim)
 
     @cached_property
     def mode_coefficients(self) -> np.ndarray:
         """Constants, then rotations if they are free: (fields, components, linear functions, modes)."""
         dim = self.view.mesh.dim
         blocks = [(f, c) for f, c in self.blocks if self.fields[f].kind != "global" and not self.fields[f].modes.start]
+        blocks = [(f, c) for f, c in blocks if self.fields[f].plain]
         vectors = sorted({f for f, _ in blocks if self.fields[f].shape == (dim,)})
         gradients = np.zeros((0, dim, dim))
         if vectors and self.view.representatives("facet") is None:
@@ -118,6 +163,8 @@ class Modes:
         except SolveError:  # the cell needs its boundary terms
             return np.zeros((0, dim, dim))
         is_vector = np.isin(self.labels[0, dofs], vectors)[:, None]
+        if not is_vector.any():
+            return np.zeros((0, dim, dim))
         selects = is_vector & (self.labels[1, dofs, None] == np.arange(dim))
         one, x = self.linear_functions[dofs, :1] * is_vector, self.linear_functions[dofs, 1:]
         x = (x - one * (one * x).sum(axis=0) / one.sum()) * is_vector
@@ -128,3 +175,8 @@ class Modes:
             return np.zeros((0, dim, dim))
         limit = min(max(1e-11 * energies[0], 10 * np.linalg.norm(matrix @ (selects * one))), 1e-2 * energies[0])
         return gradients[energies <= limit].reshape(-1, dim, dim)
+
+
+def _whole_rows(table: np.ndarray) -> np.ndarray:
+    """A view with one item for each row, which NumPy copies several times faster than short rows."""
+    return table.view(np.dtype((np.void, table.strides[0])))[:, 0]

@@ -22,14 +22,9 @@ class RankModes(Modes):
     def __init__(self, assembler: RankAssembler, data: Bound, state: np.ndarray | None) -> None:
         super().__init__(assembler, data, state)
         self.layout, self.together = assembler.layout, assembler.together
-        self.centre = self.layout.comm.bcast(self.view.mesh.points.mean(axis=0))
+        self.centre = self.layout.comm.bcast(self.centre)
         with self.together():
             _ = self.linear_functions, self.unknowns  # whatever may fail on one rank alone
-
-    def _coordinates(self, kind: str) -> np.ndarray:
-        coordinates = super()._coordinates(kind)
-        coordinates[:, 0] += self.view.mesh.points.mean(axis=0) - self.centre
-        return coordinates
 
     def _free_gradients(self, vectors: list[int]) -> np.ndarray:
         comm = self.layout.comm

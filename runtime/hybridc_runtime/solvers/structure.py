@@ -33,9 +33,15 @@ class Structure:
     dim: int
     symmetric: bool  # True when the compiler proved it; the matrix may be symmetric even so
     unknowns: Callable[[], Unknowns]
-    # (rows, 1 + dim): each row's coefficient when its own component is 1, x - c[0], y - c[1], ...; c = mean point
+    # (rows, 1 + dim): each row's coefficient when its own component is 1, x - c[0], y - c[1], ...; c = centre_of(mesh)
     linear_functions: Callable[[], np.ndarray]
     # (rows, modes): the constants of each component, then the linear fields that cost no energy on a cell
     near_null_space: Callable[[], np.ndarray]
     # (fields, components, 1 + dim, modes): the same modes, by their coefficients in those linear functions
     mode_coefficients: Callable[[], np.ndarray]
+    plain: bool = True  # False if some field has a basis that only its kernels know; its rows then have degree 2
+
+
+def centre_of(mesh: Mesh) -> np.ndarray:
+    """The point from which linear functions are measured."""
+    return np.einsum("pi->i", mesh.points) / len(mesh.points)

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from hybridc_runtime.solvers.compiled import Struct, chunks_for, from_arrays
 from hybridc_runtime.solvers.multigrid.coarsening import Coarsening, coarsening_library
-from hybridc_runtime.solvers.structure import Structure, Unknowns
+from hybridc_runtime.solvers.structure import Structure, Unknowns, centre_of
 from hybridc_runtime.solvers.team import Team
 
 # Across a jump, one value at a vertex cannot serve two stiff regions that touch only there.
@@ -27,7 +27,7 @@ def coarsen_unknowns(team: Team, structure: Structure, diagonal: np.ndarray, cho
     on_vertices = (unknowns.node_entity_dim == 0).any()
     # Constants alone do not notice vertex values that alternate in sign.
     if on_vertices or 0 < constants < np.count_nonzero(component >= 0):
-        points = unknowns.mesh.points - unknowns.mesh.points.mean(axis=0)
+        points = unknowns.mesh.points - centre_of(unknowns.mesh)
         fits = vertex_fits(team, unknowns, structure.linear_functions(), points, component, len(coefficients))
         if on_vertices or not _has_jumps(fits, np.abs(diagonal), is_constant):
             return Coarsening(fits, modes_at(points, coefficients))
