@@ -28,7 +28,7 @@ def solver():
     (uT, uF), (vT, vF) = hc.TrialFunctions(U), hc.TestFunctions(U)
     f, g, h = (hc.Coefficient(domain, name, shape=(2,), default=[0, 0]) for name in "fgh")
     F = hc.dot(uT - f, vT) * dx + hc.dot(uF - g, vF) * dF - hc.dot(h, vF) * ds("left")
-    mesh = hc.meshes.voronoi_cube(3)
+    mesh = hc.meshes.extrude(hc.meshes.voronoi_square(4), 2)
     return hc.compile(hc.Problem(F == 0)).Solver(mesh)
 
 
