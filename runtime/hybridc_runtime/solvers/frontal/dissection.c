@@ -5,22 +5,10 @@
 
 #include "separators.h"
 
-#ifndef LEAF_ROWS
-#define LEAF_ROWS 16
-#endif
-#ifndef LEAF_NODES
-#define LEAF_NODES 3
-#endif
-#ifndef IMPROVE_ROWS
-#define IMPROVE_ROWS 60
-#endif
-#ifndef MERGE_A
-#define MERGE_A 40
-#endif
-#ifndef MERGE_B
-#define MERGE_B 0.05
-#endif
-enum { FORK_NODES = 1000, MAX_DEPTH = 200 };
+/* Tuned on HHO matrices in 2D and 3D, where the time changes by a few percent if they are halved or doubled. */
+enum { LEAF_ROWS = 16, LEAF_NODES = 3, IMPROVE_ROWS = 100, RECAST_NODES = 400, FORK_NODES = 1000, MAX_DEPTH = 200 };
+/* The thickest first separator that an even mesh has, by dimension, and by how much later ones may be thicker. */
+static const double EVEN_THICKNESS[] = {1.6, 1.6, 1.6, 1.1}, SLACK = 1.35;
 
 typedef struct {
     Tree *tree;
@@ -37,24 +25,60 @@ typedef struct {
     Dissection *d;
     int32_t first, count, depth;
     double rows;
+    double tolerated; /* thickness of a separator */
+    int is_recast;
     Front *front;
 } Part;
 
-static Cut find_cut(const Part *part) {
+static Cut improved_plane(const Cutter *c, const int32_t *nodes, int32_t count, int always) {
+    const Cut cut = cut_by_plane(c, nodes, count);
+    return always || cut.weight[BETWEEN] >= IMPROVE_ROWS ? improve_cut(c, nodes, count, cut) : cut;
+}
+
+/* About the same for all parts of an even mesh, where a separator has n^(1 - 1 / dim) nodes. */
+static double thickness(const Part *part, Cut cut) {
+    const double rows = part->rows, size = cut_cost(cut) * rows / 4 * part->count;
+    return size / (part->d->cutter.dim > 2 ? cbrt((double)part->count * part->count) : sqrt(part->count));
+}
+
+static int is_lopsided(Cut cut) { return 8 * MIN(cut.weight[LEFT], cut.weight[RIGHT]) <= cut.weight[LEFT] + cut.weight[RIGHT]; }
+
+/* Keeps the new shadows, for the parts below too, only if their cut is better. */
+static Cut try_recasting(Part *part, Cut cut) {
     const Cutter *c = &part->d->cutter;
     const int32_t *nodes = part->d->tree->order + part->first, count = part->count;
-    int32_t *spare = part->d->spare + part->first;
-    if (!c->quads) return improve_cut(c, nodes, count, cut_by_distance(c, nodes, count, spare));
-    Cut cut = cut_by_plane(c, nodes, count);
-    if (cut.weight[BETWEEN] >= IMPROVE_ROWS) cut = improve_cut(c, nodes, count, cut);
-    /* Planes fail on thin, curved or steeply graded cells. On an even mesh a separator has about n^(1 - 1/dim) nodes. */
-    const double size = cut.weight[BETWEEN] / part->rows * count;
-    const int is_large = c->dim > 2 ? size * size * size > 4.0 * count * count : size * size > 3.0 * count;
-    const int is_lopsided = 8 * MIN(cut.weight[LEFT], cut.weight[RIGHT]) < part->rows - cut.weight[BETWEEN];
-    if (count < 32 ? cut.weight[LEFT] && cut.weight[RIGHT] : !is_large && !is_lopsided) return cut;
-    const Cut other = improve_cut(c, nodes, count, cut_by_distance(c, nodes, count, spare));
-    if (cut_cost(other) <= cut_cost(cut)) return other;
-    return improve_cut(c, nodes, count, cut_by_plane(c, nodes, count));
+    const size_t bytes = c->quads * sizeof(Shadow);
+    char *old = malloc(count * (bytes + 1));
+    if (!old) return cut;
+    for (int32_t i = 0; i < count; i++)
+        memcpy(old + i * bytes, c->shadows + (int64_t)nodes[i] * c->quads, bytes), old[count * bytes + i] = c->side[nodes[i]];
+    recast_shadows(c, nodes, count, part->d->spare + part->first);
+    const Cut other = improved_plane(c, nodes, count, 1);
+    if (cut_cost(other) < cut_cost(cut))
+        cut = other, part->is_recast = 1;
+    else
+        for (int32_t i = 0; i < count; i++)
+            memcpy(c->shadows + (int64_t)nodes[i] * c->quads, old + i * bytes, bytes), c->side[nodes[i]] = old[count * bytes + i];
+    free(old);
+    return cut;
+}
+
+/* Planes fail on thin, curved or steeply graded cells, which shows in separators that are thicker than those above. */
+static Cut find_cut(Part *part) {
+    const Cutter *c = &part->d->cutter;
+    const int32_t *nodes = part->d->tree->order + part->first, count = part->count;
+    Cut cut = improved_plane(c, nodes, count, part->is_recast);
+    if (count >= RECAST_NODES) {
+        const double found = thickness(part, cut);
+        if (found > part->tolerated || is_lopsided(cut)) {
+            cut = try_recasting(part, cut);
+            part->tolerated = SLACK * thickness(part, cut);
+        } else if (!part->depth) {
+            part->tolerated = MIN(part->tolerated, SLACK * found);
+        }
+    }
+    if (!is_lopsided(cut)) return cut;
+    return improve_cut(c, nodes, count, cut_by_distance(c, nodes, count, part->d->spare + part->first));
 }
 
 /* Sorts a part by side, and keeps the order within each. Returns how many are on the left and on the right. */
@@ -117,7 +141,7 @@ static int32_t unite(const int32_t *a, int32_t a_count, const int32_t *b, int32_
 /* A child is better eliminated inside its parent if the zeros that this stores cost less than a front of its own. */
 static int is_worth_merging(const Front *parent, const Front *child) {
     const double handed = child->rows - child->own_rows, zeros = child->own_rows * (parent->rows - handed);
-    return zeros <= MERGE_A + MERGE_B * handed * handed;
+    return zeros <= 40 + 0.03 * handed * handed;
 }
 
 /* The front of the nodes with ranks from `first` to `end`. It holds all later nodes that they or its children touch. */
@@ -180,13 +204,13 @@ static void dissect(void *parts, int64_t index) {
     Part *part = (Part *)parts + index;
     Dissection *d = part->d;
     if (!part->count || has_ended(d->control)) return;
-    Part sides[2] = {{d, part->first, 0, part->depth + 1, 0, NULL}, {d, part->first, 0, part->depth + 1, 0, NULL}};
+    Part sides[2] = {{.d = d, .first = part->first}, {.d = d, .first = part->first}};
     if (part->rows > LEAF_ROWS && part->count > LEAF_NODES && part->depth < MAX_DEPTH) {
         const Cut cut = find_cut(part);
         int32_t counts[2];
         sort_by_side(part, counts);
         for (int side = 0; side < 2 && MAX(counts[LEFT], counts[RIGHT]) < part->count; side++)
-            sides[side].count = counts[side], sides[side].rows = cut.weight[side];
+            sides[side] = (Part){d, part->first, counts[side], part->depth + 1, cut.weight[side], part->tolerated, part->is_recast, NULL};
         sides[RIGHT].first += sides[LEFT].count;
     }
     const int32_t first = sides[RIGHT].first + sides[RIGHT].count, end = part->first + part->count;
@@ -209,13 +233,17 @@ static void dissect_all(Dissection *d) {
         tree->order[node] = node;
         d->cutter.side[node] = g->link_start[node + 1] - g->link_start[node] > dense ? PLACED : LEFT;
     }
-    if (d->sites && !cast_shadows(&d->cutter, d->sites)) return;
-    Part whole = {d, 0, g->nodes, 0, d->a->rows, NULL};
+    Cutter *cutter = &d->cutter;
+    cutter->dim = d->sites ? d->sites->dim : 3, cutter->quads = cutter->dim > 2 ? MAX_QUADS : 1;
+    if (!(cutter->shadows = allocate(sizeof(Shadow) * g->nodes * cutter->quads))) return;
+    if (d->sites) cast_shadows(cutter, d->sites);
+    Part whole = {.d = d, .count = g->nodes, .rows = d->a->rows, .tolerated = EVEN_THICKNESS[cutter->dim], .is_recast = !d->sites};
     int32_t counts[2];
     sort_by_side(&whole, counts);
     whole.count = counts[LEFT];
     for (int32_t rank = whole.count; rank < g->nodes; rank++) whole.rows -= node_size(g, tree->order[rank]);
     place(d, whole.count, g->nodes - whole.count);
+    if (!d->sites && whole.count) recast_shadows(cutter, tree->order, whole.count, d->spare);
     dissect(&whole, 0);
     if (!has_ended(d->control)) tree->root = make_front(d, whole.count, g->nodes, (Front *[]){whole.front, NULL});
 }

@@ -9,9 +9,7 @@
  * matrix, or if its column of L stays below MULTIPLIERS, which is threshold pivoting. Both are 2-norms. */
 static const double GROWTH = 1e3, MULTIPLIERS = 1e2;
 static const double TINY = 1e-30; /* stands in for a zero pivot, so that a solve shows the null vector */
-#ifndef LAG
-#define LAG 96
-#endif
+enum { LAG = 96 }; /* pivots that are gathered before they update the other candidates */
 
 typedef union {
     Scalar at[TILE];

@@ -126,6 +126,19 @@ static void add_matrix(const Job *job, const Front *front, const Dense *f, const
     }
 }
 
+/* The order of elimination jumps about in the matrix, so a small front's rows are asked for well before their use. */
+static void fetch_rows(const Job *job, const Front *front) {
+    const Graph *g = &job->tree->graph;
+    for (int32_t own = 0; own < front->own_nodes; own++) {
+        const int32_t node = job->tree->order[front->ranks[own]];
+        const int64_t *start = job->a->row_start + g->first_row[node];
+        const Scalar *value = job->a->value;
+        __builtin_prefetch(g->neighbour + g->link_start[node]);
+        for (int64_t j = start[0]; j < start[front->sizes[own]]; j += 64 / sizeof(Scalar)) __builtin_prefetch(value + j, 0, 2);
+    }
+    __asm__ volatile(""); /* or gcc finds that the function does nothing */
+}
+
 static int32_t *take_indices(Job *job, int64_t count) {
     return arena_take(job->factors->index_arenas + thread_number(), count * sizeof(int32_t), sizeof(int32_t));
 }
@@ -232,6 +245,7 @@ static void factor_subtree(void *subtrees, int64_t index) {
     }
     for (int c = 0; c < front->children; c++)
         children[c] = (Subtree){job, front->child[c], {.panel = panel->child + c, .sides = job->sides, .control = job->control}};
+    for (int c = 0; c < front->children && front->entries < 8 * FORK_ENTRIES; c++) fetch_rows(job, front->child[c]);
     if (front->entries > FORK_ENTRIES)
         parallel_for(front->children, factor_subtree, children);
     else

@@ -4,19 +4,13 @@
 
 #include "separators.h"
 
-enum { MAX_QUADS = 3, MAX_PLANES = 16, NODES_PER_TASK = 8192, SAMPLES = 256 };
-
-typedef int32_t Counts __attribute__((vector_size(16)));
+enum { MAX_PLANES = 16, NODES_PER_TASK = 8192, SAMPLES = 256 };
 
 /* The axes and the diagonals, along which meshes of split boxes have their cheapest cuts. */
 static const Quad PLANE_DIRECTIONS[1][3] = {{{1, 0, 1, 1}, {0, 1, 1, -1}}};
 static const Quad SPACE_DIRECTIONS[MAX_QUADS][3] = {{{1, 0, 0, 1}, {0, 1, 0, 1}, {0, 0, 1, 1}},
                                                     {{1, 1, 0, 1}, {-1, 0, 1, -1}, {0, -1, -1, 1}},
                                                     {{1, 1, 0, 1}, {1, 0, 1, 1}, {0, 1, 1, -1}}};
-
-INLINE Quad choose(Counts flags, Quad a, Quad b) { return (Quad)((flags & (Counts)a) | (~flags & (Counts)b)); }
-INLINE Quad lesser(Quad a, Quad b) { return choose(a < b, a, b); }
-INLINE Quad greater(Quad a, Quad b) { return choose(a > b, a, b); }
 
 void average_points(int64_t sets, const int64_t *start, const int32_t *member, int dim, const double *points,
                     double *means) {
@@ -32,7 +26,7 @@ void average_points(int64_t sets, const int64_t *start, const int32_t *member, i
 }
 
 typedef struct {
-    Cutter *cutter;
+    const Cutter *cutter;
     const Sites *sites;
     double origin[3], scale[3];
 } Caster;
@@ -96,26 +90,16 @@ static void cast_own(void *context, int64_t task) {
 /* Neighbours that share no point, as in DG or across a period, are reached by stretching the lower one's shadow. */
 static void stretch(void *context, int64_t task) {
     const Cutter c = *((Caster *)context)->cutter;
-    const Graph g = *c.graph;
-    for (int64_t node = task * NODES_PER_TASK; node < MIN(g.nodes, (task + 1) * NODES_PER_TASK); node++)
-        for (int q = 0; q < c.quads; q++) {
-            Quad high = c.shadows[node * c.quads + q].high;
-            for (int64_t link = g.link_start[node]; link < g.link_start[node + 1]; link++)
-                if (c.side[g.neighbour[link]] != PLACED)
-                    high = greater(high, c.shadows[(int64_t)g.neighbour[link] * c.quads + q].low);
-            c.shadows[node * c.quads + q].high = high;
-        }
+    for (int64_t node = task * NODES_PER_TASK; node < MIN(c.graph->nodes, (task + 1) * NODES_PER_TASK); node++)
+        stretch_shadows(&c, node);
 }
 
-int cast_shadows(Cutter *cutter, const Sites *sites) {
-    const int64_t nodes = cutter->graph->nodes, tasks = (nodes + NODES_PER_TASK - 1) / NODES_PER_TASK;
-    cutter->dim = sites->dim, cutter->quads = sites->dim > 2 ? MAX_QUADS : 1;
-    if (!(cutter->shadows = allocate(nodes * cutter->quads * sizeof(Shadow)))) return 0;
+void cast_shadows(const Cutter *cutter, const Sites *sites) {
+    const int64_t tasks = ((int64_t)cutter->graph->nodes + NODES_PER_TASK - 1) / NODES_PER_TASK;
     Caster caster = {cutter, sites, {0}, {0}};
     choose_frame(&caster);
     parallel_for(tasks, cast_own, &caster);
     parallel_for(tasks, stretch, &caster);
-    return 1;
 }
 
 typedef struct {

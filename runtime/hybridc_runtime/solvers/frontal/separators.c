@@ -5,19 +5,53 @@
 
 enum { MAX_PASSES = 10 };
 
-/* Lists the part breadth first from a seed, piece after piece, and leaves all of it on the LEFT. */
+/* Lists the part breadth first from a seed, piece after piece, and leaves all of it on the LEFT. Each node's gain
+ * becomes its distance, which goes on counting from one piece to the next. */
 static void search(const Cutter *c, const int32_t *part, int32_t count, int32_t seed, int32_t *queue) {
     const Graph g = *c->graph;
-    for (int32_t i = 0; i < count; i++) c->side[part[i]] = RIGHT;
-    c->side[queue[0] = seed] = LEFT;
+    uint8_t *side = c->side;
+    int32_t *distance = c->gain;
+    for (int32_t i = 0; i < count; i++) side[part[i]] = RIGHT;
+    side[queue[0] = seed] = LEFT, distance[seed] = 0;
     for (int32_t head = 0, tail = 1, unseen = 0; tail < count; head++) {
         if (head == tail) {
-            while (c->side[part[unseen]] != RIGHT) unseen++;
-            c->side[queue[tail++] = part[unseen]] = LEFT;
+            while (side[part[unseen]] != RIGHT) unseen++;
+            side[queue[tail++] = part[unseen]] = LEFT, distance[part[unseen]] = distance[queue[head - 1]] + 2;
         }
-        for (int64_t link = g.link_start[queue[head]]; link < g.link_start[queue[head] + 1]; link++)
-            if (c->side[g.neighbour[link]] == RIGHT) c->side[queue[tail++] = g.neighbour[link]] = LEFT;
+        const int32_t node = queue[head];
+        for (int64_t link = g.link_start[node]; link < g.link_start[node + 1]; link++) {
+            const int32_t next = g.neighbour[link];
+            if (side[next] == RIGHT) side[queue[tail++] = next] = LEFT, distance[next] = distance[node] + 1;
+        }
     }
+}
+
+/* Landmarks are chosen as far from each other as can be. The difference of the distances to two of them is nearly a
+ * straight coordinate, in a space where all cells have one size. The distances wait in the shadows' high ends. */
+void recast_shadows(const Cutter *c, const int32_t *part, int32_t count, int32_t *queue) {
+    static const uint8_t PAIRS[4 * MAX_QUADS][2] = {{0, 1}, {2, 3}, {0, 2}, {0, 3}, {1, 2}, {1, 3},
+                                                    {4, 5}, {0, 4}, {0, 5}, {2, 4}, {3, 5}, {1, 4}};
+    const int landmarks = c->quads > 1 ? 6 : 4;
+    search(c, part, count, part[0], queue);
+    for (int32_t mark = 0, seed = queue[count - 1]; mark < landmarks; mark++) {
+        search(c, part, count, seed, queue);
+        float farthest = -1;
+        for (int32_t i = 0; i < count; i++) {
+            Shadow *own = c->shadows + (int64_t)part[i] * c->quads;
+            float nearest = own[mark / 4].high[mark % 4] = c->gain[part[i]];
+            for (int other = 0; other < mark; other++) nearest = MIN(nearest, own[other / 4].high[other % 4]);
+            if (nearest > farthest) farthest = nearest, seed = part[i];
+        }
+    }
+    for (int32_t i = 0; i < count; i++) {
+        Shadow *own = c->shadows + (int64_t)part[i] * c->quads;
+        for (int lane = 0; lane < 4 * c->quads; lane++) {
+            const int a = PAIRS[lane][0], b = PAIRS[lane][1];
+            own[lane / 4].low[lane % 4] = own[a / 4].high[a % 4] - own[b / 4].high[b % 4];
+        }
+        for (int q = 0; q < c->quads; q++) own[q].high = own[q].low;
+    }
+    for (int32_t i = 0; i < count; i++) stretch_shadows(c, part[i]);
 }
 
 /* The half that is nearest to a far end of the part lies on the left. */

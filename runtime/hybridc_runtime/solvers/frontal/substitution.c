@@ -3,6 +3,7 @@
 #include "fronts.h"
 
 enum { MOST_VECTORS = 8 }; /* at a time: a small front is then read from memory once for all of them */
+enum { AHEAD = 768 };      /* numbers. Fronts lie in memory in the order of their use, and are fetched this far ahead */
 
 typedef struct {
     const Factors *factors;
@@ -27,9 +28,9 @@ static Scalar *child_vectors(const Family *family, int64_t child) {
     return family->vectors + offset * family->solve->count;
 }
 
-#ifndef AHEAD
-#define AHEAD 256
-#endif
+INLINE void fetch_indices(const void *current, int direction) {
+    for (int line = 16; line < 24; line++) __builtin_prefetch((const char *)current + direction * 64 * line);
+}
 
 /* w = L^-1 w. */
 static void solve_lower(const Panel *panel, const Scalar *triangle, Scalar *w) {
@@ -105,6 +106,7 @@ static void backward_child(void *family, int64_t child);
 static void forward(const Solve *s, const Panel *panel, Scalar *vectors) {
     const int64_t length = padded_rows(panel), rows = s->factors->rows;
     Family family = {s, panel, vectors};
+    fetch_indices(panel->child, 1);
     if (panel->forks) parallel_for(panel->children, forward_child, &family);
     memset(vectors, 0, s->count * length * sizeof *vectors);
     for (int c = 0; c < panel->children; c++) {
@@ -129,6 +131,7 @@ static void backward(const Solve *s, const Panel *panel, const Scalar *above, in
     const int64_t length = padded_rows(panel), rows = s->factors->rows;
     const int32_t *out = panel->index[s->out], *place = panel->place[s->out];
     const double *scale = s->factors->scale[s->out];
+    fetch_indices(out, -1);
     memset(vectors, 0, s->count * length * sizeof *vectors);
     for (int n = 0; n < s->count; n++) {
         Scalar *w = vectors + n * length, *x = s->x + n * rows;

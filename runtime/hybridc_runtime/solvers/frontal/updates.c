@@ -10,11 +10,8 @@ enum { HEIGHT = 3, BREADTH = 4 };
 enum { HEIGHT = 2, BREADTH = 4 };
 #endif
 
-#ifndef DEPTH_
-#define DEPTH_ 128
-#endif
 /* DEPTH pivots of HEIGHT vectors fit the first cache, and BLOCK tiles of the other operand the second. */
-enum { DEPTH = DEPTH_, BLOCK = 8 };
+enum { DEPTH = 128, BLOCK = 8 };
 static const double WORTH_SHARING = 2e6; /* multiplications */
 
 INLINE void multiply(int height, int depth, const Scalar *const a[], const Scalar *b, Scalar *const c[], int64_t column) {
