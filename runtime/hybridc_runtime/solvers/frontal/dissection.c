@@ -30,11 +30,6 @@ typedef struct {
     Front *front;
 } Part;
 
-static Cut improved_plane(const Cutter *c, const int32_t *nodes, int32_t count, int always) {
-    const Cut cut = cut_by_plane(c, nodes, count);
-    return always || cut.weight[BETWEEN] >= IMPROVE_ROWS ? improve_cut(c, nodes, count, cut) : cut;
-}
-
 /* About the same for all parts of an even mesh, where a separator has n^(1 - 1 / dim) nodes. */
 static double thickness(const Part *part, Cut cut) {
     const double rows = part->rows, size = cut_cost(cut) * rows / 4 * part->count;
@@ -53,7 +48,7 @@ static Cut try_recasting(Part *part, Cut cut) {
     for (int32_t i = 0; i < count; i++)
         memcpy(old + i * bytes, c->shadows + (int64_t)nodes[i] * c->quads, bytes), old[count * bytes + i] = c->side[nodes[i]];
     recast_shadows(c, nodes, count, part->d->spare + part->first);
-    const Cut other = improved_plane(c, nodes, count, 1);
+    const Cut other = cut_by_plane(c, nodes, count);
     if (cut_cost(other) < cut_cost(cut))
         cut = other, part->is_recast = 1;
     else
@@ -67,7 +62,7 @@ static Cut try_recasting(Part *part, Cut cut) {
 static Cut find_cut(Part *part) {
     const Cutter *c = &part->d->cutter;
     const int32_t *nodes = part->d->tree->order + part->first, count = part->count;
-    Cut cut = improved_plane(c, nodes, count, part->is_recast);
+    Cut cut = cut_by_plane(c, nodes, count);
     if (count >= RECAST_NODES) {
         const double found = thickness(part, cut);
         if (found > part->tolerated || is_lopsided(cut)) {
@@ -77,8 +72,9 @@ static Cut find_cut(Part *part) {
             part->tolerated = MIN(part->tolerated, SLACK * found);
         }
     }
-    if (!is_lopsided(cut)) return cut;
-    return improve_cut(c, nodes, count, cut_by_distance(c, nodes, count, part->d->spare + part->first));
+    const int has_failed = is_lopsided(cut);
+    if (has_failed) cut = cut_by_distance(c, nodes, count, part->d->spare + part->first);
+    return has_failed || part->is_recast || cut.weight[BETWEEN] >= IMPROVE_ROWS ? improve_cut(c, nodes, count, cut) : cut;
 }
 
 /* Sorts a part by side, and keeps the order within each. Returns how many are on the left and on the right. */
