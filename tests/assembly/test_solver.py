@@ -1,7 +1,9 @@
 """The Solver's options, its errors, and what it keeps between solves."""
 
+import copy
 import multiprocessing
 import os
+import pickle
 import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -210,3 +212,35 @@ def test_slips_with_tags_and_expressions():
         mesh.cells_tagged("left")
     with pytest.raises(hc.DataError, match="expression of the form language"):
         poisson().solve(f=hc.SpatialCoordinate(hc.Domain(2))[0], g=0)
+
+
+def test_a_solver_goes_to_another_process_with_its_options_and_tags():
+    mesh = hc.meshes.unit_square(3)
+    solver = poisson(mesh, condense=False, tolerance=1e-9)
+    unknowns = solver.solve(f=0, g=1).info.unknowns
+    for twin in (copy.deepcopy(solver), pickle.loads(pickle.dumps(solver))):
+        assert twin.mesh is not mesh and twin.solve(f=0, g=1).info.unknowns == unknowns
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        assert pool.apply(solver.solve, (), {"f": 0, "g": 7})["u"].integrate() == pytest.approx(7)
+
+
+@pytest.mark.filterwarnings("ignore:.*selects no (facet|cell)s")
+def test_tags_that_select_nothing_are_named():
+    domain, mesh = hc.Domain(2), hc.meshes.unit_square(2)
+    U = hc.MixedSpace(uF=hc.FacetSpace(domain, 0))
+    (u,), (v,) = hc.TrialFunctions(U), hc.TestFunctions(U)
+    bcs, outputs = [hc.DirichletBC(u, 1, ("left", "hot"))], {"heat": u * hc.dS("right")}
+    compiled = hc.compile(hc.Problem(u * v * hc.dF == v * hc.ds("middle"), bcs=bcs, outputs=outputs))
+    mesh.tag_facets("middle", lambda x: np.isclose(x[0], 0.5))
+    mesh.tag_facets("hot", [])
+    with pytest.warns(hc.HybridcWarning) as caught:
+        solver = compiled.Solver(mesh)
+    hot, middle, right = (str(each.message) for each in caught)
+    assert "'hot' selects no facet" in hot and "condition on 'uF'" in hot
+    assert "'middle' selects no boundary facet" in middle and "'right' selects no interior facet" in right
+    with pytest.warns(hc.HybridcWarning, match="'hot'"):
+        hc.PatchSolver(compiled, hc.Patches(mesh, [[0, 1]]))
+
+    mesh.tag_facets("hot", lambda x: x[1] == 1)
+    with pytest.warns(hc.HybridcWarning):
+        assert copy.deepcopy(solver).solve().info.unknowns == solver.solve().info.unknowns

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from hybridc_runtime.checks import check_names
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields import Solution, bind, real_pairs
 from hybridc_runtime.reserved import INITIAL
-from hybridc_runtime.solvers import Method, prepare
+from hybridc_runtime.solvers import Memory, Method, prepare
 
 Guess = Solution | Mapping[str, Any] | None  # values of some fields
 
@@ -29,8 +30,10 @@ class Backend:
     collective, a state is the same on all ranks that hold an unknown, and a load is the sum of the ranks' shares.
     """
 
-    def __init__(self, assembler: Assembler, method: Method = "auto") -> None:
-        self.assembler, self.method = assembler, method
+    def __init__(self, assembler: Assembler, method: Method = "auto", tolerance: float | None = None) -> None:
+        self.assembler, self.method, self.tolerance = assembler, method, tolerance
+        self.blocks = sorted(block for slot in assembler.numbering.slots for block, _ in slot.offsets)
+        self._memory = Memory()
 
     @property
     def unknowns(self) -> int:
@@ -45,9 +48,27 @@ class Backend:
         """The load with each entry whole in one process, and zero in the others."""
         return load
 
-    def norm(self, vector: np.ndarray) -> float:
-        """Of a state, or of a collected load."""
-        return float(np.linalg.norm(vector))
+    def total(self, values: np.ndarray) -> np.ndarray:
+        """The sum over all processes."""
+        return values
+
+    def owned(self, vector: np.ndarray) -> np.ndarray:
+        """A state with zeros for the unknowns that another process counts."""
+        return vector
+
+    @cached_property
+    def components(self) -> np.ndarray:
+        """Each unknown's place in `blocks`, the pairs (field, component). Those of one place share their units."""
+        numbering = self.assembler.numbering
+        places = np.zeros(numbering.size, np.intp)
+        for place, block in enumerate(self.blocks):
+            places[numbering.dofs(*block)] = place
+        return places
+
+    def norms(self, vector: np.ndarray) -> np.ndarray:
+        """The Euclidean norm of each of the `components` of a state, or of a collected load."""
+        with np.errstate(over="ignore"):
+            return np.sqrt(self.total(np.bincount(self.components, self.owned(vector) ** 2, len(self.blocks))))
 
     def bind(self, data: Mapping[str, Any]) -> Bound:
         """The user's data, checked against the form's declarations."""
@@ -81,7 +102,8 @@ class Backend:
         """Factors or a preconditioner for an operator that was assembled with these data and this state."""
         assembler = self.assembler
         structure = structure_of(assembler, data, state)
-        return Inverse(assembler, operator, prepare(operator.matrix, structure, self.method, assembler.threads))
+        solver = prepare(operator.matrix, structure, self.method, assembler.threads, self.tolerance, self._memory)
+        return Inverse(assembler, operator, solver)
 
     def solution(self, data: Bound, state: np.ndarray, info: Mapping[str, Any]) -> Solution:
         """The fields and outputs of a state."""

@@ -28,11 +28,15 @@ from hybridc_runtime.parallel.systems import DistributedSystem
 from hybridc_runtime.reserved import PATCH_FRAME
 
 
-def petsc_backend(compiled: Compiled, mesh: Mesh, method: Any, options: Any, *settings: Any) -> Backend:
+def petsc_backend(
+    compiled: Compiled, mesh: Mesh, method: Any, options: Any, tolerance: float | None, *settings: Any
+) -> Backend:
     """`settings` are those of an Assembler."""
     options = checked_options(options)
     if not isinstance(mesh, MeshPart):
-        return PetscBackend(RankAssembler(MeshView(compiled, mesh), Ownership.whole(mesh), *settings), options)
+        return PetscBackend(
+            RankAssembler(MeshView(compiled, mesh), Ownership.whole(mesh), *settings), options, tolerance
+        )
     if method not in ("auto", "iterative", "petsc"):
         raise unsupported(
             "A callable linear_solver" if callable(method) else f"linear_solver={method!r}",
@@ -44,14 +48,14 @@ def petsc_backend(compiled: Compiled, mesh: Mesh, method: Any, options: Any, *se
         view = PartView(compiled, mesh)
     if any(PATCH_FRAME in kernel.data_names for kernel in compiled.kernels.values()):
         _ = view.patch_frames  # now, while the ranks may communicate
-    return DistributedBackend(RankAssembler(view, mesh.ownership, *settings), options)
+    return DistributedBackend(RankAssembler(view, mesh.ownership, *settings), options, tolerance)
 
 
 class PetscBackend(Backend):
     assembler: RankAssembler
 
-    def __init__(self, assembler: RankAssembler, options: Mapping[str, Any]) -> None:
-        super().__init__(assembler, "petsc")
+    def __init__(self, assembler: RankAssembler, options: Mapping[str, Any], tolerance: float | None) -> None:
+        super().__init__(assembler, "petsc", tolerance)
         self.options, self.layout = options, assembler.layout
         self._matrix_data = assembler.compiled.manifest["matrix_data"]
 
@@ -70,8 +74,11 @@ class PetscBackend(Backend):
     def collected(self, load: np.ndarray) -> np.ndarray:
         return self.layout.collect(load)
 
-    def norm(self, vector: np.ndarray) -> float:
-        return self.layout.norm(vector)
+    def total(self, values: np.ndarray) -> np.ndarray:
+        return self.layout.comm.allreduce(values)
+
+    def owned(self, vector: np.ndarray) -> np.ndarray:
+        return self.layout.without_ghosts(vector)
 
 
 class DistributedBackend(PetscBackend):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from math import gcd, sqrt
+from math import gcd
 
 import numpy as np
 
@@ -73,12 +73,11 @@ class Layout:
         """The sums of a load on the free unknowns, on every rank that holds them."""
         return self.update(self.collect(self.padded(shares)))[: self.free]
 
-    def norm(self, vector: np.ndarray) -> float:
-        """Of a state, or of a collected load."""
+    def without_ghosts(self, vector: np.ndarray) -> np.ndarray:
         own = vector.copy()
         for halo in self._halos:
             own[halo.ghosts] = 0
-        return sqrt(self.comm.allreduce(float(own @ own)))
+        return own
 
     def row_numbers(self) -> np.ndarray:
         """Of the first `sparse` unknowns; -1 for a ghost that has a Dirichlet value unknown to this rank."""

@@ -7,6 +7,8 @@ from functools import cache
 from importlib import import_module
 from typing import Any
 
+import numpy as np
+
 from hybridc_runtime.errors import DataError
 
 _OPTION_PREFIXES = ("-ksp_", "-pc_", "-mg_", "-fieldsplit_", "-sub_", "-mat_", "-log_", "-options_")
@@ -34,7 +36,13 @@ def petsc() -> Any:
         # PETSc complains of the script's own options, so it sees the command line only if some of it is for PETSc.
         has_options = any(word.startswith(_OPTION_PREFIXES) for word in sys.argv)
         _load("petsc4py", "Solving with PETSc").init(sys.argv if has_options else sys.argv[:1])
-    return _load("petsc4py.PETSc", "Solving with PETSc")
+    library = _load("petsc4py.PETSc", "Solving with PETSc")
+    if (scalars := np.dtype(library.ScalarType)) != np.float64:
+        raise DataError(
+            f"This PETSc was built for {scalars} scalars. hybridc needs one for real double precision, also for "
+            "complex forms: build it with --with-scalar-type=real --with-precision=double, or set PETSC_ARCH to one."
+        )
+    return library
 
 
 def metis() -> Any:

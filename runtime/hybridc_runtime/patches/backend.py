@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -22,6 +23,15 @@ class ChunkBackend(Backend):
     ) -> None:
         super().__init__(assembler)
         self.layout, self._local_solver, self._is_large = layout, local_solver, is_large
+
+    @cached_property
+    def components(self) -> np.ndarray:
+        """Each patch has its own, since its values may be far smaller than another's."""
+        return self.layout().owners() * len(self.blocks) + super().components
+
+    def norms(self, vector: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return np.sqrt(np.bincount(self.components, vector**2, len(self.layout().sizes) * len(self.blocks)))
 
     def initial_state(self, guess: Guess) -> np.ndarray:
         """A global field may start from another value on each patch."""

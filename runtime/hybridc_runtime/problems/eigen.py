@@ -1,126 +1,205 @@
-"""Eigenvalues by shift and invert, through the condensed solver."""
+"""The eigenvalues nearest to a target, by shift and invert.
+
+Rounding errors in T = (a - shift m)^-1 m are in proportion to its largest eigenvalue. So the shift must keep away
+from all eigenvalues, by a fair part of the distance to the farthest one wanted, and it is moved off the target if not.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import warnings
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hybridc_runtime.assembly.backend import Backend
 from hybridc_runtime.assembly.binding import Bound
-from hybridc_runtime.assembly.results import solution_of
-from hybridc_runtime.assembly.systems import Timer, base_info
-from hybridc_runtime.errors import DataError, SolveError
-from hybridc_runtime.fields import Solution, bind
-from hybridc_runtime.reserved import SHIFT
+from hybridc_runtime.assembly.systems import base_info
+from hybridc_runtime.errors import DataError, HybridcWarning, SolveError, warn
+from hybridc_runtime.fields import Solution
+from hybridc_runtime.problems.arnoldi import Arnoldi, Indefinite, Ritz
+from hybridc_runtime.problems.pencil import Pencil
 
-_DENSE_SIZE = 150
-_SPARE = 4  # a few more than wanted, so that what is left lies well apart from them
+_RESIDUAL = 1e-11  # relative; the eigenvalues of a Hermitian problem err by its square, so it needs less
+_HERMITIAN_RESIDUAL = 1e-9
+_WIDEST_GAP = 1e4  # between the distances of two successive eigenvalues from the shift
+_SEARCH_STEPS = 60  # at most, in a chain that looks for missed eigenvalues
+_BLIND_STEPS = 3  # between two looks at the Ritz values, far from convergence
+_BASIS_BYTES = 2**29  # beyond which the basis is restarted sooner
+_SHIFTS = 8
+_EPSILON = np.finfo(float).eps
 
 
-def eigenpairs(backend: Backend, data: Bound, count: int, shift: float | None) -> tuple[np.ndarray, list[Solution]]:
+class Pairs(NamedTuple):
+    values: np.ndarray
+    vectors: np.ndarray  # as rows
+    residuals: np.ndarray
+    is_blurred: bool  # by rounding
+
+
+class _TooNear(Exception):
+    """The shift should be about this far from the target."""
+
+    def __init__(self, distance: float, found: int | None = None) -> None:
+        self.distance, self.found = distance, found  # the eigenvalues seen before rounding hid the rest
+
+
+class _Stuck(Exception):
+    """A failure that another shift would not mend."""
+
+
+def eigenpairs(backend: Backend, data: Bound, count: int, target: complex) -> tuple[np.ndarray, list[Solution]]:
+    # The threads of BLAS spin after each call, on the cores that the kernels and the substitutions need next.
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        return _eigenpairs(backend, data, count, target)
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def _eigenpairs(backend: Backend, data: Bound, count: int, target: complex) -> tuple[np.ndarray, list[Solution]]:
     assembler = backend.assembler
     if assembler.fixed_values(data).any():
         raise DataError("The Dirichlet values of an eigenproblem must be zero.")
-    timer, fixed = Timer(), np.zeros(assembler.numbering.kept - assembler.numbering.free)
-
-    def mass(state: np.ndarray) -> np.ndarray:
-        return assembler.vector("mass", data, np.ascontiguousarray(state, float))
-
-    start = np.random.default_rng(0).standard_normal(assembler.numbering.size)
-    applications = 0
-
-    def apply(state: np.ndarray) -> np.ndarray:
-        nonlocal applications
-        applications += 1
-        with timer("assemble"):
-            load = assembler.vector("mass", data, np.ascontiguousarray(state, float).ravel(), inverse.operator)
-        return inverse.solve(load, fixed, timer)
-
-    for last_try in (shift is not None, True):
-        shifted = {**data, SHIFT: bind("shift", shift or 0.0, (), assembler.view.mesh, varying=False)}
-        with timer("assemble"):
-            operator, _ = assembler.assemble(shifted)
-        try:
-            inverse = backend.inverse(operator, shifted, None)
-            first = apply(start)
-            break
-        except SolveError:
-            if last_try:
-                raise
-        # Zero is an eigenvalue. Go below it, by a small part of the largest eigenvalue's size.
-        largest = np.abs(operator.matrix.diagonal()).sum() / abs(start @ mass(start))
-        shift = -1e-2 * largest / assembler.view.mesh.num_cells ** (2 / assembler.compiled.dim)
-    ratios, vectors = _dominant(apply, first, count)
-    values = (shift or 0.0) + 1 / ratios
-    solutions = []
+    pencil = Pencil(backend, data)
+    values, vectors, residuals, _ = _with_good_shift(pencil, count, target)
+    order, modes = np.argsort(values, kind="stable"), []
     earlier: list[tuple[np.ndarray, np.ndarray]] = []
-    for index in np.argsort(values, kind="stable"):
-        state = vectors[:, index]
-        for other, weighted in earlier if assembler.symmetric else ():
-            state = state - (weighted @ state) * other
-        state = state / np.sqrt(abs(state @ mass(state))) * np.sign(state[np.argmax(np.abs(state))])
-        earlier.append((state, mass(state)))
-        residual = float(np.linalg.norm(apply(state) / ratios[index] - state) / np.linalg.norm(state))
-        if not residual < 1e-5:
-            raise SolveError(
-                f"The eigenvalue {values[index]:.6g} has a relative residual of {residual:.1e}. Try another shift."
-            )
-        info = {**base_info(assembler, timer), **inverse.linear_solver.info, "eigenvalue": float(values[index])}
-        solutions.append(
-            solution_of(assembler, data, state, {**info, "iterations": applications, "residual": residual})
-        )
-    return np.sort(values), solutions
+    for index in order:
+        vector = vectors[index]
+        for other, weighed in earlier:
+            vector = vector - (weighed @ vector) * other
+        peak = vector[np.argmax(np.abs(vector))]
+        vector *= abs(peak) / peak
+        square = np.vdot(vector, weighed := pencil.mass(vector))
+        if assembler.symmetric and not pencil.weighs_by_mass and not pencil.is_complex:
+            earlier.append((vector, weighed / square))
+        modes.append(vector / np.sqrt(abs(square)))
+    info = {**base_info(assembler, pencil.timer), **pencil.inverse.linear_solver.info, "iterations": pencil.solves}
+    solutions = []
+    for index, mode in zip(order, modes):
+        value = values[index]  # info holds JSON values, so a complex one takes two entries
+        own = {"eigenvalue": float(value.real), "residual": float(residuals[index])}
+        own |= {"eigenvalue_imag": float(value.imag)} if pencil.is_complex else {}
+        solutions.append(backend.solution(data, pencil.state(mode), info | own))
+    return values[order], solutions
 
 
-def _dominant(
-    apply: Callable[[np.ndarray], np.ndarray], start: np.ndarray, count: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Arnoldi's method needs no inner product from m, which is zero on facet unknowns."""
-    size = len(start)
-    is_small = size <= max(_DENSE_SIZE, 3 * (count + _SPARE))
-    basis = np.eye(size) if is_small else _invariant_subspace(apply, start, count)
-    ratios, vectors = np.linalg.eig(basis.T @ np.column_stack([apply(column) for column in basis.T]))
-    vectors = basis @ vectors
-    order = np.argsort(-np.abs(ratios), kind="stable")
-    finite = int((np.abs(ratios) > 1e-12 * np.abs(ratios).max()).sum())
-    if finite < count:
-        raise DataError(f"{count} eigenpairs were asked for, but the problem has only {finite} on this mesh.")
-    ratios, vectors = ratios[order[:count]], vectors[:, order[:count]]
-    if (np.abs(ratios.imag) > 1e-8 * np.abs(ratios)).any():
-        raise SolveError("The problem has complex eigenvalues among those asked for; only real ones are supported.")
-    # A double eigenvalue may come as a conjugate pair, whose real and imaginary parts span its space.
-    return ratios.real, np.where(ratios.imag < 0, vectors.imag, vectors.real)
-
-
-def _invariant_subspace(apply: Callable[[np.ndarray], np.ndarray], start: np.ndarray, count: int) -> np.ndarray:
-    """Orthonormal columns that span the dominant eigenvectors.
-
-    One start vector sees one copy of a multiple eigenvalue, so the search goes on from new ones, outside what has been
-    found, until nothing there is large enough to count.
-    """
-    from scipy.linalg import orth
-    from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
-
-    size, random = len(start), np.random.default_rng(1)
-    scale = np.linalg.norm(apply(start)) / np.linalg.norm(start)  # ARPACK's tolerance has an absolute floor
-    basis, found = np.zeros((size, 0)), np.zeros(0)
-
-    def outside(x: np.ndarray) -> np.ndarray:
-        return x - basis @ (basis.T @ x)
-
-    def search(wanted: int, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
-        operator = LinearOperator((size, size), lambda x: outside(apply(outside(x.ravel())) / scale), dtype=float)
+def _with_good_shift(pencil: Pencil, count: int, target: complex) -> Pairs:
+    distance, found, failure = 0.0, None, None
+    for _ in range(_SHIFTS):
         try:
-            return eigs(operator, wanted, v0=outside(start), tol=tolerance)
-        except ArpackError as error:
-            raise SolveError(f"The eigenvalue iteration failed: {error}. Try another shift or count.") from None
+            with warnings.catch_warnings(record=True) as complaints:  # inverse iteration thrives on ill-conditioning
+                warnings.simplefilter("always", HybridcWarning)
+                pencil.set_shift(target - distance)
+                try:
+                    pairs = _nearest(pencil, count, target)
+                except Indefinite:
+                    pencil.weigh_equally()
+                    pairs = _nearest(pencil, count, target)
+        except _TooNear as advice:
+            if advice.found is not None and advice.found == found:
+                raise DataError(
+                    f"{count} eigenpairs were asked for, but the problem has only {found} on this mesh."
+                ) from None
+            distance, found = advice.distance, advice.found
+        except _Stuck as error:
+            raise SolveError(str(error)) from None
+        except SolveError as error:
+            failure = failure or error
+            distance = 1e3 * distance or 1e-12 * (pencil.scale or 1)  # below that, rounding keeps it singular
+        else:
+            if complaints and pairs.is_blurred:
+                warn(
+                    f"Rounding may have moved the eigenvalues by {_EPSILON * pencil.scale:.0e}, as the largest is "
+                    f"about {pencil.scale:.0e}. The usual causes are a very high contrast and very thin cells."
+                )
+            return pairs
+    raise failure or SolveError("No shift was found that lies well apart from the eigenvalues. Try another.")
 
-    while True:
-        ratios, vectors = search(_SPARE if len(found) else count + _SPARE, 1e-12)
-        if len(found) and np.abs(ratios).max() <= (1 + 1e-9) * found[-count]:
-            return basis
-        basis = np.hstack([basis, orth(outside(np.hstack([vectors.real, vectors.imag])), 1e-9)])
-        found, start = np.sort([*found, *np.abs(ratios)]), apply(random.standard_normal(size))
-        if found[-count] < 1e-12 * found[-1] or abs(search(1, 1e-2)[0][0]) < 0.95 * found[-count]:
-            return basis
+
+def _nearest(pencil: Pencil, count: int, target: complex) -> Pairs:
+    """Converge the wanted Ritz pairs, then start a new chain to look for copies, until one finds nothing."""
+    affordable = _BASIS_BYTES // (3 * pencil.size * pencil.dtype.itemsize + 1)
+    arnoldi, last_solve = Arnoldi(pencil, min(max(affordable, 3 * count + 30), 5 * count + 60)), pencil.solves
+    last_solve += 200 * count + 2000
+    while arnoldi.chains or arnoldi.start_chain():
+        if pencil.solves > last_solve:
+            raise _Stuck("The eigenvalue iteration does not converge. Try another shift or count.")
+        if arnoldi.capacity <= arnoldi.done + 2 * arnoldi.chains + _BLIND_STEPS + 3:
+            if arnoldi.done <= count + 8:
+                raise _Stuck("The eigenvalue iteration met too many equal eigenvalues. Try another shift or count.")
+            arnoldi.restart(count + 4)
+        ritz = _wanted(arnoldi.ritz(), pencil, count, target)
+        errors = (ritz.residuals**2).sum(axis=1)  # by chain
+        tolerance = max(_HERMITIAN_RESIDUAL if ritz.is_hermitian else _RESIDUAL, pencil.backend.tolerance or 0)
+        if len(ritz.values) < count or errors.sum() > tolerance**2:
+            arnoldi.extend(int(np.argmax(errors)))
+            for _ in range(_BLIND_STEPS if errors.sum() > (1e3 * tolerance) ** 2 else 0):
+                if arnoldi.chains:
+                    arnoldi.extend(arnoldi.chains - 1)
+        elif (missed := _missed(arnoldi, np.abs(ritz.values).min())) is not None:
+            arnoldi.start_chain(missed)
+            for remaining in range(arnoldi.chains, 0, -1):  # part of it may lie in the other chains' ends
+                arnoldi.extend(remaining - 1)
+        else:
+            break
+    ritz = _wanted(arnoldi.ritz(), pencil, count, target)
+    if len(ritz.values) < count:
+        raise _TooNear(1e8 / np.abs(ritz.values).max(initial=1e-300) if len(ritz.values) else 0, len(ritz.values))
+    distances = np.abs(pencil.shift - target + 1 / arnoldi.ritz().values)
+    # Eigenvalues err by the rounding of the largest. Those within that of the target are zero, so the next one counts.
+    error = _EPSILON * pencil.scale
+    reach = distances[distances >= max(1e3 * error, np.sort(distances)[count - 1])].min(initial=np.inf)
+    return Pairs(*_pairs(arnoldi, ritz, pencil), np.linalg.norm(ritz.residuals, axis=0), error > 1e-4 * reach)
+
+
+def _wanted(ritz: Ritz, pencil: Pencil, count: int, target: complex) -> Ritz:
+    """Those nearest to the target. Raises _TooNear if their distances from the shift have too wide a gap."""
+    sizes = np.sort(np.abs(ritz.values))[::-1][: min(count + 1, len(ritz.values) // 2)]  # the rest are far off yet
+    for gap in np.flatnonzero(sizes[:-1] > _WIDEST_GAP * sizes[1:])[-1:]:
+        if 0.05 / sizes[gap + 1] > 10 * abs(pencil.shift - target):
+            raise _TooNear(0.05 / sizes[gap + 1])
+    order = np.argsort(np.abs(pencil.shift - target + 1 / ritz.values), kind="stable")[:count]
+    return Ritz(ritz.values[order], ritz.weights[:, order], ritz.residuals[:, order], ritz.is_hermitian)
+
+
+def _missed(arnoldi: Arnoldi, smallest: float) -> np.ndarray | None:
+    """A vector on which T beats the smallest wanted eigenvalue, from a search outside the eigenvectors in hand."""
+    ritz, limit = arnoldi.ritz(), (1 + 1e-9) * smallest  # an equal one is no better than the one in hand
+    sizes = np.abs(ritz.values)
+    # A Ritz vector has no more of an eigenvector than its residual over their distance.
+    errors = np.linalg.norm(ritz.residuals, axis=0) * sizes
+    search = arnoldi.outside(ritz.weights[:, (sizes >= smallest) | (errors <= 1e-3 * (limit - sizes))], _SEARCH_STEPS)
+    first = search.done
+    if not search.start_chain():
+        return None
+    for _ in range(_SEARCH_STEPS):
+        search.extend(0)
+        block, lengths = search.chain_since(first)
+        values, weights = np.linalg.eig(block)
+        top = np.argmax(sizes := np.abs(values))
+        if sizes[top] > limit:
+            return search.combination(first, weights[:, top])
+        # The chain's polynomial has grown so much at the limit that any eigenvalue beyond it would have shown.
+        if lengths[-1] * abs(weights[-1, top]) <= 1e-8 * sizes[top] or np.prod((limit - sizes) / lengths) > 1e5:
+            break
+    return None
+
+
+def _pairs(arnoldi: Arnoldi, ritz: Ritz, pencil: Pencil) -> tuple[np.ndarray, np.ndarray]:
+    values, vectors = pencil.shift + 1 / ritz.values, arnoldi.vectors(ritz.values, ritz.weights)
+    if not pencil.is_complex:
+        if (np.abs(ritz.values.imag) > 1e-8 * np.abs(ritz.values)).any():
+            raise _Stuck(
+                "The problem has complex eigenvalues among those asked for. Use hc.Domain(dim, dtype=complex)."
+            )
+        # A double eigenvalue may come as a conjugate pair, whose real and imaginary parts span its space.
+        values, vectors = values.real, np.where(ritz.values.imag[:, None] < 0, vectors.imag, vectors.real)
+    elif ritz.is_hermitian and not pencil.shift.imag:
+        values = values.real
+    return values, vectors

@@ -2,131 +2,190 @@
 
 from __future__ import annotations
 
-import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from hybridc_runtime.assembly.backend import Backend
-from hybridc_runtime.assembly.binding import Bound
 from hybridc_runtime.assembly.chunks import NotFinite
-from hybridc_runtime.assembly.systems import Inverse, Timer, base_info
+from hybridc_runtime.assembly.systems import Inverse, base_info
 from hybridc_runtime.errors import SolveError
+from hybridc_runtime.problems.convergence import NOISE_MARGIN, Convergence
+from hybridc_runtime.problems.equations import Equations
 
 _SHORTEST_STEP = 2.0**-20
-_ROUNDING_STEP = 1e-7  # a relative step below this that no longer shrinks is rounding error
+_DIRICHLET_GROWTH = 10  # a step towards the Dirichlet values is shortened only if the next would be far longer
+_NEAR = 3e-3  # after a relative step this short, the old factors may be enough to finish
+_FINISHING_ERROR, _FINISHING_CONTRACTION = 1e-6, 1e-2  # they are if they need only a few substitutions
+
+
+@dataclass(frozen=True)
+class NewtonOptions:
+    tolerance: float = 1e-10  # on the last step of each component, relative to its values
+    iterations: int = 50
+
+
+class NewtonFailure(SolveError):
+    """Newton's method found no solution."""
+
+    residual_history: list[float]
 
 
 class Newton:
-    """Convergence is judged on the step, which unlike the residual does not depend on how equations are scaled."""
+    """One solve. No test adds up two components, whose units may differ; only the reported history does."""
 
-    def __init__(self, backend: Backend, data: Bound, tolerance: float = 1e-10, iterations: int = 50) -> None:
-        self.backend, self.data, self.norm = backend, data, backend.norm
-        self.assembler = assembler = backend.assembler
-        self.tolerance, self.iterations = tolerance, iterations
-        self.fixed = slice(assembler.numbering.free, assembler.numbering.kept)
-        self.timer = Timer()
-        self.history: list[float] = []
+    inverse: Inverse  # of the last Jacobian
 
-    def inverse(self, state: np.ndarray) -> tuple[Inverse, np.ndarray]:
-        with self.timer("assemble"):
-            operator, vector = self.assembler.assemble(self.data, state)
-        with self.timer("solve"):
-            self._last_inverse = self.backend.inverse(operator, self.data, state)
-        return self._last_inverse, vector
+    def __init__(self, equations: Equations, options: NewtonOptions) -> None:
+        self.equations, self.options, self.backend = equations, options, equations.backend
+        self.iterations = 0
+        self._residuals: list[np.ndarray] = []  # by component
 
-    def _residual(self, state: np.ndarray) -> np.ndarray:
-        with self.timer("assemble"):
-            load = self.assembler.vector("load", self.data, state)
-        load[self.fixed] = 0
-        return load
+    def solve(self, state: np.ndarray) -> np.ndarray:
+        equations, fixed, norms = self.equations, self.equations.fixed, self.backend.norms
+        target = equations.fixed_values()
+        self._judge = judge = Convergence(equations, self.options.tolerance, state)
+        while self.iterations < self.options.iterations:
+            self.iterations += 1
+            gap = target - state[fixed]
+            step = self._step(state, gap)
+            if (solution := judge.solution(self.inverse, state, step)) is not None:
+                return solution
+            is_near = (judge.lengths <= _NEAR * judge.sizes)[judge.pending].any()
+            if (found := self._search(state, step, self.backend.agree(not gap.any()))) is None:
+                if (solution := judge.last_resort(self.inverse, state, step)) is not None:
+                    return solution
+                raise self._failure(f"found no step that lowers the residual{self._pending_names()}.")
+            fraction, state, load, correction = found
+            if fraction < 1:
+                continue
+            state[fixed] = target
+            before, now = self._residuals[-2:]
+            if is_near or now.sum() <= 1e-6 * before.sum():
+                correction = equations.correction(self.inverse, state, load) if correction is None else correction
+                if (norms(correction) <= _FINISHING_ERROR * judge.sizes)[judge.pending].any():
+                    state, has_converged = self._finish(state, correction)
+                    if has_converged:
+                        return state
+        if (solution := judge.zero_solution(self.inverse, state)) is not None:
+            return solution
+        raise self._failure(f"did not converge in {self.iterations} steps{self._pending_names()}.")
 
-    def _correction(self, inverse: Inverse, load: np.ndarray) -> np.ndarray:
-        """The next step as the last Jacobian sees it, which costs no new factors."""
-        return inverse.solve(self.assembler.condensed(inverse.operator, load), 0 * load[self.fixed], self.timer)
-
-    def solve(self, state: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
-        target, first_size, last_step = self.assembler.fixed_values(self.data), self.norm(state), math.inf
-        for iteration in range(1, self.iterations + 1):
-            gap = np.zeros_like(state)
-            gap[self.fixed] = target - state[self.fixed]
-            try:
-                inverse, vector = self.inverse(state)
-                step = inverse.solve(vector, gap[self.fixed], self.timer)
-            except SolveError as error:
-                raise self._failure(f"stopped at step {iteration}. {error}") from None
-            if not self.history:
-                load = self._residual(state)
-                load[: self.fixed.start] -= inverse.operator.lift @ gap[self.fixed]
-                self.history.append(self.norm(self.backend.collected(load)))
-            size, length = max(self.norm(state + step), first_size), self.norm(step)
-            if length <= self.tolerance * size or last_step / 1.1 < length < _ROUNDING_STEP * size:
-                return self._finish(state + step, inverse, iteration)
-            on_target = not self.norm(gap)
-            fraction, state, load = self._search(inverse, state, step, on_target, length < _ROUNDING_STEP * size)
-            last_step = length
-            if fraction == 1:
-                state[self.fixed] = target
-                if self.history[-1] <= 1e-6 * max(self.history):
-                    correction = self._correction(inverse, load)
-                    if self.norm(correction) <= self.tolerance * size:
-                        self.history.pop()
-                        return self._finish(state + correction, inverse, iteration)
-        raise self._failure(f"did not converge in {self.iterations} steps.")
-
-    def solve_each(self, guess: np.ndarray, owners: np.ndarray) -> np.ndarray:
-        """One norm overlooks a patch with small values, so each must also pass on its own scale."""
-        state = self.solve(guess)[0]
-        if owners.any():
-            step = self._correction(self._last_inverse, self._residual(state))
-            left, size, first_size = (np.sqrt(np.bincount(owners, each**2)) for each in (step, state, guess))
-            if (left > self.tolerance * np.maximum(size, first_size)).any():
-                raise self._failure("left some patches behind.")
-        return state
+    def _step(self, state: np.ndarray, gap: np.ndarray) -> np.ndarray:
+        equations = self.equations
+        vars(self).pop("inverse", None)  # free the old factors before making new ones
+        try:
+            operator, vector = equations.assembled(state)
+            self.inverse = equations.inverted(operator, state)
+            step = self.inverse.solve(vector, gap, equations.timer)
+        except SolveError as error:
+            raise self._failure(f"stopped at step {self.iterations}. {error}") from None
+        if not self._residuals:
+            load = equations.load(state)
+            load[: equations.fixed.start] -= self.inverse.operator.lift @ gap
+            self._residuals.append(self.backend.norms(self.backend.collected(load)))
+        return step
 
     def _search(
-        self, inverse: Inverse, state: np.ndarray, step: np.ndarray, on_target: bool, is_tiny: bool
-    ) -> tuple[float, np.ndarray, np.ndarray]:
-        """Halve the step until the residual or the next step shrinks. Steps towards the Dirichlet values need only
-        a finite residual, since there is none before them to compare with."""
+        self, state: np.ndarray, step: np.ndarray, on_target: bool
+    ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray | None] | None:
+        """Halve the step until it does every component good. Returns its fraction, the new state, its load, and
+        its correction if that was needed."""
         fraction = 1.0
         while fraction >= _SHORTEST_STEP:
-            trial = state + fraction * step
+            trial, correction = state + fraction * step, None
             try:
-                load = self._residual(trial)
+                load = self.equations.load(trial)
+                now = self.backend.norms(load)
+                is_good = bool(np.isfinite(now).all())
+                if is_good and not self._is_lower(trial, load, now, fraction):
+                    correction = self.equations.correction(self.inverse, trial, load)
+                    is_good = self._contracts(state, step, fraction, correction, on_target)
             except NotFinite:
-                fraction /= 2
-                continue
-            residual = self.norm(load)
-            if math.isfinite(residual) and (
-                is_tiny
-                or not on_target
-                or residual <= (1 - 1e-4 * fraction) * self.history[-1]
-                or (
-                    residual < 1e3 * self.history[-1]
-                    and self.norm(self._correction(inverse, load)) <= (1 - fraction / 2) * self.norm(step)
-                )
-            ):
-                self.history.append(residual)
-                return fraction, trial, load
+                is_good = False
+            if is_good:
+                self._residuals.append(now)
+                return fraction, trial, load, correction
             fraction /= 2
-        raise self._failure("found no step that lowers the residual.")
+        return None
 
-    def _finish(self, state: np.ndarray, inverse: Inverse, iterations: int) -> tuple[np.ndarray, dict[str, Any]]:
-        self.history.append(self.norm(self._residual(state)))
-        return state, {
-            **base_info(self.assembler, self.timer),
-            **inverse.linear_solver.info,
-            "iterations": iterations,
-            "newton_iterations": iterations,
-            "residual": self.history[-1] / (max(self.history) or 1),
-            "residual_history": self.history,
+    def _is_lower(self, trial: np.ndarray, load: np.ndarray, now: np.ndarray, fraction: float) -> bool:
+        """Whether the residual falls, with each component weighed by its largest so far, and none sets a record."""
+        before, peaks = self._residuals[-1], np.max(self._residuals, axis=0)
+        counts = now > 1e-10 * peaks  # a linear equation's residual is rounding error after one step
+        if (now > peaks).any():  # it may never have been more, which a change of the last digits shows
+            counts &= now > NOISE_MARGIN * self.backend.norms(self.equations.load(trial * (1 + 3e-14)) - load)
+        if not counts.any() or (now > peaks)[counts].any():
+            return False
+        new, old = (np.linalg.norm(each[counts] / peaks[counts]) for each in (now, before))
+        return bool(new <= (1 - 1e-4 * fraction) * old)
+
+    def _contracts(
+        self, state: np.ndarray, step: np.ndarray, fraction: float, correction: np.ndarray, on_target: bool
+    ) -> bool:
+        """Deuflhard's natural monotonicity test, by component: the next step must be shorter than this one.
+
+        A component that the others drive, such as a pressure, may fail it while they converge. So may one that is
+        only rounding errors. It is excused if their part of the step alone disturbs it about as much.
+        """
+        judge, norms = self._judge, self.backend.norms
+        allowed = np.maximum(
+            (1 - fraction / 2 if on_target else _DIRICHLET_GROWTH) * judge.lengths, self.options.tolerance * judge.sizes
+        )
+        failing = ~(norms(correction) <= allowed)
+        if not failing.any() or failing.all():
+            return not failing.any()
+        move = fraction * step * ~failing[self.backend.components] + 3e-14 * state
+        disturbance = norms(judge.defect(self.inverse, state, step, move))
+        return bool((norms(correction - (1 - fraction) * step) <= NOISE_MARGIN * disturbance)[failing].all())
+
+    def _finish(self, state: np.ndarray, correction: np.ndarray) -> tuple[np.ndarray, bool]:
+        """Go on with the last factors for as long as they converge fast. Together, those steps count as one."""
+        judge, start, before, misses = self._judge, state, self._judge.lengths, 0
+        for substitutions in range(self.options.iterations):
+            if (solution := judge.solution(self.inverse, state, correction)) is not None:
+                if substitutions:
+                    self.iterations += 1
+                else:  # the last step's own error was within the tolerance
+                    self._residuals.pop()
+                return solution, True
+            misses += not judge.contraction <= _FINISHING_CONTRACTION
+            if misses > 2:  # a component that is zero takes a few steps to lose the last solve's error
+                break
+            try:
+                state = state + correction
+                correction = self.equations.correction(self.inverse, state)
+            except NotFinite:
+                break
+        judge.lengths = before
+        return start, False
+
+    def info(self, solution: np.ndarray) -> dict[str, Any]:
+        equations = self.equations
+        history = _totals([*self._residuals, self.backend.norms(equations.load(solution))])
+        return {
+            **base_info(equations.assembler, equations.timer),
+            **self.inverse.linear_solver.info,
+            "iterations": self.iterations,
+            "newton_iterations": self.iterations,
+            "residual": history[-1] / (max(history) or 1),
+            "residual_history": history,
         }
 
-    def _failure(self, what: str) -> SolveError:
-        error = SolveError(
-            f"Newton's method {what}\nResidual history: {', '.join(f'{r:.3e}' for r in self.history) or 'none yet'}\n"
+    def _pending_names(self) -> str:
+        blocks, fields = self.backend.blocks, self.equations.assembler.compiled.fields
+        names = dict.fromkeys(fields[blocks[i % len(blocks)][0]].name for i in np.flatnonzero(self._judge.pending))
+        return f", for {', '.join(map(repr, names))}" if names else ""
+
+    def _failure(self, what: str) -> NewtonFailure:
+        history = _totals(self._residuals)
+        error = NewtonFailure(
+            f"Newton's method {what}\nResidual history: {', '.join(f'{r:.3e}' for r in history) or 'none yet'}\n"
             "A first guess may help: solve(earlier_solution, ...) with milder data, or solve({field: value}, ...)."
         )
-        error.residual_history = list(self.history)  # type: ignore[attr-defined]
+        error.residual_history = history
         return error
+
+
+def _totals(residuals: list[np.ndarray]) -> list[float]:
+    return [float(np.linalg.norm(each)) for each in residuals]

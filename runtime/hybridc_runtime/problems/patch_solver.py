@@ -14,8 +14,8 @@ from hybridc_runtime.assembly.binding import Bound
 from hybridc_runtime.assembly.manifest import Compiled
 from hybridc_runtime.assembly.mesh_view import MeshView
 from hybridc_runtime.assembly.numbering import Numbering
-from hybridc_runtime.assembly.systems import Timer
 from hybridc_runtime.checks import check_names, whole_number
+from hybridc_runtime.entities import Mask
 from hybridc_runtime.errors import DataError, SolveError
 from hybridc_runtime.native.cpu import available_cores
 from hybridc_runtime.patches.backend import ChunkBackend
@@ -26,7 +26,10 @@ from hybridc_runtime.patches.results import PatchSolutions, Solved, entries_of
 from hybridc_runtime.patches.sets import Patches
 from hybridc_runtime.patches.systems import LocalSystem
 from hybridc_runtime.patches.union import Union, with_patch_tags
-from hybridc_runtime.problems.newton import Newton
+from hybridc_runtime.problems.empty_sets import warn_of_empty_tags
+from hybridc_runtime.problems.equations import Equations
+from hybridc_runtime.problems.linear import KeptFactors
+from hybridc_runtime.problems.newton import Newton, NewtonFailure, NewtonOptions
 from hybridc_runtime.quadrature import MAX_DEGREE
 
 Carriers = tuple[dict[str, Callable[[Union], Any]], ...]  # for the first guess, and for the data
@@ -62,6 +65,7 @@ class PatchSolver:
         self._chunks = chunks_of(patches, self._compiled, bool(condense))
         with_patch_tags(patches.mesh)
         self._sample()
+        warn_of_empty_tags(self._compiled, self._is_empty)
 
     def systems(self, guess: Guess = None, /, **data: Any) -> Iterator[LocalSystem]:
         """The local system of each patch that holds cells, in order. For `F == 0`, the Newton step's from `guess`."""
@@ -85,6 +89,12 @@ class PatchSolver:
             assembler = Assembler(UnionView(self._compiled, union), *self._options)
         layout = cache(partial(Layout, union, assembler.numbering, whole or self._whole_numbering()))
         return union, ChunkBackend(assembler, layout, self._local_solver, is_large)
+
+    def _is_empty(self, mask: Mask) -> bool:
+        """Any facet may lie on some patch's boundary, so only a tag without members counts."""
+        mesh = self.patches.mesh
+        tags = mesh.cell_tags if mask.kind == "cell" else mesh.facet_tags
+        return all(tag != "boundary" and tag in tags and not len(tags[tag]) for tag in mask.tags or ())
 
     def _sample(self) -> tuple[Union, ChunkBackend]:
         """One patch, on which unknown tags and bad data show before any iteration starts."""
@@ -132,7 +142,7 @@ class PatchSolver:
         try:
             return [self._solve_chunk(indices, is_large, carriers)]
         except SolveError as error:
-            is_newtons = hasattr(error, "residual_history")
+            is_newtons = isinstance(error, NewtonFailure)
             if not is_newtons or len(indices) == 1:
                 if is_newtons or (is_large and self._local_solver is None):
                     error.args = (f"On patch {indices[0]}: {error}",)
@@ -145,10 +155,9 @@ class PatchSolver:
         with union.naming_originals():
             data, state = self._start(union, backend, carriers)
             if state is None:
-                operator, vector = assembler.assemble(data)
-                state = backend.inverse(operator, data, None).solve(vector, assembler.fixed_values(data), Timer())
+                state = KeptFactors().solve(Equations(backend, data))
             else:
-                state = Newton(backend, data).solve_each(state, layout.owners())
+                state = Newton(Equations(backend, data), NewtonOptions()).solve(state)
             return Solved(union, entries_of(assembler, data, state), np.diff(layout.starts))
 
     def __repr__(self) -> str:

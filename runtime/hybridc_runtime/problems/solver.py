@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-import math
+import cmath
+import copyreg
 import threading
 from collections.abc import Mapping
-from numbers import Real
+from numbers import Complex, Real
 from types import MappingProxyType
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
-from hybridc_runtime.assembly.assembler import Assembler, Operator
+from hybridc_runtime.assembly.assembler import Assembler
 from hybridc_runtime.assembly.backend import Backend, Guess
 from hybridc_runtime.assembly.binding import Bound
 from hybridc_runtime.assembly.manifest import Compiled, Declaration
 from hybridc_runtime.assembly.mesh_view import MeshView
-from hybridc_runtime.assembly.systems import Inverse, System, Timer, base_info
+from hybridc_runtime.assembly.systems import System, base_info
 from hybridc_runtime.checks import whole_number
+from hybridc_runtime.entities import Mask, Tag
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields import Solution
 from hybridc_runtime.manifest import Manifest
@@ -25,28 +27,55 @@ from hybridc_runtime.mesh import Mesh
 from hybridc_runtime.native import Library
 from hybridc_runtime.native.cpu import available_cores
 from hybridc_runtime.problems.eigen import eigenpairs
-from hybridc_runtime.problems.newton import Newton
+from hybridc_runtime.problems.empty_sets import warn_of_empty_tags
+from hybridc_runtime.problems.equations import Equations
+from hybridc_runtime.problems.linear import KeptFactors
+from hybridc_runtime.problems.newton import Newton, NewtonOptions
 from hybridc_runtime.quadrature import MAX_DEGREE
-from hybridc_runtime.solvers import check_method
+from hybridc_runtime.solvers import Method, check_method, check_tolerance
+
+
+class _SolverType(type):
+    """The type of a compiled problem's Solver class, which pickles as its manifest and its C."""
 
 
 def bind_solver(manifest: Manifest, library: Library) -> type[Solver]:
     """The Solver class of one compiled problem."""
     compiled = Compiled(manifest, library)
     members = {"_compiled": compiled, "data": MappingProxyType(compiled.data), "dim": compiled.dim}
-    return type("Solver", (Solver,), {**members, "__doc__": Solver.__doc__})
+    members |= {"_recipe": (bind_solver, (manifest, library)), "__doc__": Solver.__doc__}
+    return cast(type[Solver], _SolverType("Solver", (Solver,), members))
+
+
+copyreg.pickle(_SolverType, lambda cls: vars(cls).get("_recipe", cls.__qualname__))  # a user's subclass has a name
 
 
 class Solver:
-    """Solves the compiled problem on a mesh, with the tags that the mesh has now.
+    """A compiled problem on a mesh, with the tags that the mesh has now.
 
-    linear_solver: "auto", "direct", "iterative", "petsc", or a callable (matrix, rhs) -> x.
-    threads: by default, one for each core, or one under MPI. The result does not depend on it.
-    condense: False keeps the cell unknowns in the global system.
-    quadrature_degree: the rule for integrals of Coefficients and non-polynomial functions that name none.
-    newton_tolerance, newton_iterations: the relative size of the last step, and the most steps, for `F == 0`.
-    comm: an MPI communicator to share the cells among. Ranks other than 0 may then give None for the mesh.
-    petsc_options: a dictionary of PETSc's options for this solver alone.
+    A solver can be pickled and copied, so it can go to other processes. Its factors stay behind.
+
+    Args:
+        mesh: The mesh. With `comm`, ranks other than 0 may give None.
+        linear_solver: "auto", "direct", "iterative", "petsc", or a callable `(matrix, rhs) -> x`.
+        threads: By default one for each core, or one under MPI. The result does not depend on it.
+        condense: False keeps the cell unknowns in the global system.
+        quadrature_degree: The rule for integrals of Coefficients and non-polynomial functions that name none.
+        tolerance: A relative residual that is enough for the linear solver. By default it goes on to rounding.
+        newton_tolerance: For `F == 0`, the size of the last step of each component, relative to its values.
+        newton_iterations: The most steps of Newton's method.
+        comm: An MPI communicator to share the cells among.
+        petsc_options: A dictionary of PETSc's options for this solver alone.
+
+    Attributes:
+        data: The form's Constants and Coefficients by name, each with `shape`, `varying` and `default`.
+        dim: The dimension that the form was compiled for.
+
+    Example:
+        ```python
+        solver = hc.compile("poisson_hho.py").Solver(hc.meshes.unit_square(8))
+        solution = solver.solve(f=1.0, g=0.0)
+        ```
     """
 
     _compiled: ClassVar[Compiled]
@@ -54,21 +83,27 @@ class Solver:
     dim: ClassVar[int]
     _backend: Backend
     _assembler: Assembler
-    _newton: tuple[float, int]
+    _newton: NewtonOptions
+    _factors: KeptFactors
+    _lock: threading.RLock
+    _tags: tuple[Mapping[Tag, np.ndarray], ...]
+    _options: dict[str, Any]
 
     def __init__(
         self,
         mesh: Mesh,
-        linear_solver: Any = "auto",
+        linear_solver: Method = "auto",
         threads: int | None = None,
         condense: bool = True,
         quadrature_degree: int | None = None,
         *,
+        tolerance: float | None = None,
         newton_tolerance: float = 1e-10,
         newton_iterations: int = 50,
         comm: Any = None,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
+        given_threads = threads
         if distributed := comm is not None or hasattr(mesh, "comm"):
             from hybridc_runtime.parallel.distribution import distribute
 
@@ -88,22 +123,45 @@ class Solver:
         if quadrature_degree is not None:
             quadrature_degree = whole_number("quadrature_degree", quadrature_degree, 0, MAX_DEGREE)
         threads = available_cores() if threads is None else whole_number("threads", threads, 1)
-        self._newton = float(newton_tolerance), whole_number("newton_iterations", newton_iterations, 1)
+        self._newton = NewtonOptions(float(newton_tolerance), whole_number("newton_iterations", newton_iterations, 1))
+        check_tolerance(tolerance)
         settings = bool(condense), threads, quadrature_degree
         if distributed or wants_petsc:
             from hybridc_runtime.parallel.backends import petsc_backend
 
-            self._backend = petsc_backend(self._compiled, mesh, linear_solver, petsc_options, *settings)
+            self._backend = petsc_backend(self._compiled, mesh, linear_solver, petsc_options, tolerance, *settings)
         elif petsc_options is not None:
             raise DataError("petsc_options need linear_solver='petsc', or comm.")
         else:
-            self._backend = Backend(Assembler(MeshView(self._compiled, mesh), *settings), linear_solver)
+            self._backend = Backend(Assembler(MeshView(self._compiled, mesh), *settings), linear_solver, tolerance)
         self._assembler = self._backend.assembler
-        self._last: tuple[Bound, Inverse] | None = None
-        self._lock: threading.RLock = threading.RLock()
+        self._factors = KeptFactors()
+        self._lock = threading.RLock()
+        self._tags = dict(mesh.cell_tags), dict(mesh.facet_tags)
+        self._options = {
+            "linear_solver": linear_solver,
+            "threads": given_threads,
+            "condense": condense,
+            "quadrature_degree": quadrature_degree,
+            "tolerance": tolerance,
+            "newton_tolerance": newton_tolerance,
+            "newton_iterations": newton_iterations,
+            "petsc_options": None if petsc_options is None else dict(petsc_options),
+        }
+        warn_of_empty_tags(self._compiled, self._is_empty)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        mesh = self.mesh
+        if hasattr(mesh, "comm"):
+            raise DataError("Copying or pickling a solver is not supported under MPI. Make another from solver.mesh.")
+        return _restored, (type(self), mesh, self._tags, self._options)
+
+    def _is_empty(self, mask: Mask) -> bool:
+        return self._backend.agree(not self._assembler.view.mask(mask).any())
 
     @property
     def mesh(self) -> Mesh:
+        """The mesh or, under MPI, this rank's part of it."""
         return self._assembler.view.mesh
 
     def _start(self, guess: Guess, data: Mapping[str, Any]) -> tuple[Bound, np.ndarray | None]:
@@ -115,62 +173,63 @@ class Solver:
         return self._backend.bind(data), None if kind == "linear" else self._backend.initial_state(guess)
 
     def assemble(self, guess: Guess = None, /, **data: Any) -> System:
-        """The condensed system. For `F == 0`, that of the Newton step from `guess`."""
+        """The condensed system, with `matrix`, `rhs` and `recover(x)`, for a linear solver of your own.
+
+        Args:
+            guess: For `F == 0`, where the Newton step that the system describes starts.
+            **data: As for `solve`.
+        """
         return self._backend.system(*self._start(guess, data))
 
     def solve(self, guess: Guess = None, /, **data: Any) -> Solution:
-        """Solve for the data, given by name. The factors are kept for as long as the matrix stays the same.
+        """Solve the problem. The factors are kept for as long as the matrix stays the same.
 
-        For `F == 0`, Newton's method starts from `guess`: a solution, or a dictionary of data for some fields.
+        Args:
+            guess: For `F == 0`, where Newton's method starts: a solution, or a dictionary of data for some fields.
+            **data: A value for each Constant and Coefficient that has no default: a number or tensor, an array by
+                cell, a dictionary by tag, a function of x, a SymPy expression, or a field of an earlier solution.
+
+        Example:
+            ```python
+            solution = solver.solve(f=lambda x: np.sin(x[0]), g={"left": 1.0, ("right", "top", "bottom"): 0.0})
+            ```
         """
         bound, state = self._start(guess, data)
+        equations = Equations(self._backend, bound)
         if state is None:
             with self._lock:
-                state, info = self._solve_linear(bound)
+                state = self._factors.solve(equations)
+                info = {**base_info(self._assembler, equations.timer), **self._factors.info}
         else:
-            state, info = Newton(self._backend, bound, *self._newton).solve(state)
+            newton = Newton(equations, self._newton)
+            state = newton.solve(state)
+            info = newton.info(state)
         return self._backend.solution(bound, state, info)
 
-    def _solve_linear(self, data: Bound) -> tuple[np.ndarray, dict[str, Any]]:
-        assembler, agree, timer = self._assembler, self._backend.agree, Timer()
-        matrix_data = {name: data[name] for name in self._compiled.manifest["matrix_data"]}
-        last_data, inverse = self._last or ({}, None)
-        self._last = None
-        reused = inverse is not None and agree(all(each.same_as(last_data[n]) for n, each in matrix_data.items()))
-        if not reused and agree(all(value.same_as(value) for value in matrix_data.values())):
-            inverse = None  # free the old factors before making new ones
-        with timer("assemble"):
-            fixed = assembler.fixed_values(data)
-            if inverse is not None and reused:
-                operator, vector = inverse.operator, assembler.vector("load", data, operator=inverse.operator)
-            else:
-                operator, vector = assembler.assemble(data)
-        with timer("solve"):
-            # Only the matrix can tell whether a user's function still gives the same values.
-            reused = inverse is not None and agree(_same_matrix(inverse.operator, operator))
-            if inverse is not None and reused:
-                inverse = Inverse(assembler, operator, inverse.linear_solver)
-            else:
-                inverse = self._backend.inverse(operator, data, None)
-        state = inverse.solve(vector, fixed, timer)
-        self._last = matrix_data, inverse
-        return state, {**base_info(assembler, timer), **inverse.linear_solver.info, "reused_factors": reused}
-
     def eigenpairs(self, count: Any = None, shift: Any = None, /, **data: Any) -> tuple[np.ndarray, list[Solution]]:
-        """The `count` eigenvalues nearest to `shift`, or to zero, ascending, and solutions with m(u, u) = 1."""
-        # The two may be given by name, unless the form's data has that name.
+        """The eigenvalues of an `Eigenproblem` nearest to a number, ascending, and a solution for each.
+
+        Args:
+            count: How many. It may be given by name, as may `shift`, unless the form has data of that name.
+            shift: The number, zero by default. It may be an eigenvalue.
+            **data: As for `solve`.
+
+        Returns:
+            The eigenvalues, and solutions with m(u, u) = 1.
+        """
         count, shift = (
             data.pop(name, None) if value is None and name not in self.data else value
             for name, value in (("count", count), ("shift", shift))
         )
         if self._compiled.manifest["type"] != "eigen":
             raise DataError("eigenpairs needs a form file that returns hc.Eigenproblem(a, m).")
-        if shift is not None and not (isinstance(shift, Real) and math.isfinite(shift)):
-            raise DataError(f"The shift must be a finite number, not {shift!r}.")
+        numbers = Complex if self._compiled.is_complex else Real
+        if shift is not None and not (isinstance(shift, numbers) and cmath.isfinite(shift)):
+            raise DataError(f"The shift must be a finite {numbers.__name__.lower()} number, not {shift!r}.")
         count = whole_number("The count of eigenpairs", count, 1)
         if self._backend.method == "petsc":
             raise DataError("eigenpairs is not supported with linear_solver='petsc'. Leave linear_solver out.")
-        return eigenpairs(self._backend, self._backend.bind(data), count, None if shift is None else float(shift))
+        return eigenpairs(self._backend, self._backend.bind(data), count, complex(shift or 0))
 
     def __repr__(self) -> str:
         names = ", ".join(space.name for space in self._compiled.fields)
@@ -178,5 +237,14 @@ class Solver:
         return f"<Solver for {names} on {cells} cells, {self._backend.unknowns} unknowns>"
 
 
-def _same_matrix(a: Operator, b: Operator) -> bool:
-    return a is b or np.array_equal(a.matrix.data, b.matrix.data)
+def _restored(
+    cls: type[Solver], mesh: Mesh, tags: tuple[Mapping[Tag, np.ndarray], ...], options: Mapping[str, Any]
+) -> Solver:
+    """The solver sees the tags that its original saw, even if the mesh has been tagged again since."""
+    solver, now = cls.__new__(cls), (mesh._cell_tags, mesh._facet_tags)
+    try:
+        mesh._cell_tags, mesh._facet_tags = map(dict, tags)
+        Solver.__init__(solver, mesh, **options)
+    finally:
+        mesh._cell_tags, mesh._facet_tags = now
+    return solver
