@@ -9,9 +9,11 @@ import pytest
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
-from hybridc_runtime.solvers.frontal import Sites, analyse, factor
+from hybridc_runtime.solvers.frontal import Factors, Sites, analyse
+from hybridc_runtime.solvers.team import Team
 
 KINDS = ["definite", "indefinite", "saddle point", "no diagonal", "unsymmetric", "lopsided", "permutation"]
+ALONE = Team(1)
 
 
 def random_system(kind, seed, nodes, dtype=float):
@@ -44,9 +46,9 @@ def random_system(kind, seed, nodes, dtype=float):
     return matrix, sites if seed % 4 else None, symmetric
 
 
-def factored(matrix, sites, symmetric, threads=1):
+def factored(matrix, sites, symmetric, team=ALONE):
     scale = 1 / np.sqrt(abs(matrix).max(axis=1).toarray().ravel())
-    return factor(analyse(matrix, sites, threads=threads), matrix, (scale, scale), symmetric, threads)
+    return Factors(analyse(matrix, team, sites), matrix, (scale, scale), symmetric, team)
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
@@ -78,7 +80,12 @@ def grid(size, dim, block):
 def test_threads_change_no_bit(kind):
     matrix, sites, symmetric = (*grid(12, 3, 4), True) if kind == "grid" else random_system(kind, 5, 4000)
     rhs = np.random.default_rng(0).normal(size=matrix.shape[0])
-    first, *others = (factored(matrix, sites, symmetric, threads).solve(rhs) for threads in (1, 2, 5))
+
+    def solve(team):
+        with team.working():
+            return factored(matrix, sites, symmetric, team).solve(rhs)
+
+    first, *others = (solve(Team(threads)) for threads in (1, 2, 5))
     assert abs(matrix @ first - rhs).max() < 1e-10 * abs(first).max()
     assert all(np.array_equal(first, other) for other in others)
 
@@ -96,7 +103,7 @@ def test_useless_points_cost_little(points):
     values *= np.random.default_rng(0).random(values.shape) if points != "equal" else 1
     factors = factored(matrix, sites._replace(points=values), True)
     assert factors.solve(matrix @ np.ones(1600)) == pytest.approx(1)
-    assert factors.size.entries < 1.5 * analyse(matrix, sites).size.entries
+    assert factors.size.entries < 1.5 * analyse(matrix, ALONE, sites).size.entries
 
 
 @pytest.mark.parametrize("value", [0.0, np.nan, np.inf])
@@ -105,26 +112,26 @@ def test_hopeless_values_end(value, symmetric):
     matrix, sites = grid(12, 2, 2)
     matrix.data[:] = value
     ones = np.ones(matrix.shape[0])
-    x = factor(analyse(matrix, sites), matrix, (ones, ones), symmetric).solve(ones)
+    x = Factors(analyse(matrix, ALONE, sites), matrix, (ones, ones), symmetric, ALONE).solve(ones)
     assert not (abs(x) < 1e20).any() or value == np.inf
 
 
 def test_another_pattern_is_refused():
     matrix, sites = grid(5, 2, 1)
     with pytest.raises(ValueError, match="pattern"):
-        factor(analyse(matrix, sites), (matrix @ matrix).tocsr(), (np.ones(25), np.ones(25)))
+        Factors(analyse(matrix, ALONE, sites), (matrix @ matrix).tocsr(), (np.ones(25), np.ones(25)), False, ALONE)
 
 
 def test_ctrl_c_stops_a_factorisation():
     matrix, sites = grid(24, 3, 12)
-    analysis, ones = analyse(matrix, sites), np.ones(matrix.shape[0])
+    analysis, ones = analyse(matrix, ALONE, sites), np.ones(matrix.shape[0])
     assert analysis.size.multiplications > 1e11
     before, threads = signal.signal(signal.SIGINT, signal.default_int_handler), threading.active_count()
     timer = threading.Timer(0.1, os.kill, (os.getpid(), signal.SIGINT))
     try:
         with pytest.raises(KeyboardInterrupt):
             timer.start()
-            factor(analysis, matrix, (ones, ones), threads=2)
+            Factors(analysis, matrix, (ones, ones), False, Team(2))
     finally:
         timer.cancel()
         timer.join()

@@ -16,7 +16,7 @@ square = meshes.unit_square
 
 @pytest.fixture
 def no_memory(monkeypatch):
-    monkeypatch.setattr(costs, "available_memory", lambda: 0)
+    monkeypatch.setattr(costs, "is_free", lambda size: False)
 
 
 def route(case):

@@ -49,7 +49,11 @@ def residual_of(system: System, rhs: np.ndarray, x: np.ndarray, tolerance: float
     component, allowed = system.component, LAG * max(tolerance, 0 if whole.is_rounding else whole.size, ROUNDING)
     lefts, loads, sizes = (np.sqrt(np.bincount(component, (part * part.conj()).real)) for part in scaled)
     lags = np.zeros(len(lefts))
-    for i in np.flatnonzero(lefts > allowed * loads + LAG * ROUNDING * sizes):
+    is_doubtful = lefts > allowed * loads + LAG * ROUNDING * sizes
+    if is_doubtful.any():  # other components may bring larger terms into its equations
+        sizes = np.sqrt(np.bincount(component, (rows * system.matrix.multiply_absolute(np.abs(x))) ** 2))
+        is_doubtful &= lefts > allowed * loads + LAG * ROUNDING * sizes
+    for i in np.flatnonzero(is_doubtful):
         is_own = component == i
         drive = loads[i] + length(rows * system.matrix.multiply_absolute(np.abs(x) * ~is_own) * is_own)
         if drive and lefts[i] > allowed * drive + LAG * ROUNDING * sizes[i]:

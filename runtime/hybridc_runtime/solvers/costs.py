@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from hybridc_runtime.solvers.free_memory import available_memory
 
 STARTUP = 0.01
-UNNOTICED_BYTES = 50e6
+UNNOTICED_BYTES = 100e6  # not worth a look at what is free
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Costs:
     factor_bytes: float
 
     def factors_fit(self) -> bool:
-        return self.factor_bytes < 0.7 * available_memory()
+        return is_free(self.factor_bytes / 0.7)
 
 
 def is_free(size: float) -> bool:

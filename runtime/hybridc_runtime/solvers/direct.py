@@ -14,6 +14,7 @@ from hybridc_runtime.solvers.accuracy import SUSPICIOUS, length
 from hybridc_runtime.solvers.factors import ZeroPivot, factor_completely
 from hybridc_runtime.solvers.singularity import SINGULAR, check_known_modes, singular_error
 from hybridc_runtime.solvers.system import System
+from hybridc_runtime.solvers.team import Team
 
 Inverse = Callable[[np.ndarray, bool], np.ndarray]  # of the matrix, or of its transpose
 SLOW_WITHOUT_C = 500_000  # entries
@@ -29,39 +30,54 @@ class Memory:
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Memory, ()
 
-    def analysis(self, system: System, threads: int) -> frontal.Analysis:
+    def analysis(self, system: System, team: Team) -> frontal.Analysis:
         analysis, matrix = self._analysis, system.matrix.csr
         if analysis is None or not analysis.suits(matrix):
             sites, late = frontal.sites_of(system.structure.unknowns()), system.scaling.depth > 0
-            analysis = self._analysis = frontal.analyse(matrix, sites, late if late.any() else None, threads)
+            analysis = self._analysis = frontal.analyse(matrix, team, sites, late if late.any() else None)
         return analysis
 
 
 class Direct:
-    """Factors of a matrix that has been shown not to be singular. Raises MemoryError if they do not fit."""
+    """Raises MemoryError if the factors do not fit. Its first solve raises SolveError if the matrix is singular."""
 
-    def __init__(self, system: System, threads: int, memory: Memory) -> None:
-        self._is_transposed = False
+    def __init__(self, system: System, team: Team, memory: Memory) -> None:
+        self._system, self._is_transposed, self._is_examined = system, False, False
         try:
-            self.name, self._invert = _multifrontal(system, threads, memory)
+            self.name, self._invert = _multifrontal(system, team, memory)
         except CompileError as error:
             if system.matrix.csr.nnz > SLOW_WITHOUT_C:
                 warn(f"The direct solver runs many times slower without its C. {str(error).splitlines()[0]}")
             self.name, self._invert = "direct (SuperLU)", _superlu(system)
-        system.smallest = _least_singular_value(system, self._invert)
 
     def solve(self, rhs: np.ndarray, tolerance: float | None) -> tuple[np.ndarray, int]:
         """The solution, for a vector or for each column of an array, and no iterations."""
-        return self._invert(rhs, self._is_transposed), 0
+        if self._is_examined:
+            return self._invert(rhs, self._is_transposed), 0
+        # A random load rides along, which costs little: reading the factors is most of a substitution.
+        system, size = self._system, len(rhs)
+        loads = np.empty((rhs.size // size + 1, size), rhs.dtype)
+        loads[:-1] = rhs.T
+        loads[-1] = (np.random.default_rng(0).random(size) - 0.5) / system.scaling.rows
+        responses = self._invert(loads.T, False).T
+        system.smallest = _least_singular_value(system, self._invert, responses[-1] / system.scaling.columns)
+        self._is_examined = True
+        return responses[:-1].T.reshape(rhs.shape), 0
+
+    def examine(self) -> None:
+        """Find out now whether the matrix is singular."""
+        if not self._is_examined:
+            self.solve(np.zeros((self._system.matrix.rows, 0), self._system.matrix.csr.dtype), None)
 
     def transposed(self) -> Direct:
+        self.examine()
         other = copy.copy(self)
         other._is_transposed = not self._is_transposed
         return other
 
 
-def _multifrontal(system: System, threads: int, memory: Memory) -> tuple[str, Inverse]:
-    matrix, scaling, analysis = system.matrix.csr, system.scaling, memory.analysis(system, threads)
+def _multifrontal(system: System, team: Team, memory: Memory) -> tuple[str, Inverse]:
+    matrix, scaling, analysis = system.matrix.csr, system.scaling, memory.analysis(system, team)
     if system.structure.symmetric and not system.is_complex:
         scales, symmetric = (scaling.columns, scaling.columns), True
     else:  # the sign and size of an equation may be all that hides a symmetry
@@ -71,7 +87,7 @@ def _multifrontal(system: System, threads: int, memory: Memory) -> tuple[str, In
     numbers = (analysis.size.entries + analysis.size.largest_front**2) * (1 if symmetric else 2)
     if not costs.is_free(numbers * matrix.dtype.itemsize):
         raise MemoryError  # the system would promise the memory, and kill the process when it is used
-    factors = frontal.factor(analysis, matrix, scales, symmetric, threads)
+    factors = frontal.Factors(analysis, matrix, scales, symmetric, team)
     return f"direct (multifrontal {'LDL' if factors.symmetric else 'LU'})", factors.solve
 
 
@@ -90,23 +106,19 @@ def _superlu(system: System) -> Inverse:
     return invert
 
 
-def _least_singular_value(system: System, invert: Inverse) -> float:
-    """Of the scaled matrix, by inverse iteration from a random load. Raises SolveError if it is as good as zero."""
-    rows, columns = system.scaling.rows, system.scaling.columns
-    load = np.random.default_rng(0).random(len(rows))
-    load -= 0.5
-    # A random load has a part of about 0.3 along any unit vector, and less than 0.003 once in a hundred times.
-    left = invert(load / columns, True) / rows
-    size = length(left)
-    if size < 0.003 / SUSPICIOUS:
-        return 0.003 / size
-    mode = invert(left.conj() / (size * rows), False) / columns
-    size = length(mode)
+def _least_singular_value(system: System, invert: Inverse, mode: np.ndarray) -> float:
+    """Of the scaled matrix, from its response to a random load. Raises SolveError if it is as good as zero."""
+    rows, columns, size = system.scaling.rows, system.scaling.columns, length(mode)
+    # The load's part along any unit vector is about 0.3, and below 0.03 in one case of twelve.
+    if size < 0.03 / SUSPICIOUS:
+        return 0.03 / size
+    mode = mode / size
+    size = length(invert(mode.conj() / columns, True) / rows)
     smallest = 1 / size if 0 < size < math.inf else 0.0
     if smallest < DOUBTFUL:
         check_known_modes(system)
         # A true null vector has no image from which the factors could find it again.
         found = invert(system.matrix.multiply(columns * mode), False) / columns
-        if smallest <= SINGULAR or not length(found - mode) < size / 2:
+        if smallest <= SINGULAR or not length(found - mode) < 0.5:
             raise singular_error(system.structure, mode)
     return smallest

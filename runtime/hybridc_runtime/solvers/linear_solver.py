@@ -83,7 +83,7 @@ class LinearSolver:
         memory: Memory,
     ) -> None:
         self.info: dict[str, Any] = {"linear_solver": "none", "iterations": 0, "residual": 0.0}
-        self._method, self._threads, self._tolerance, self._memory = method, threads, tolerance, memory
+        self._method, self._tolerance, self._memory = method, tolerance, memory
         self._size, self._is_complex = matrix.shape[0], matrix.dtype.kind == "c"
         if self._is_complex and method == "iterative":
             raise DataError("linear_solver='iterative' does not solve complex systems. Use 'auto' or 'direct'.")
@@ -125,8 +125,9 @@ class LinearSolver:
         if self._transposed is None:
             other = copy.copy(self)
             with self._team.working(), np.errstate(all="ignore"):
+                factors = self._route.transposed() if isinstance(self._route, Direct) else None
                 other._system = self._system.transposed()
-                other._route = self._route.transposed() if isinstance(self._route, Direct) else other._first_route()
+                other._route = factors or other._first_route()
             self._transposed = other
         return self._transposed
 
@@ -190,10 +191,10 @@ class LinearSolver:
         if callable(self._method):
             check_known_modes(self._system)
             if self._costs.factoring < UNNOTICED_SECONDS:
-                self._factor()  # only to find null vectors of any other kind
+                self._factor().examine()  # only to find null vectors of any other kind
             return Given(self._system, self._method)
         automatic = self._method == "auto"
-        if self._method == "direct" or self._is_complex or (automatic and self._prefers_factors()):
+        if self._method == "direct" or (automatic and self._prefers_factors()):
             return self._factor()
         if self._without_c:
             warn(f"The iterative solver runs several times slower without its C. {self._without_c}")
@@ -204,8 +205,10 @@ class LinearSolver:
             return self._fall_back()
 
     def _prefers_factors(self) -> bool:
-        if self._factors_beat(DEFINITE_ITERATIONS):
+        if self._is_complex or self._factors_beat(DEFINITE_ITERATIONS):
             return True
+        if not self._system.structure.plain:  # the cycles know nothing of such a field's basis
+            return self._costs.factors_fit()
         return self._factors_beat(OTHER_ITERATIONS) and not self._system.looks_definite
 
     def _solve(self, rhs: np.ndarray, tolerance: float | None) -> tuple[np.ndarray, int]:
@@ -213,7 +216,7 @@ class LinearSolver:
         if self._method == "auto" and self._regret > model.factoring and model.factors_fit():
             self._regret = -math.inf  # one attempt
             with suppress(MemoryError):  # the iteration works, so it can go on
-                self._route = Direct(self._system, self._threads, self._memory)
+                self._route = Direct(self._system, self._team, self._memory)
         try:
             x, iterations = self._route.solve(rhs, tolerance)
         except (Stalled, ZeroPivot):
@@ -224,7 +227,7 @@ class LinearSolver:
 
     def _factor(self) -> Direct:
         try:
-            return Direct(self._system, self._threads, self._memory)
+            return Direct(self._system, self._team, self._memory)
         except MemoryError as error:
             remedy = "a coarser mesh" if self._is_complex else "linear_solver='iterative', or a coarser mesh"
             raise SolveError(

@@ -274,12 +274,12 @@ static int32_t largest_front(const Front *front) {
     return rows;
 }
 
-Tree *analyse(const Sparse *a, const Sites *sites, const uint8_t *is_late, Size *size, Control *control) {
+Tree *analyse(void *team, const Sparse *a, const Sites *sites, const uint8_t *is_late, Size *size, Control *control) {
     Tree *tree = allocate(sizeof *tree);
     if (!tree) return end_with(control, NO_MEMORY), NULL;
     memset(tree, 0, sizeof *tree);
     Dissection d = {.tree = tree, .a = a, .sites = sites, .is_late = is_late, .control = control};
-    with_team(control->threads, run_analysis, &d);
+    with_team(team, control->threads, run_analysis, &d);
     if (has_ended(control)) return free_tree(tree), NULL;
     tree->largest_front = largest_front(tree->root);
     *size = (Size){tree->root->entries, tree->root->work, tree->largest_front, tree->root->fronts, 0};

@@ -270,8 +270,8 @@ static void run_job(void *context, int64_t unused) {
     pool_return(&job->pool, all.dense.triangle[LOWER]);
 }
 
-Factors *factor(const Tree *tree, const Sparse *a, const double *row_scale, const double *column_scale, int symmetric,
-                Size *size, Control *control) {
+Factors *factor(void *team, const Tree *tree, const Sparse *a, const double *row_scale, const double *column_scale,
+                int symmetric, Size *size, Control *control) {
     Factors *factors = allocate(sizeof *factors);
     if (!factors) return end_with(control, NO_MEMORY), NULL;
     *factors = (Factors){.rows = a->rows, .scale = {row_scale, column_scale}};
@@ -283,7 +283,7 @@ Factors *factor(const Tree *tree, const Sparse *a, const double *row_scale, cons
         factors->index_arenas[thread].chunk_bytes = 4096 + 64.0 * a->rows / threads;
     }
     pool_open(&job.pool, (2 + MIN(threads, 4)) * number * tree->largest_front * tree->largest_front / 2);
-    with_team(control->threads, run_job, &job);
+    with_team(team, control->threads, run_job, &job);
     pool_close(&job.pool);
     for (int thread = 0; thread < MAX_THREADS; thread++) release(job.place_of_rank[thread]);
     if (has_ended(control)) return free_factors(factors), NULL;

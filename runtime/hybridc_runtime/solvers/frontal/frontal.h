@@ -1,5 +1,5 @@
 /* What the multifrontal solver exports. Python reads the lines that do not start with '#' as its cffi declarations.
- * Values are doubles, or pairs of them in the library that is built for complex numbers. */
+ * Values are doubles, or pairs of them in the library that is built for complex numbers. `team` is that of team.h. */
 #pragma once
 #include <stdint.h>
 #pragma GCC visibility push(default)
@@ -39,17 +39,17 @@ void average_points(int64_t sets, const int64_t *start, const int32_t *member, i
                     double *means);
 
 /* `sites` may be NULL. So may `is_late`, which marks the rows that lack a diagonal until others are eliminated. */
-Tree *analyse(const Sparse *a, const Sites *sites, const uint8_t *is_late, Size *size, Control *control);
+Tree *analyse(void *team, const Sparse *a, const Sites *sites, const uint8_t *is_late, Size *size, Control *control);
 void free_tree(Tree *tree);
 
 int is_symmetric(const Tree *tree, const Sparse *a, const double *row_scale, const double *column_scale);
 
 /* Factors diag(row_scale) A diag(column_scale). The scales must outlive the factors. */
-Factors *factor(const Tree *tree, const Sparse *a, const double *row_scale, const double *column_scale, int symmetric,
-                Size *size, Control *control);
+Factors *factor(void *team, const Tree *tree, const Sparse *a, const double *row_scale, const double *column_scale,
+                int symmetric, Size *size, Control *control);
 void free_factors(Factors *factors);
 
 /* Solves with A or its transpose for `count` vectors, one after another in b and in x. Returns a status. */
-int substitute(const Factors *factors, int transposed, int count, const void *b, void *x, int threads);
+int substitute(void *team, const Factors *factors, int transposed, int count, const void *b, void *x, int threads);
 
 #pragma GCC visibility pop

@@ -3,61 +3,39 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable
-from functools import cache
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+from hybridc_runtime.solvers.compiled import Native
+from hybridc_runtime.solvers.team import Team
 
-from hybridc_runtime.native import Library, load_library
-from hybridc_runtime.native.library import build_settings
-
-_C_TYPES = {
-    "float64": "double[]",
-    "complex128": "double[]",
-    "int64": "int64_t[]",
-    "int32": "int32_t[]",
-    "bool": "uint8_t[]",
-}
-_NAMES = {np.dtype(name): c_type for name, c_type in _C_TYPES.items()}
+_HEADER = "frontal/frontal.h"
+_FILES = tuple(sorted({f"frontal/{path.name}" for path in Path(__file__).parent.glob("*.[ch]")} - {_HEADER}))
 
 
-def library(is_complex: bool = False) -> Library:
+def library(team: Team, is_complex: bool = False) -> Native:
     """Raises CompileError if the C cannot be built."""
-    return _library(is_complex, build_settings())
+    return Native(team, _FILES, (_HEADER,), {"scalar.h": f"#define IS_COMPLEX {int(is_complex)}\n"})
 
 
-@cache
-def _library(is_complex: bool, _settings: tuple[str | None, ...]) -> Library:
-    sources = {path.name: path.read_text("utf-8") for path in Path(__file__).parent.glob("*.[ch]")}
-    sources["scalar.h"] = f"#define IS_COMPLEX {int(is_complex)}\n"
-    declarations = "\n".join(line for line in sources["frontal.h"].splitlines() if not line.startswith("#"))
-    return load_library(dict(sorted(sources.items())), declarations)
-
-
-def pointer(c: Library, array: np.ndarray | None) -> Any:
-    """Keeps the array alive. cffi refuses one that is not contiguous, or not of the type that C declares."""
-    return c.ffi.NULL if array is None else c.ffi.from_buffer(_NAMES[array.dtype], array)
-
-
-def call(c: Library, function: Callable[[Any], Any], threads: int, is_long: bool) -> tuple[Any, int]:
-    """What `function(control)` returns, and its status. Raises MemoryError.
+def build(c: Native, name: str, free: str, arguments: tuple[object, ...], is_long: bool) -> tuple[Any, int]:
+    """What a C function makes, or None, and its status. Raises MemoryError.
 
     Python handles a signal only in its main thread and between calls. So a long call goes to another thread, and is
     told to stop when an exception reaches this one.
     """
-    control = c.ffi.new("Control *", [threads, c.lib.RUNNING])
+    control, results = c.ffi.new("Control *", [c.team.threads, c.lib.RUNNING]), []
+    finished = threading.Event()
+
+    def work() -> None:
+        try:
+            with c.team.working():
+                made = c.share(name, *arguments, control)
+                results.append(c.ffi.gc(made, getattr(c.lib, free)) if made else None)
+        finally:
+            finished.set()
+
     if is_long and threading.current_thread() is threading.main_thread():
-        results: list[Any] = []
-        finished = threading.Event()
-
-        def work() -> None:
-            try:
-                results.append(function(control))
-            finally:
-                finished.set()
-
         worker = threading.Thread(target=work, name="hybridc factors")
         try:
             worker.start()
@@ -69,9 +47,10 @@ def call(c: Library, function: Callable[[Any], Any], threads: int, is_long: bool
         finally:
             if worker.ident is not None:
                 worker.join()
-        result = results.pop()
+            if control.status == c.lib.STOPPED:
+                results.clear()  # a notebook keeps the traceback, and with it this frame
     else:
-        result = function(control)
+        work()
     if control.status == c.lib.NO_MEMORY:
         raise MemoryError
-    return result, control.status
+    return results.pop(), control.status

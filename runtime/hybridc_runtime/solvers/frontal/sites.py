@@ -7,8 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from hybridc_runtime.ragged import Ragged
-from hybridc_runtime.solvers.frontal.library import library, pointer
+from hybridc_runtime.solvers.compiled import Native
+from hybridc_runtime.solvers.frontal.library import library
 from hybridc_runtime.solvers.structure import Unknowns
+from hybridc_runtime.solvers.team import Team
 
 
 class Sites(NamedTuple):
@@ -27,7 +29,8 @@ class Sites(NamedTuple):
 def sites_of(unknowns: Unknowns) -> Sites:
     """Each node touches the centres of the cells around its entity."""
     mesh, dims, entities = unknowns.mesh, unknowns.node_entity_dim, unknowns.node_entity
-    centres = _means(mesh.faces(mesh.dim, mesh.dim - 1), _means(mesh.faces(mesh.dim - 1, 0), mesh.points))
+    c = library(Team(1))
+    centres = _means(c, mesh.faces(mesh.dim, mesh.dim - 1), _means(c, mesh.faces(mesh.dim - 1, 0), mesh.points))
     counts, touched = [np.zeros(1, np.int64)], []
     count: int | np.ndarray
     bounds = [0, *(np.flatnonzero(dims[1:] != dims[:-1]) + 1).tolist(), len(dims)]
@@ -45,8 +48,7 @@ def sites_of(unknowns: Unknowns) -> Sites:
     return Sites(centres, unknowns.node_starts, np.cumsum(np.concatenate(counts)), np.concatenate(touched))
 
 
-def _means(sets: Ragged, points: np.ndarray) -> np.ndarray:
-    c, means = library(), np.empty((len(sets), points.shape[1]))
-    arrays = [pointer(c, array) for array in (sets.offsets, sets.values, np.ascontiguousarray(points, float), means)]
-    c.lib.average_points(len(sets), *arrays[:2], points.shape[1], *arrays[2:])
+def _means(c: Native, sets: Ragged, points: np.ndarray) -> np.ndarray:
+    dim, means = points.shape[1], np.empty((len(sets), points.shape[1]))
+    c.call("average_points", len(sets), sets.offsets, sets.values, dim, np.ascontiguousarray(points, float), means)
     return means

@@ -3,6 +3,7 @@
 #include "fronts.h"
 
 enum { MOST_VECTORS = 8 }; /* at a time: a small front is then read from memory once for all of them */
+enum { WORTH_SHARING = 150000 }; /* entries */
 enum { AHEAD = 768 };      /* numbers. Fronts lie in memory in the order of their use, and are fetched this far ahead */
 
 typedef struct {
@@ -167,10 +168,10 @@ static void run_solve(void *context, int64_t unused) {
     }
 }
 
-int substitute(const Factors *factors, int transposed, int count, const void *b, void *x, int threads) {
+int substitute(void *team, const Factors *factors, int transposed, int count, const void *b, void *x, int threads) {
     Solve s = {factors, transposed ? UPPER : LOWER, transposed ? LOWER : UPPER, count, b, x, NULL};
     if (!(s.scratch = allocate(factors->root.scratch * MIN(count, MOST_VECTORS) * sizeof(Scalar)))) return NO_MEMORY;
-    with_team(threads, run_solve, &s);
+    with_team(team, factors->root.entries > WORTH_SHARING ? threads : 1, run_solve, &s);
     release(s.scratch);
     return RUNNING;
 }

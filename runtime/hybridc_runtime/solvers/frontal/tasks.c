@@ -4,10 +4,12 @@
 #include <stdatomic.h>
 #include <stddef.h>
 
+#include "team.h"
+
 enum { SPINS = 4000 }; /* a tenth of a millisecond or so: about what it costs to wake a sleeping thread */
 
 typedef struct Loop {
-    Task task;
+    Body body;
     void *context;
     int64_t count, started, unfinished;
     struct Loop *newer;
@@ -20,9 +22,11 @@ typedef struct {
     atomic_uint changes;
     int members;
     int64_t working;
-} Team;
+    Body body;
+    void *context;
+} Crew;
 
-static _Thread_local Team *own_team;
+static _Thread_local Crew *own_crew;
 static _Thread_local int own_number;
 
 int thread_number(void) { return own_number; }
@@ -35,92 +39,86 @@ static void relax(void) {
 #endif
 }
 
-static void acquire(Team *team) {
+static void acquire(Crew *crew) {
     for (int spin = 0; spin < 100; spin++, relax())
-        if (!pthread_mutex_trylock(&team->lock)) return;
-    pthread_mutex_lock(&team->lock);
+        if (!pthread_mutex_trylock(&crew->lock)) return;
+    pthread_mutex_lock(&crew->lock);
 }
 
-static void announce(Team *team) {
-    team->changes++;
-    pthread_cond_broadcast(&team->changed);
+static void announce(Crew *crew) {
+    crew->changes++;
+    pthread_cond_broadcast(&crew->changed);
 }
 
-static void await_change(Team *team) {
-    const unsigned seen = team->changes;
-    pthread_mutex_unlock(&team->lock);
-    for (int spin = 0; spin < SPINS && team->changes == seen; spin++) relax();
-    acquire(team);
-    if (team->changes == seen) pthread_cond_wait(&team->changed, &team->lock);
+static void await_change(Crew *crew) {
+    const unsigned seen = crew->changes;
+    pthread_mutex_unlock(&crew->lock);
+    for (int spin = 0; spin < SPINS && crew->changes == seen; spin++) relax();
+    acquire(crew);
+    if (crew->changes == seen) pthread_cond_wait(&crew->changed, &crew->lock);
 }
 
 /* Entered and left with the lock. */
-static void work_while(Team *team, const int64_t *unfinished, Loop *own) {
+static void work_while(Crew *crew, const int64_t *unfinished, Loop *own) {
     while (*unfinished) {
-        Loop *loop = own && own->started < own->count ? own : team->open;
+        Loop *loop = own && own->started < own->count ? own : crew->open;
         if (!loop) {
-            await_change(team);
+            await_change(crew);
             continue;
         }
         const int64_t index = loop->started++;
         if (loop->started == loop->count) {
-            Loop **link = &team->open;
+            Loop **link = &crew->open;
             while (*link != loop) link = &(*link)->newer;
             *link = loop->newer;
         }
-        pthread_mutex_unlock(&team->lock);
-        loop->task(loop->context, index);
-        acquire(team);
-        if (!--loop->unfinished && loop != own) announce(team);
+        pthread_mutex_unlock(&crew->lock);
+        loop->body(loop->context, index);
+        acquire(crew);
+        if (!--loop->unfinished && loop != own) announce(crew);
     }
 }
 
-void parallel_for(int64_t count, Task task, void *context) {
-    Team *team = own_team;
-    if (!team || count < 2) {
-        for (int64_t i = 0; i < count; i++) task(context, i);
+void parallel_for(int64_t count, Body body, void *context) {
+    Crew *crew = own_crew;
+    if (!crew || count < 2) {
+        for (int64_t i = 0; i < count; i++) body(context, i);
         return;
     }
-    Loop loop = {task, context, count, 0, count, NULL}, **link = &team->open;
-    acquire(team);
+    Loop loop = {body, context, count, 0, count, NULL}, **link = &crew->open;
+    acquire(crew);
     while (*link) link = &(*link)->newer;
     *link = &loop;
-    announce(team);
-    work_while(team, &loop.unfinished, &loop);
-    pthread_mutex_unlock(&team->lock);
+    announce(crew);
+    work_while(crew, &loop.unfinished, &loop);
+    pthread_mutex_unlock(&crew->lock);
 }
 
-static void *help(void *argument) {
-    Team *team = own_team = argument;
-    acquire(team);
-    own_number = team->members++;
-    work_while(team, &team->working, NULL);
-    pthread_mutex_unlock(&team->lock);
-    return NULL;
+/* The first to come does the work, and the others help until it is done. */
+static void join(void *context, int index, int worker) {
+    (void)index, (void)worker;
+    Crew *crew = own_crew = context;
+    acquire(crew);
+    if ((own_number = crew->members++)) {
+        work_while(crew, &crew->working, NULL);
+    } else {
+        pthread_mutex_unlock(&crew->lock);
+        crew->body(crew->context, 0);
+        acquire(crew);
+        crew->working = 0;
+        announce(crew);
+    }
+    pthread_mutex_unlock(&crew->lock);
+    own_crew = NULL, own_number = 0;
 }
 
-void with_team(int threads, Task task, void *context) {
-    if (threads < 2) {
-        task(context, 0);
+void with_team(void *team, int threads, Body body, void *context) {
+    if (!team || threads < 2) {
+        body(context, 0);
         return;
     }
-    Team team = {PTHREAD_MUTEX_INITIALIZER, PTHREAD_COND_INITIALIZER, NULL, 0, 1, 1};
-    pthread_t helpers[MAX_THREADS];
-    pthread_attr_t attributes;
-    pthread_attr_init(&attributes);
-    pthread_attr_setstacksize(&attributes, 8 << 20);
-    int started = 0; /* if the system refuses a thread, the others do its share */
-    while (started + 1 < threads && started + 1 < MAX_THREADS && !pthread_create(helpers + started, &attributes, help, &team))
-        started++;
-    pthread_attr_destroy(&attributes);
-    own_team = &team;
-    task(context, 0);
-    own_team = NULL;
-    acquire(&team);
-    team.working = 0;
-    announce(&team);
-    pthread_mutex_unlock(&team.lock);
-    while (started) pthread_join(helpers[--started], NULL);
-    pthread_cond_destroy(&team.changed);
-    pthread_mutex_destroy(&team.lock);
+    Crew crew = {PTHREAD_MUTEX_INITIALIZER, PTHREAD_COND_INITIALIZER, NULL, 0, 0, 1, body, context};
+    team_run(team, threads < MAX_THREADS ? threads : MAX_THREADS, join, &crew);
+    pthread_cond_destroy(&crew.changed);
+    pthread_mutex_destroy(&crew.lock);
 }
