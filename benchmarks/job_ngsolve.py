@@ -38,7 +38,7 @@ class Inverse:
         if self.bddc is None:
             skeleton = form.mat.Inverse(space.FreeDofs(coupling=True), inverse="sparsecholesky")
         else:
-            skeleton = ngsolve.CGSolver(form.mat, self.bddc.mat, tol=jobs.TOLERANCE, maxsteps=2000, printrates=False)
+            skeleton = ngsolve.CGSolver(form.mat, self.bddc.mat, tol=jobs.TOLERANCE, maxiter=2000, printrates=False)
         extend, restrict = (
             ngsolve.IdentityMatrix() + e for e in (form.harmonic_extension, form.harmonic_extension_trans)
         )
