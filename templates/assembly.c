@@ -21,6 +21,7 @@ static void gather(const hc_call *call, int64_t first, const double *global, int
 }
 
 void hc_gather_state(const hc_call *call, int64_t first, vec *local) { gather(call, first, call->state, 0, local); }
+void hc_gather_second(const hc_call *call, int64_t first, vec *local) { gather(call, first, call->second, 0, local); }
 
 static int non_finite_lane(ptrdiff_t count, const vec *values) {
     hc_flags bad = {0};

@@ -4,6 +4,7 @@
 #include "factors.h"
 
 void hc_gather_state(const hc_call *call, int64_t first, vec *local);
+void hc_gather_second(const hc_call *call, int64_t first, vec *local);
 
 /* Writes `length` numbers for entity `index` of `count` in each item. */
 int hc_export(hc_call *call, int64_t first, int count, int index, int length, const vec *column);

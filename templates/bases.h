@@ -49,6 +49,14 @@ HC_INLINE vec hc_evaluate(int n, const vec *values, const vec *coefficients, ptr
 void hc_cell_means(int degree, const hc_cell *cell, const hc_rule *rule, vec *means);
 void hc_facet_means(int degree, const hc_entity *facet, const hc_rule *rule, vec *means);
 
+/* The same over a curved cell or facet of dimension e, from its points. `means` has room for as many again. */
+void hc_curved_means(int e, int degree, const hc_entity *entity, vec *means);
+
+/* An orthonormal basis of the range of the m by n matrix `a`, as the m by `rank` matrix `basis`. The columns come in runs
+ * of the given widths, each in its own units. `a` has room for one more row, and is destroyed. Returns a lane where
+ * the rank is less, or -1. */
+int hc_range(int m, int n, int rank, const int *widths, vec *a, vec *basis);
+
 /* to[j] = scale * (to[j] - sum over k of column[k * n] * rows[k * n + j]) for `width` values of j at once, so that
  * the sums do not wait for each other. */
 HC_INLINE void hc_reduce_row(int width, int first, int end, int n, vec scale, const vec *column, const vec *rows, vec *to) {
@@ -90,58 +98,59 @@ HC_INLINE int hc_orthonormalise(int n, const hc_monomial_table *table, const vec
     return hc_first(poor);
 }
 
-/* Column j is the derivative of basis function j along a physical axis. It has lower degree, so it is found in the
- * leading part of the basis by back substitution. `basis` has row stride `stride`. */
-HC_INLINE void hc_derivative(int degree, const hc_monomial_table *table, const hc_cell *cell, int axis,
+/* Column j is the derivative of basis function j along a physical axis, within an entity of dimension e. It has lower
+ * degree, so it is found in the leading part of the basis by back substitution. `basis` has row stride `stride`. */
+HC_INLINE void hc_derivative(int e, int degree, const hc_monomial_table *table, const hc_entity *entity, int axis,
                              const vec *restrict basis, int stride, vec *restrict result) {
-    const int n = hc_count(HC_DIM, degree), m = hc_count(HC_DIM, degree - 1);
+    const int n = hc_count(e, degree), m = hc_count(e, degree - 1);
     for (int t = degree - 1; t >= 0; t--)
-        for (int i = hc_count(HC_DIM, t) - 1; i >= hc_count(HC_DIM, t - 1); i--) {
+        for (int i = hc_count(e, t) - 1; i >= hc_count(e, t - 1); i--) {
             const vec inverse = 1 / basis[i * stride + i];
             vec slopes[HC_DIM];
-            HC_UNROLL(3) for (int a = 0; a < HC_DIM; a++) slopes[a] = cell->self.frame[a][axis] * (table->powers[i * HC_DIM + a] + 1.0);
+            HC_UNROLL(3) for (int a = 0; a < e; a++) slopes[a] = entity->frame[a][axis] * (table->powers[i * e + a] + 1.0);
             int j = 0;
-            for (; j < hc_count(HC_DIM, t); j++) result[i * n + j] = hc_splat(0);
+            for (; j < hc_count(e, t); j++) result[i * n + j] = hc_splat(0);
             for (int u = t + 1; u <= degree; u++)
-                for (const int end = hc_count(HC_DIM, u), below = hc_min_int(hc_count(HC_DIM, u - 1), m); j < end; j++) {
+                for (const int end = hc_count(e, u), below = hc_min_int(hc_count(e, u - 1), m); j < end; j++) {
                     vec entry = {0};
-                    HC_UNROLL(3) for (int a = 0; a < HC_DIM; a++) entry += slopes[a] * basis[j * stride + table->products[i * table->stride + 1 + a]];
+                    HC_UNROLL(3) for (int a = 0; a < e; a++) entry += slopes[a] * basis[j * stride + table->products[i * table->stride + 1 + a]];
                     for (int k = i + 1; k < below; k++) entry -= basis[k * stride + i] * result[k * n + j];
                     result[i * n + j] = entry * inverse;
                 }
         }
 }
 
-/* Column j is cell basis function j in the basis of a facet, edge or vertex of dimension e, up to degree q.
- * `scratch` holds m * n + (HC_TRACE_POINTS + 1) * (m + n) vectors, for m rows and n columns. */
-#define HC_TRACE_POINTS 12
-HC_INLINE void hc_trace(int e, int q, int p, const hc_cell *cell, const hc_entity *entity, const hc_rule *rule,
+/* Column j is basis function j of `home`, which has dimension h, in the basis of an entity of dimension e on its
+ * boundary. Points are taken `batch` at a time; `scratch` holds m * n + (batch + 1) * (m + n) vectors, for m rows and
+ * n columns. */
+HC_INLINE void hc_trace(int e, int q, int h, int p, int batch, int is_flat, const hc_entity *home, const hc_entity *entity,
+                        const hc_rule *rule,
                         const vec *restrict own_basis, int own_stride, const vec *restrict basis, int stride,
                         vec *restrict scratch, vec *restrict result) {
-    const int m = hc_count(e, q), n = hc_count(HC_DIM, p);
-    vec *moments = scratch, *tests = moments + m * n, *values = tests + HC_TRACE_POINTS * m, few[HC_SHORT_LIST];
-    vec *own = m <= HC_SHORT_LIST ? few : values + HC_TRACE_POINTS * n;
+    const int m = hc_count(e, q), n = hc_count(h, p);
+    vec *moments = scratch, *tests = moments + m * n, *values = tests + batch * m, few[HC_SHORT_LIST];
+    vec *own = m <= HC_SHORT_LIST ? few : values + batch * n;
     int held = 0;
     hc_clear(m * n, moments);
     for (int s = 0; s < entity->simplex_count; s++) {
-        hc_local_simplex in_cell, in_entity;
-        hc_localise(e, &entity->simplices[s], p ? HC_DIM : 0, &cell->self, &in_cell);
+        hc_local_simplex in_home, in_entity;
+        hc_localise(e, &entity->simplices[s], p ? h : 0, home, &in_home);
         hc_localise(e, &entity->simplices[s], q ? e : 0, entity, &in_entity);
         for (int k = 0; k < rule->size; k++) {
             hc_monomials(e, q, &in_entity, e, rule->points + k * e, entity->simplices[s].share * rule->weights[k], own);
-            hc_monomials(HC_DIM, p, &in_cell, e, rule->points + k * e, hc_splat(1), values + held * n);
+            hc_monomials(h, p, &in_home, e, rule->points + k * e, hc_splat(1), values + held * n);
             HC_UNROLL(6) for (int i = 0; i < m; i++)
                 tests[held * m + i] = i ? hc_evaluate(i + 1, own, own_basis + i * own_stride, 1) : own[0];
-            if (++held < HC_TRACE_POINTS && (k + 1 < rule->size || s + 1 < entity->simplex_count)) continue;
+            if (++held < batch && (k + 1 < rule->size || s + 1 < entity->simplex_count)) continue;
             hc_multiply_inline(m, n, held, 1, hc_splat(1), tests, 1, m, values, n, 1, moments, n, 1, HC_FULL);
             held = 0;
         }
     }
     /* What is known exactly is set so: a function of degree t is orthogonal to all monomials of lower degree. */
     moments[0] = hc_splat(1);
-    for (int t = 1; t <= q; t++)
+    for (int t = 1; is_flat && t <= q; t++)
         for (int i = hc_count(e, t - 1); i < hc_count(e, t); i++)
-            for (int j = 0; j < hc_min_int(hc_count(HC_DIM, t - 1), n); j++) moments[i * n + j] = hc_splat(0);
+            for (int j = 0; j < hc_min_int(hc_count(h, t - 1), n); j++) moments[i * n + j] = hc_splat(0);
     const vec one = hc_splat(1);
 #define COLUMNS(width)                                                                                  \
     hc_multiply_inline(m, width, j + width, 0, one, moments, n, 1, basis + j * stride, 1, stride, result + j, n, 1, HC_FULL)

@@ -215,6 +215,34 @@ HC_ONCE void place_facet_at(const hc_mesh *mesh, const hc_cell *cell, const int6
     place_facet(mesh, cell, facet);
 }
 
+/* Replaces the simplices by the points of the true entity. The frame stays, so a straight neighbour sees the same basis. */
+HC_ONCE void take_points(const hc_point_table *table, int is_facet, hc_entity *entity) {
+    const int width = is_facet ? 2 * HC_DIM + 1 : HC_DIM + 1;
+    vec total = {0}, centroid[HC_DIM] = {{0}};
+    entity->simplex_count = 0;
+    HC_FOR_LANES(lane) {
+        const int count = (int)(table->offsets[entity->id[lane] + 1] - table->offsets[entity->id[lane]]);
+        if (count > entity->simplex_count) entity->simplex_count = count;
+    }
+    memset(entity->simplices, 0, sizeof(hc_simplex) * (size_t)entity->simplex_count);
+    for (int s = 0; s < entity->simplex_count; s++) {
+        hc_simplex *point = &entity->simplices[s];
+        HC_FOR_LANES(lane) {
+            const int64_t *offsets = table->offsets + entity->id[lane];
+            const int is_own = offsets[0] + s < offsets[1];
+            const double *row = table->values + (is_own ? offsets[0] + s : offsets[1] - 1) * width;
+            point->share[lane] = is_own ? row[HC_DIM] : 0;
+            for (int j = 0; j < HC_DIM; j++) point->corner[j][lane] = row[j];
+            for (int j = 0; is_facet && j < HC_DIM; j++) point->edges[HC_DIM - 1][j][lane] = row[HC_DIM + 1 + j];
+        }
+        total += point->share;
+        FOR_AXES(j) centroid[j] += point->share * (point->corner[j] - entity->simplices->corner[j]);
+    }
+    entity->measure = total;
+    for (int s = 0; s < entity->simplex_count; s++) entity->simplices[s].share /= total;
+    FOR_AXES(j) if (!is_facet) entity->origin[j] = entity->simplices->corner[j] + centroid[j] / total;
+}
+
 /* From signed cones over the facets, which is exact on non-convex cells too. */
 HC_ONCE void frame_cell(hc_cell *cell) {
     hc_entity *self = &cell->self;
@@ -263,8 +291,60 @@ HC_ONCE void place_lower_entities(const hc_mesh *mesh, int kind, hc_cell *cell) 
     }
 }
 
+/* The numbers of an edge's two vertices, or twice that of a vertex. As doubles, they compare in all lanes at once. */
+HC_INLINE void vertices_of(const hc_mesh *mesh, int kind, const hc_entity *entity, vec *ends) {
+#define END(lane) kind == HC_VERTEX ? entity->id[lane] : mesh->simplices[kind].values[2 * (ptrdiff_t)entity->id[lane] + end]
+    for (int end = 0; end < 2; end++) ends[end] = HC_EACH(END);
+#undef END
+}
+
+/* `numbers` has those of the cell's vertices. */
+static void find_ends(const hc_mesh *mesh, int kind, int count, const vec *numbers, hc_entity *edge) {
+    vec ends[2];
+    vertices_of(mesh, kind, edge, ends);
+    for (int v = 0; v < count; v++) edge->incidence[v] = hc_eq(numbers[2 * v], ends[1]) - hc_eq(numbers[2 * v], ends[0]);
+}
+
+/* `numbers` has those of the cell's entities of dimension HC_DIM - 2. */
+static void find_boundary(const hc_mesh *mesh, int count, const vec *numbers, hc_entity *facet) {
+    if (HC_DIM == 2) {
+        find_ends(mesh, HC_FACET, count, numbers, facet);
+        return;
+    }
+    const hc_table *loops = &mesh->facet_vertices;
+    for (int e = 0; e < count; e++) facet->incidence[e] = hc_splat(0);
+    for (int i = 0;; i++) {
+        vec from = hc_splat(-1), to = from;
+        HC_FOR_LANES(lane) {
+            const int64_t *offsets = loops->offsets + facet->id[lane], at = offsets[0] + i;
+            if (at < offsets[1]) from[lane] = loops->values[at], to[lane] = loops->values[at + 1 < offsets[1] ? at + 1 : offsets[0]];
+        }
+        if (!hc_any(from >= 0)) return;
+        for (int e = 0; e < count; e++) {
+            const vec start = numbers[2 * e], end = numbers[2 * e + 1];
+            facet->incidence[e] += hc_truth((start == from) & (end == to)) - hc_truth((start == to) & (end == from));
+        }
+    }
+}
+
+HC_ONCE void find_incidences(const hc_mesh *mesh, hc_cell *cell) {
+    vec *numbers = cell->corners;
+    for (int kind = HC_EDGE; kind <= HC_VERTEX; kind++) {
+        const int count = cell->needs & (kind == HC_EDGE ? HC_EDGES : HC_VERTICES) ? cell->counts[kind] : 0;
+        for (int i = 0; i < count; i++) vertices_of(mesh, kind, &cell->entities[kind][i], numbers + 2 * i);
+        if (count && kind == (HC_DIM == 3 ? HC_EDGE : HC_VERTEX)) {
+            for (int f = 0; cell->needs & HC_FACETS && f < cell->counts[HC_FACET]; f++)
+                find_boundary(mesh, count, numbers, &cell->entities[HC_FACET][f]);
+            if (cell->needs & HC_SHARED_FACET) find_boundary(mesh, count, numbers, &cell->shared);
+        } else if (count && cell->needs & HC_EDGES) {
+            for (int e = 0; e < cell->counts[HC_EDGE]; e++) find_ends(mesh, HC_EDGE, count, numbers, &cell->entities[HC_EDGE][e]);
+        }
+    }
+}
+
 void hc_place_cell(const hc_call *call, int64_t first, hc_cell *cell) {
     const hc_mesh *mesh = call->mesh;
+    const int curved = cell->needs & HC_CURVED;
     int64_t starts[HC_LANES], slots[HC_LANES];
     HC_FOR_LANES(lane) {
         cell->self.id[lane] = call->group->cells[cell->side][hc_item(call, first, lane)];
@@ -273,19 +353,27 @@ void hc_place_cell(const hc_call *call, int64_t first, hc_cell *cell) {
     for (int i = 0; cell->needs & HC_FACETS && i < cell->counts[HC_FACET]; i++) {
         HC_FOR_LANES(lane) slots[lane] = starts[lane] + i;
         place_facet_at(mesh, cell, slots, &cell->entities[HC_FACET][i]);
-        take_rows(&cell->entities[HC_FACET][i], &cell->rows[HC_FACET]);
+        if (!curved) take_rows(&cell->entities[HC_FACET][i], &cell->rows[HC_FACET]);
     }
     if (cell->needs & HC_SHARED_FACET) {
         HC_FOR_LANES(lane) slots[lane] = starts[lane] + call->group->shared[cell->side][hc_item(call, first, lane)];
         place_facet_at(mesh, cell, slots, &cell->shared);
+        FOR_AXES(j) cell->shared.anchor[j] = cell->shared.simplices->corner[j];
+        if (curved) take_points(&mesh->curved_facets, 1, &cell->shared);
         take_rows(&cell->shared, &cell->rows[4]);
     }
     if (cell->needs & HC_EDGES) place_lower_entities(mesh, HC_EDGE, cell);
     if (cell->needs & HC_VERTICES) place_lower_entities(mesh, HC_VERTEX, cell);
     if (cell->needs & HC_CELL_FRAME) frame_cell(cell);
     if (cell->needs & HC_CELL_DIAMETER) cell->self.diameter = diameter(mesh, &mesh->corners, &cell->self, cell->corners);
-    if (cell->needs & HC_CELL_SIMPLICES) {
-        subdivide_cell(mesh, &cell->self);
+    if (cell->needs & HC_INCIDENCE) find_incidences(mesh, cell);
+    for (int i = 0; curved && cell->needs & HC_FACETS && i < cell->counts[HC_FACET]; i++) {
+        take_points(&mesh->curved_facets, 1, &cell->entities[HC_FACET][i]);
+        take_rows(&cell->entities[HC_FACET][i], &cell->rows[HC_FACET]);
+    }
+    if (cell->needs & (curved ? HC_CELL_SIMPLICES | HC_CELL_FRAME : HC_CELL_SIMPLICES)) {
+        if (curved) take_points(&mesh->curved_cells, 0, &cell->self);
+        else subdivide_cell(mesh, &cell->self);
         take_rows(&cell->self, &cell->rows[HC_CELL]);
     }
 }
@@ -302,18 +390,26 @@ void hc_reserve_cell(const hc_call *call, int64_t *used, int side, int needs, hc
         int count = cell->counts[kind] = group->counts[side][kind], each = kind == HC_FACET ? group->facet_simplices : 1;
         cell->entities[kind] = reserve(call, used, count, sizeof(hc_entity));
         hc_simplex *simplices = reserve(call, used, (int64_t)count * each, sizeof(hc_simplex));
-        for (int i = 0; *used <= call->workspace_size && i < count; i++)
+        const int below = kind == HC_VERTEX || !(needs & HC_INCIDENCE) ? 0 : group->counts[side][HC_DIM == 2 ? HC_VERTEX : kind + 1];
+        vec *incidence = hc_reserve(call, used, (int64_t)(count + 1) * below);
+        if (kind == HC_FACET) cell->shared.incidence = incidence + (ptrdiff_t)count * below;
+        for (int i = 0; *used <= call->workspace_size && i < count; i++) {
             cell->entities[kind][i].simplices = simplices + (ptrdiff_t)i * each;
+            cell->entities[kind][i].incidence = incidence + (ptrdiff_t)i * below;
+        }
     }
     cell->self.simplices = reserve(call, used, group->cell_simplices, sizeof(hc_simplex));
     cell->shared.simplices = reserve(call, used, group->facet_simplices, sizeof(hc_simplex));
-    cell->corners = hc_reserve(call, used, (int64_t)HC_DIM * (cell->counts[HC_FACET] + 1) * (group->facet_simplices + 2));
+    const int64_t corners = (int64_t)(cell->counts[HC_FACET] + 1) * (group->facet_simplices + 2);
+    cell->corners = hc_reserve(call, used, HC_DIM * corners + 2 * (cell->counts[HC_EDGE] + cell->counts[HC_VERTEX]));
 }
 
-void hc_ends(const hc_call *call, const hc_cell *cell, const hc_entity *facet, vec *ends) {
-    int count = cell->counts[HC_VERTEX];
-    for (int end = 0; end < 2; end++)
-        for (int i = 0; i < count; i++)
-            HC_FOR_LANES(lane) ends[end * count + i][lane] =
-                call->mesh->facet_vertices.values[2 * (ptrdiff_t)facet->id[lane] + end] == cell->entities[HC_VERTEX][i].id[lane];
+void hc_ends(const hc_mesh *mesh, int kind, const hc_cell *cell, const hc_entity *edge, vec *ends) {
+    const int count = cell->counts[HC_VERTEX];
+    vec own[2], vertex[2];
+    vertices_of(mesh, kind, edge, own);
+    for (int v = 0; v < count; v++) {
+        vertices_of(mesh, HC_VERTEX, &cell->entities[HC_VERTEX][v], vertex);
+        ends[v] = hc_eq(own[0], vertex[0]), ends[count + v] = hc_eq(own[1], vertex[0]);
+    }
 }

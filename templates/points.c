@@ -20,14 +20,16 @@ HC_INLINE void write_points(int e, const hc_simplex *simplex, const hc_rule *rul
 }
 
 /* x is [axis][row][point][lane], cells and entities are [row][lane]. They have room for `capacity` rows, and
- * `rows` counts those in use. */
+ * `rows` counts those in use. For curved cells, 8 is added to `kind`. */
 int hc_points(hc_call *call, int kind, int side, int shared, int nudge, const hc_rule *rule, int64_t capacity,
               int64_t *rows, double *x, int32_t *cells, int32_t *entities) {
     static const int needs[] = {HC_FACETS, HC_EDGES, HC_VERTICES, HC_CELL_SIMPLICES};
+    const int curved = kind & 8 ? HC_CURVED : 0;
+    kind &= 7;
     const int e = kind == HC_CELL ? HC_DIM : kind == HC_FACET ? HC_DIM - 1 : kind == HC_EDGE;
     int64_t used = 0;
     hc_cell cell;
-    hc_reserve_cell(call, &used, side, shared ? HC_SHARED_FACET : needs[kind], &cell);
+    hc_reserve_cell(call, &used, side, curved | (shared ? HC_SHARED_FACET : needs[kind]), &cell);
     if (hc_lacks_workspace(call, used)) return HC_NEEDS_WORKSPACE;
     const hc_entity *list = shared ? &cell.shared : kind == HC_CELL ? &cell.self : cell.entities[kind];
     const int count = shared || kind == HC_CELL ? 1 : cell.counts[kind];

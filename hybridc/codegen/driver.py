@@ -4,17 +4,21 @@ from __future__ import annotations
 
 import json
 import re
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from importlib.resources import files
 from typing import Any
 
 from hybridc.codegen.functions import KernelFunction, prototype
+from hybridc.codegen.names import Lines
 from hybridc.codegen.syntax import Block, comment
 from hybridc.codegen.unit import Unit
 from hybridc.ir.kernels import Program
 from hybridc.ir.printing import print_algebra, print_form, print_integrands
 from hybridc.ir.program import lower
+from hybridc.ir.rules import data_degree, rule_of_states
 from hybridc.language import Eigenproblem, Problem
+from hybridc.language.spaces import Datum, independent_entries
+from hybridc.language.terminals import Unknown
 from hybridc_runtime.manifest import Manifest
 
 
@@ -25,13 +29,14 @@ class Generated:
     manifest: Manifest
 
 
-def generate(problem: Problem) -> Generated:
-    return _generate(lower(problem))
+def generate(problem: Problem, curved: bool = False) -> Generated:
+    """With `curved`, the kernels serve meshes with curved facets too."""
+    return _generate(lower(problem, curved))
 
 
 def stages(problem: Problem) -> dict[str, str]:
     program = lower(problem)
-    sources = _generate(program).sources
+    sources = problem.with_lines(_generate(program).sources)
     return {
         "form": print_form(problem),
         "integrands": print_integrands(problem),
@@ -41,8 +46,10 @@ def stages(problem: Problem) -> dict[str, str]:
 
 
 def _generate(program: Program) -> Generated:
-    unit = Unit(program.problem.dim)
-    functions = [KernelFunction(unit, kernel) for kernel in program.kernels]
+    problem = program.problem
+    unit = Unit(problem.dim, {name: max(_component_map(state)) + 1 for name, state in problem.states.items()})
+    lines = Lines(problem)
+    functions = [KernelFunction(unit, kernel, lines, list(problem.states)) for kernel in program.kernels]
     templates = sorted((f.name, f) for f in files("hybridc_templates").iterdir() if f.name.endswith((".c", ".h")))
     sources = {name: template.read_text(encoding="utf-8") for name, template in templates}
     sources |= {"dimension.h": f"#define HC_DIM {program.problem.dim}\n", **_own_sources(unit, functions)}
@@ -68,27 +75,62 @@ def _own_sources(unit: Unit, functions: list[KernelFunction]) -> dict[str, str]:
         "kernels.h": source("the kernels that the runtime calls", ["hybridc_abi"], *exports),
         "kernels.c": kernels("the kernels that assemble the matrix", with_matrix=True),
         "vectors.c": kernels("the kernels for loads, boundary values and outputs", with_matrix=False),
-        "routines.h": source(specialised, ["assembly", "bases"], unit.declarations()),
+        "routines.h": source(specialised, ["assembly", "bases", "roots"], unit.declarations()),
         "routines.c": source(specialised, ["routines"], unit.definitions()),
     }
 
 
+def _component_map(state: Datum) -> list[int]:
+    return independent_entries(state.shape, state.symmetric)
+
+
+def _field(unknown: Unknown, blocks: int, size: int) -> dict[str, Any]:
+    space, first = unknown.space, 0 if unknown.space.images else unknown.space.modes.start
+    return {
+        "name": unknown.name,
+        **{
+            key: getattr(space, key) for key in ("kind", "degree", "shape", "zero_mean", "component_map", "on", "split")
+        },
+        "modes": [first, first + size],
+        "components": blocks,
+        "plain": not (space.images or space.tangential),
+    }
+
+
+def _datum(datum: Datum) -> dict[str, Any]:
+    entry = {key: getattr(datum, key) for key in ("name", "shape", "varying", "default")}
+    if datum.memory:
+        return entry | {"component_map": _component_map(datum), "components": max(_component_map(datum)) + 1}
+    return entry | {"complex": datum.parts > 1}
+
+
 def _manifest(program: Program, functions: list[KernelFunction]) -> dict[str, Any]:
-    problem = program.problem
+    """A Manifest, once its tuples are lists."""
+    problem, rule = program.problem, rule_of_states(program.problem)
+    # One rule serves all integrals on a curved cell, so it must suit a product of three functions and the data.
+    curved = (
+        {"degree": max(3 * data_degree(problem) + 2, 8)} if any(kernel.curved for kernel in program.kernels) else None
+    )
     return {
         "dim": problem.dim,
         "type": "eigen" if isinstance(problem, Eigenproblem) else "linear" if problem.linear else "nonlinear",
-        "fields": [
-            {"name": unknown.name, **asdict(unknown.space), "component_map": unknown.space.component_map}
-            for unknown in problem.unknowns
-        ],
-        "data": [asdict(datum) for datum in problem.data.values()],
+        "fields": [_field(unknown, *shape) for unknown, shape in zip(problem.unknowns, program.shapes)],
+        "data": list(map(_datum, problem.data.values())),
         "kernels": {function.kernel.name: function.description() for function in functions},
         "conditions": program.conditions,
-        "entries": [{"name": name, **entry} for name, entry in program.outputs.items()],
+        "entries": program.outputs,
         "outputs": list(problem.outputs),
         "linear_functions": program.linear_functions,
         "initial_values": program.initial_values,
         "matrix_data": program.matrix_data,
         "undetermined": program.undetermined,
+        "complex": problem.is_complex,
+        "complex_linear": problem.complex_linear,
+        "imaginary_rows": program.imaginary_rows,
+        "time": program.time,
+        "states": list(map(_datum, problem.states.values())),
+        "state_rule": {"degree": rule.degree, "adjustable": rule.adjustable},
+        "updates": [list(problem.states).index(state.name) for state in problem.updates],
+        "controls": program.controls,
+        "curved": curved,
     }

@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 
-from hybridc.codegen.inputs import Inputs
-from hybridc.codegen.scalars import ENTITY, ScalarPrinter
+from hybridc.codegen.inputs import TURNS, Inputs
+from hybridc.codegen.scalars import ScalarPrinter
 from hybridc.codegen.sizes import Size, count_of, extent
 from hybridc.codegen.storage import Place, Workspace
 from hybridc.codegen.syntax import Block, Variable, call
 from hybridc.codegen.unit import Unit
 from hybridc.ir import matrices as m
 from hybridc.ir.algebra import is_symmetric
-from hybridc.ir.matrices import FIRST, Box, Matrix, Span
+from hybridc.ir.matrices import FIRST, Box, Interval, Matrix
 from hybridc.ir.schedule import Schedule, overlap
-from hybridc.ir.sites import Site
+from hybridc.ir.sites import Loops, Site
 from hybridc.language import scalars as s
 from hybridc.language.scalars import ONE, Scalar
 
@@ -26,30 +26,47 @@ _WORTH_MIRRORING = 8  # rows; below this, half a product saves less than the cop
 class Emitter:
     """Writes the body of one kernel's loop over vectors of items. `hot` kernels get specialised products."""
 
-    def __init__(self, unit: Unit, schedule: Schedule, hot: bool) -> None:
+    def __init__(self, unit: Unit, schedule: Schedule, inputs: Inputs, hot: bool) -> None:
         self.unit, self.schedule, self.hot = unit, schedule, hot
-        self.inputs, self.workspace = Inputs(), Workspace()
-        self.prologue = Block()
+        self.inputs, self.workspace = inputs, Workspace()
+        self.prologue: dict[str, list[str]] = {}  # what fills a buffer once, before the first items
         self.block = self.batch = Block("for (int64_t first = call->begin; first < call->end; first += HC_LANES)")
         self.scalar = ScalarPrinter(self.inputs, self.batch, self._first_entry)
         self.places: dict[Matrix, Place] = {}
-        self.flops, self._turns = Size(), Size.of(1)
+        self.flops, self._loops = Size(), tuple[Site, ...]()
 
     def count(self, flops: Size | float) -> None:
-        self.flops += self._turns * flops
+        turns = count_of(self._loops[0] if self._loops else None)
+        if len(self._loops) > 1:  # an edge bounds two facets and has two ends; the other pairs are no useful work
+            turns = count_of(next((site for site in self._loops if site.kind == "edge"), self._loops[0])) * 2
+        self.flops += turns * flops
 
     @contextmanager
-    def over(self, site: Site | None) -> Iterator[None]:
-        """Inside the loop over a site's entities, if it has one."""
-        if site is None or not site.is_loop:
+    def _inside(self, block: Block) -> Iterator[None]:
+        outer, self.block = self.block, block
+        yield
+        outer.add(block)
+        self.block = outer
+
+    def only_if(self, condition: str) -> AbstractContextManager[None]:
+        return self._inside(Block(f"if ({condition})")) if condition else nullcontext()
+
+    @contextmanager
+    def over(self, *sites: Site) -> Iterator[None]:
+        """Inside the loops over these sites' entities. An inner one visits only those that bound the outer one's."""
+        loops: Loops = tuple(site for site in sites if site.is_loop)
+        if not loops:
             yield
             return
+        site, index = loops[0], TURNS[loops[0].kind]
         self.inputs.entity(site)  # the count comes with the entities
-        self.block, self._turns = Block(f"for (int f = 0; f < {count_of(site)}; f++)"), count_of(site)
-        with self.scalar.inside(ENTITY, self.block):
+        block = Block(f"for (int {index} = 0; {index} < {count_of(site)}; {index}++)")
+        if self._loops:
+            block.add(f"if (!hc_any({self.inputs.incidence(site, self._loops[-1])} != 0)) continue;")
+        self._loops += (site,)
+        with self._inside(block), self.scalar.inside(block, site.loop_traits), self.over(*loops[1:]):
             yield
-        self.batch.add(self.block)
-        self.block, self._turns = self.batch, Size.of(1)
+        self._loops = self._loops[:-1]
 
     @contextmanager
     def scratch(self, size: Size | int) -> Iterator[str]:
@@ -102,10 +119,14 @@ class Emitter:
             self._multiply(matrix, box, place, scale, overwrite)
         elif isinstance(matrix, m.OverEntities):
             half = place.half if bool(matrix.height) == bool(matrix.width) else None
-            turn = replace(place, half=half).moved(Size.of("f") * matrix.height, Size.of("f") * matrix.width)
+            index = Size.of(TURNS[matrix.site.kind])
+            turn = replace(place, half=half).moved(index * matrix.height, index * matrix.width)
             with self.over(matrix.site):
                 self.add(
-                    matrix.operand, (Span(0, matrix.height) or box[0], Span(0, matrix.width) or box[1]), turn, scale
+                    matrix.operand,
+                    (Interval(0, matrix.height) or box[0], Interval(0, matrix.width) or box[1]),
+                    turn,
+                    scale,
                 )
         elif diagonal := box[0] & box[1]:
             arguments = (
@@ -137,8 +158,14 @@ class Emitter:
             table = self.unit.monomial_table(site, max(box[0].hi, box[1].hi))
             arguments = Variable("const vec *moments", moments), Variable("vec *mass", place.pointer(box))
             self.block.add(
-                self.unit.specialise("void", "hc_weighted_mass", box[0].hi, box[1].hi, table, *arguments) + ";"
+                self.unit.specialise("void", "hc_weighted_mass", box[0].hi, box[1].hi, table, *arguments, sizes=2) + ";"
             )
+        elif isinstance(matrix, m.CurrentRows):
+            every = matrix.operand
+            assert every.rows.per is not None
+            with self.operand(every, every.box) as source:
+                own = source.moved(Size.of(TURNS[every.rows.per.kind]) * every.rows.hi, 0)
+                self._copy(own, box, place, ONE, overwrite=True)
         elif box[0] == box[1] and len(box[0]) >= _WORTH_MIRRORING and is_symmetric(matrix):
             self.assign(matrix, box, replace(place, half=(1, 0)))
             self.block.add(call("hc_mirror", extent(box[0]), place.pointer(box)) + ";")
@@ -152,7 +179,7 @@ class Emitter:
         reading = Variable("const vec *a", source.pointer(box)), source.down, source.across
         writing = Variable("vec *c", place.pointer(box)), place.down, place.across, place.diagonal(box)
         arguments = rows, columns, int(not overwrite), Variable("vec scale", self.scalar(scale)), *reading, *writing
-        self.block.add(self.unit.specialise("void", "hc_add", *arguments) + ";")
+        self.block.add(self.unit.specialise("void", "hc_add", *arguments, sizes=2) + ";")
         self.count(rows * columns * (1 if place.diagonal(box) != "HC_FULL" or overwrite else 2))
 
     def _multiply(self, product: m.MatrixProduct, box: Box, place: Place, scale: Scalar, overwrite: bool) -> None:

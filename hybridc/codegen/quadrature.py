@@ -6,15 +6,15 @@ from collections.abc import Mapping
 from typing import Any
 
 from hybridc.codegen.emitter import Emitter
-from hybridc.codegen.scalars import POINT
 from hybridc.codegen.sizes import Size
 from hybridc.codegen.storage import Place
 from hybridc.codegen.syntax import Block, call
 from hybridc.ir import matrices as m
-from hybridc.ir.leaves import Evaluated, Position, Sample, memberships
-from hybridc.ir.matrices import FIRST, Span
+from hybridc.ir.leaves import Evaluated, Normal, Position, Sample, Stored, memberships
+from hybridc.ir.matrices import FIRST, Interval
 from hybridc.language.node import walk
 from hybridc.language.scalars import Scalar, multiply
+from hybridc.language.terminals import VARYING
 
 _SHORT_LIST = 36  # monomials that may live in registers rather than in the workspace
 
@@ -25,18 +25,25 @@ def emit_moments(out: Emitter, places: Mapping[Any, Place]) -> None:
     lengths = {moments: out.schedule.needed[moments][0].hi for moments in places}
     leaves = walk((moments.multiplier for moments in places), lambda i: i.children() if isinstance(i, Scalar) else ())
     evaluated = [leaf.column.rows.hi for leaf in leaves if isinstance(leaf, Evaluated)]
-    degree = bases.degree(site, Span(0, max(*lengths.values(), *evaluated, 1)))
+    degree = bases.degree(site, Interval(0, max(*lengths.values(), *evaluated, 1)))
     count = len(bases.up_to(site, degree))
     entity = out.inputs.entity(site, "simplices", *["frame"] * bool(degree))
     index = out.inputs.rule_index(rule)
     conditions = memberships(site, rule.mask, rule.within)
     member = out.scalar(multiply(*conditions)) if conditions else None
 
+    def in_state(leaf: Stored | m.Update) -> tuple[object, ...]:
+        return "call->mesh", f"&{entity}", "s", "rule->size", "q", out.unit.state_sizes[leaf.name], leaf.component
+
     def at_point(leaf: Any) -> str:
         if isinstance(leaf, Position):
             return call("hc_coordinate", dimension, "simplex->corner", "simplex->edges", "point", leaf.axis)
         if isinstance(leaf, Sample):
             return call("hc_sample", out.inputs.samples(leaf, rule), f"({entity}.row + s) * rule->size + q")
+        if isinstance(leaf, Normal):
+            return f"simplex->edges[HC_DIM - 1][{leaf.axis}]"
+        if isinstance(leaf, Stored):
+            return call("hc_recall", out.inputs.state(leaf.name), *in_state(leaf))
         rows = leaf.column.rows
         if not leaf.column or isinstance(leaf.column, m.Identity):
             return f"hc_splat({len(rows)})"
@@ -51,11 +58,16 @@ def emit_moments(out: Emitter, places: Mapping[Any, Place]) -> None:
             call("hc_monomials", dimension, degree, "&mapped", dimension, "point", "hc_splat(1)", "monomials") + ";",
             "const vec weight = simplex->share * rule->weights[q];",
         )
-        operations = out.scalar.operations[POINT]
+        operations = out.scalar.operations_at_points
         out.scalar.at_point = at_point
-        with out.scalar.inside(POINT, points):
+        with out.scalar.inside(points, [VARYING]):
             for moments, place in places.items():
                 value = out.scalar(moments.multiplier)
+                if isinstance(moments, m.Update):
+                    stored = call(
+                        "hc_memorise", value, out.inputs.state(moments.name, written=True), *in_state(moments)
+                    )
+                    points.add(f"if ((lane = {stored}) >= 0) return hc_fail(call, HC_NOT_FINITE, first, lane, 0);")
                 value = call("hc_conditional", member, value, "hc_splat(0)") if member else value
                 pointer = place.pointer((FIRST, FIRST))
                 points.add(call("hc_accumulate", lengths[moments], f"weight * {value}", "monomials", pointer) + ";")
@@ -73,5 +85,5 @@ def emit_moments(out: Emitter, places: Mapping[Any, Place]) -> None:
     )
     out.block.add(simplices)
     if member is None:  # a mask skips an unknown share of the work
-        each = count + 2 * sum(evaluated) + 2 * sum(lengths.values()) + out.scalar.operations[POINT] - operations
+        each = count + 2 * sum(evaluated) + 2 * sum(lengths.values()) + out.scalar.operations_at_points - operations
         out.count(Size.of(f"points_{index}") * each)

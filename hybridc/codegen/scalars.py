@@ -2,72 +2,103 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 from hybridc.codegen.inputs import Inputs
 from hybridc.codegen.syntax import Block, call
-from hybridc.ir.leaves import AtPoint, Entry, Member, Quantity, Value
+from hybridc.ir.leaves import AtPoint, Entry, Incidence, Member, Quantity, Seam, Value
 from hybridc.ir.matrices import Matrix
-from hybridc.ir.sites import loop_of
-from hybridc.language.node import fold
+from hybridc.ir.sites import loops_of
+from hybridc.language.differentiation import jacobian, rounding_scale
+from hybridc.language.implicit import Inverse, Part, System, Variable, variable_roles
+from hybridc.language.node import Node, fold
 from hybridc.language.scalars import Call, Number, Product, Scalar, Sum
-from hybridc.language.terminals import VARYING
+from hybridc.language.terminals import ROOT, VARYING
 
-BATCH, ENTITY, POINT = range(3)
+_FORMULAS = (Sum, Product, Call, Part, Inverse)
+_TESTS = {"lt": 2, "le": 2, "eq": 2, "and": 2, "or": 2, "not": 1, "conditional": 1}  # how many operands are only tested
 
 
 @dataclass
 class _Scope:
+    """A block, and the traits of what varies in it."""
+
     block: Block
+    traits: frozenset[str]
     names: dict[Scalar, str] = field(default_factory=dict)
+
+
+def _changes_with(item: Node) -> set[str]:
+    return {trait for site in loops_of(item.traits) for trait in site.loop_traits} | (item.traits & {VARYING})
 
 
 class ScalarPrinter:
     def __init__(self, inputs: Inputs, batch: Block, first_entry: Callable[[Matrix], str]) -> None:
         self.inputs, self._first_entry = inputs, first_entry
-        self._scopes = {BATCH: _Scope(batch)}
+        self._scopes = [_Scope(batch, frozenset())]
         self._count = 0
         self.at_point: Callable[[Any], str] | None = None
-        self.operations = [0, 0, 0]
+        self.operations_at_points = 0
+        self.has_roots = False
 
     @contextmanager
-    def inside(self, level: int, block: Block) -> Iterator[None]:
+    def inside(self, block: Block, traits: Iterable[str]) -> Iterator[None]:
         """The block joins its parent afterwards, so that what is hoisted out of it comes first."""
-        self._scopes[level] = _Scope(block)
+        self._scopes.append(_Scope(block, frozenset(traits)))
         yield
-        del self._scopes[level]
+        self._scopes.pop()
 
-    def _level(self, item: Scalar) -> int:
-        return POINT if VARYING in item.traits else ENTITY if loop_of(item.traits) else BATCH
-
-    def _known(self, item: Scalar) -> str | None:
-        return self._scopes[self._level(item)].names.get(item)
+    def _scope(self, item: Scalar) -> _Scope:
+        """The innermost block in which the item changes."""
+        traits = _changes_with(item) | variable_roles(item)
+        return next((scope for scope in reversed(self._scopes) if scope.traits & traits), self._scopes[0])
 
     def __call__(self, scalar: Scalar) -> str:
-        def children(item: Any) -> Any:
-            return item.children() if isinstance(item, (Sum, Product, Call)) and not self._known(item) else ()
+        def children(item: Any) -> Sequence[Node]:
+            return item.children() if isinstance(item, _FORMULAS) and item not in self._scope(item).names else ()
 
         return fold(scalar, self._named, children)
 
     def _named(self, item: Scalar, operands: list[str]) -> str:
         if isinstance(item, Number):
             return f"hc_splat({item.value!r})"
-        if isinstance(item, Quantity):
-            part = "diameter" if item.name == "diameter" else "frame"
-            is_free = item.site.kind != "cell" and item.name in ("measure", "normal")
-            entity = self.inputs.entity(item.site, *([] if is_free else [part]))
-            return f"{entity}.{item.name}" + "".join(f"[{i}]" for i in item.index)
-        name = self._known(item)
-        if name is None:
-            scope, name = self._scopes[self._level(item)], f"s{self._count}"
-            self._count += 1
-            self.operations[self._level(item)] += len(operands)
-            scope.block.add(f"const vec {name} = {self._formula(item, operands)};")
+        if isinstance(item, Quantity) and item.name != "tangent":
+            return self.inputs.quantity(item)
+        if isinstance(item, Incidence):
+            return self.inputs.incidence(item.site, item.parent)
+        scope = self._scope(item)
+        if item not in scope.names:
+            name, self._count = f"s{self._count}", self._count + 1
+            self.operations_at_points += len(operands) * (VARYING in item.traits)
+            if isinstance(item, System):
+                self._solve(item, name, scope.block)
+            elif isinstance(item, Inverse):
+                size = math.isqrt(len(operands))
+                scope.block.add(f"vec {name}[] = {{{', '.join(operands)}}};", call("hc_invert", size, name) + ";")
+            else:
+                scope.block.add(f"const vec {name} = {self._formula(item, operands)};")
             scope.names[item] = name
-        return name
+        return scope.names[item]
+
+    def _solve(self, system: System, name: str, outside: Block) -> None:
+        """Newton's method, with all that does not change with the variables computed before its loop."""
+        self.has_roots, size, role = True, len(system.guess), system.role
+        parts = {
+            "values": system.equations,
+            "slopes": jacobian(system),
+            "scales": [rounding_scale(equation, role) for equation in system.equations],
+        }
+        guess = ", ".join(map(self, system.guess))
+        loop = Block(f"for (hc_search search_{name} = {{0}};;)")
+        with self.inside(loop, [role]):
+            self._scopes[-1].names.update({Variable(role, i): f"{name}[{i}]" for i in range(size)})
+            lists = [f"(vec[]){{{', '.join(map(self, scalars))}}}" for scalars in parts.values()]
+        loop.add(f"if ({call('hc_find_root', size, f'&search_{name}', name, *lists)}) break;")
+        outside.add(f"vec {name}[HC_ROOT_SIZE({size})] = {{{guess}}};", loop)
 
     def _formula(self, item: Scalar, operands: list[str]) -> str:
         if isinstance(item, Sum):
@@ -80,9 +111,17 @@ class ScalarPrinter:
             )
             return (" * ".join(above) or "1") + (f" / ({' * '.join(below)})" if below else "")
         if isinstance(item, Call):
-            return call(f"hc_{item.name}", *operands)
+            # A root that failed is NaN, which a test must pass on and not turn into false.
+            tested = zip(operands[: _TESTS.get(item.name, 0)], item.operands)
+            return call(f"hc_{item.name}", *operands) + "".join(f" + 0 * {a}" for a, x in tested if ROOT in x.traits)
+        if isinstance(item, Part):
+            return f"{operands[0]}[{item.index}]"
+        if isinstance(item, Quantity):
+            return self.inputs.quantity(item)
         if isinstance(item, Member):
-            return call("hc_member", self.inputs.mask(item.mask), "&" + self.inputs.entity(item.site))
+            return self.inputs.member(item.site, item.mask)
+        if isinstance(item, Seam):
+            return self.inputs.seam(item.axis)
         if isinstance(item, Value):
             cell, entity = self.inputs.cell(item.site.side), self.inputs.entity(item.site)
             return call("hc_constant", self.inputs.value(item), f"&{cell}", f"&{entity}")

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from hybridc.ir.matrices import Span
+from hybridc.ir.matrices import Interval
 from hybridc.ir.sites import Site
 
 PLURALS = {"facet": "facets", "edge": "edges", "vertex": "vertices"}
@@ -64,5 +64,5 @@ def count_of(site: Site | None) -> Size:
     return Size.of("other_" * site.side + PLURALS[site.kind] if site and site.is_loop else 1)
 
 
-def extent(span: Span) -> Size:
+def extent(span: Interval) -> Size:
     return count_of(span.per) * len(span)

@@ -3,66 +3,59 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 from hybridc.codegen.emitter import Emitter
+from hybridc.codegen.inputs import C_KINDS, TURNS
 from hybridc.codegen.quadrature import emit_moments
 from hybridc.codegen.sizes import Size, count_of, extent
 from hybridc.codegen.storage import Place
-from hybridc.codegen.syntax import Variable, call, comment
+from hybridc.codegen.syntax import Variable, call
 from hybridc.ir import matrices as m
 from hybridc.ir.matrices import Box, Matrix
 from hybridc.ir.schedule import Step
-from hybridc.ir.sites import Rule, Site, loop_of
+from hybridc.ir.sites import Rule, Site, loops_of
 from hybridc_runtime import monomials
 
-_TRACE_POINTS = 12  # HC_TRACE_POINTS in bases.h
+_TRACE_POINTS = 12  # taken at a time, which makes the sums over them one matrix product
 
 
-def emit_step(out: Emitter, step: Step) -> list[str]:
-    """Compute and store the nodes of a step. Returns the buffers to release when they are dead."""
+def emit_step(out: Emitter, step: Step, title: str, name_of: Callable[[Matrix], str], condition: str) -> list[str]:
+    """Compute and store the nodes of a step, if the C condition holds. Returns the buffers to release later."""
     first, box = step[0], out.schedule.needed[step[0]]
     if (values := _constant_values(out, first, box)) is not None:
-        buffer = out.workspace.take(len(values) * len(values[0]), f"numbers{len(out.workspace.sizes)}")
-        out.prologue.add(*(f"{buffer}[{i}] = hc_splat({v!r});" for i, v in enumerate(v for row in values for v in row)))
+        buffer = out.workspace.take(len(values) * len(values[0]), name_of(first))
+        out.prologue[buffer] = [
+            f"{buffer}[{i}] = hc_splat({v!r});" for i, v in enumerate(v for row in values for v in row)
+        ]
         out.places[first] = Place.packed(buffer, box)
         return []
-    loop, places = loop_of(first.traits), {}
+    loops, places, buffers = loops_of(first.traits), {}, []
+    turn, turns = Size(), Size.of(1)
+    for site in loops:
+        turn, turns = turn * count_of(site) + Size.of(TURNS[site.kind]), turns * count_of(site)
+    out.batch.add(title)
     for member in step:
         rows, columns = (extent(span) for span in out.schedule.needed[member])
         size = rows * (2 * rows + 3) if isinstance(member, m.Factor) else rows * columns
-        buffer = out.workspace.take(size * count_of(loop))
-        places[member] = Place.packed(buffer, out.schedule.needed[member], size * "f" if loop else 0)
-    out.batch.add(comment(_title(first, box)))
-    with out.over(loop):
+        buffers.append(out.workspace.take(size * turns))
+        places[member] = Place.packed(name_of(member), out.schedule.needed[member], size * turn)
+        out.batch.add(f"vec *const {places[member].buffer} = {buffers[-1]};")
+    with out.only_if(condition), out.over(*loops):
         if isinstance(first, m.Moments):
             emit_moments(out, places)
         else:
             _EMITTERS.get(type(first), Emitter.compute)(out, first, box, places[first])
     out.places.update(places)
-    return [place.buffer for place in places.values()]
-
-
-def _title(matrix: Any, box: Box) -> str:
-    if isinstance(matrix, m.Derivative):
-        return f"The basis's derivative along {'xyz'[matrix.axis]}"
-    if isinstance(matrix, m.Factor):
-        return f"Factor the local operator {matrix.operator}"
-    if isinstance(matrix, m.Solve):
-        return f"Apply the local operator {matrix.factor.operator}"
-    if isinstance(matrix, m.Moments):
-        return f"Quadrature on the {matrix.rule.site}"
-    if isinstance(matrix, m.Table):
-        what = {m.Basis: "The orthonormal basis", m.Trace: "The cell basis", m.Ends: "The end points"}[type(matrix)]
-        return f"{what} on the {matrix.site}"
-    return f"A shared {extent(box[0])} by {extent(box[1])} block"
+    return buffers
 
 
 def _constant_values(out: Emitter, matrix: Matrix, box: Box) -> list[list[float]] | None:
     if isinstance(matrix, m.Numbers):
         return [list(row) for row in matrix.values]
     size = box[0].hi
-    if isinstance(matrix, m.Basis) and (size == 1 or out.unit.dimension(matrix.site) == 1):
+    if isinstance(matrix, m.Basis) and (size == 1 or (out.unit.dimension(matrix.site) == 1 and not out.inputs.curved)):
         return [[_legendre(degree, power) for power in range(size)] for degree in range(size)]
     return None
 
@@ -87,20 +80,24 @@ def _basis_arguments(out: Emitter, site: Site, name: str) -> tuple[Variable, Siz
     return Variable(f"const vec *{name}", place.pointer((m.FIRST, m.FIRST))), place.down
 
 
-def _cell(out: Emitter, side: int) -> Variable:
-    return Variable("const hc_cell *cell", "&" + out.inputs.cell(side))
+def _entity(out: Emitter, site: Site, name: str, *parts: str) -> Variable:
+    return Variable(f"const hc_entity *{name}", "&" + out.inputs.entity(site, *parts))
 
 
 def _basis(out: Emitter, basis: m.Basis, box: Box, place: Place) -> None:
-    site, size = basis.site, box[0].hi
+    site, size, dimension = basis.site, box[0].hi, out.unit.dimension(basis.site)
     degree, entity = out.unit.bases.degree(site, box[0]), out.inputs.entity(site, "frame")
-    moments = monomials.count(out.unit.dimension(site), 2 * degree)
+    moments = monomials.count(dimension, 2 * degree)
     on_cell = site.kind == "cell"
     facets = Site("facet", site.side) if on_cell else site
-    rule, points = _exact_rule(out, facets, 2 * degree)
-    with out.scratch(moments + size * size) as scratch:
-        owner = out.inputs.cell(site.side) if on_cell else entity
-        out.block.add(call(f"hc_{site.kind}_means", 2 * degree, f"&{owner}", rule.value, scratch) + ";")
+    with out.scratch(2 * moments + size * size) as scratch:
+        if out.inputs.curved:
+            out.block.add(call("hc_curved_means", dimension, 2 * degree, f"&{entity}", scratch) + ";")
+        else:
+            rule, points = _exact_rule(out, facets, 2 * degree)
+            owner = out.inputs.cell(site.side) if on_cell else entity
+            out.block.add(call(f"hc_{site.kind}_means", 2 * degree, f"&{owner}", rule.value, scratch) + ";")
+            out.count(points * (count_of(facets) if on_cell else 1) * 2 * moments + 2 * size**3 / 3)
         statement = out.unit.specialise(
             "int",
             "hc_orthonormalise",
@@ -109,42 +106,42 @@ def _basis(out: Emitter, basis: m.Basis, box: Box, place: Place) -> None:
             Variable("const vec *means", scratch),
             Variable("vec *upper", f"{scratch} + {moments}"),
             Variable("vec *basis", place.pointer(box)),
+            sizes=1,
         )
     out.fail_unless_all_lanes(statement, "HC_POOR_BASIS")
-    out.count(points * (count_of(facets) if on_cell else 1) * 2 * moments + 2 * size**3 / 3)
 
 
 def _derivative(out: Emitter, derivative: m.Derivative, box: Box, place: Place) -> None:
     site = derivative.site
-    out.inputs.entity(site, "frame")
     statement = out.unit.specialise(
         "void",
         "hc_derivative",
+        out.unit.dimension(site),
         out.unit.bases.degree(site, box[1]),
         out.unit.monomial_table(site, box[1].hi),
-        _cell(out, site.side),
+        _entity(out, site, "entity", "frame"),
         Variable("int axis", derivative.axis),
         *_basis_arguments(out, site, "basis"),
         Variable("vec *result", place.pointer(box)),
     )
     out.block.add(statement + ";")
-    out.count(box[0].hi * box[1].hi * (box[0].hi / 3 + out.unit.bases.dim))
+    out.count(box[0].hi * box[1].hi * (box[0].hi / 3 + out.unit.dimension(site)))
 
 
 def _trace(out: Emitter, trace: m.Trace, box: Box, place: Place) -> None:
-    site, cell = trace.site, Site("cell", trace.site.side)
-    q, p = out.unit.bases.degree(site, box[0]), out.unit.bases.degree(cell, box[1])
+    site, home = trace.site, trace.home
+    q, p = out.unit.bases.degree(site, box[0]), out.unit.bases.degree(home, box[1])
     rule, points = _exact_rule(out, site, p + q)
     with out.scratch(box[0].hi * box[1].hi + (_TRACE_POINTS + 1) * (box[0].hi + box[1].hi)) as scratch:
         statement = out.unit.specialise(
             "void",
             "hc_trace",
-            *(out.unit.dimension(site), q, p),
-            _cell(out, site.side),
-            Variable("const hc_entity *entity", "&" + out.inputs.entity(site)),
+            *(out.unit.dimension(site), q, out.unit.dimension(home), p, _TRACE_POINTS, int(not out.inputs.curved)),
+            _entity(out, home, "home", *["frame"] * bool(p)),
+            _entity(out, site, "entity", *["frame"] * bool(q)),
             rule,
             *_basis_arguments(out, site, "own_basis"),
-            *_basis_arguments(out, cell, "basis"),
+            *_basis_arguments(out, home, "basis"),
             Variable("vec *scratch", scratch),
             Variable("vec *result", place.pointer(box)),
         )
@@ -154,15 +151,27 @@ def _trace(out: Emitter, trace: m.Trace, box: Box, place: Place) -> None:
 
 def _ends(out: Emitter, ends: m.Ends, box: Box, place: Place) -> None:
     out.inputs.entity(Site("vertex", ends.site.side))
-    cell, facet = out.inputs.cell(ends.site.side), out.inputs.entity(ends.site)
-    out.block.add(call("hc_ends", "call", f"&{cell}", f"&{facet}", place.pointer(box)) + ";")
+    cell, edge = out.inputs.cell(ends.site.side), out.inputs.entity(ends.site)
+    out.block.add(
+        call("hc_ends", "call->mesh", C_KINDS[ends.site.kind], f"&{cell}", f"&{edge}", place.pointer(box)) + ";"
+    )
+
+
+def _orthonormal(out: Emitter, span: m.Orthonormal, box: Box, place: Place) -> None:
+    width = sum(span.widths)
+    with out.scratch((span.height + 1) * width) as scratch:
+        out.assign(span.operand, span.operand_box, Place.packed(scratch, span.operand_box))
+        widths = f"(const int[]){{{', '.join(map(str, span.widths))}}}"
+        statement = call("hc_range", span.height, width, span.rank, widths, scratch, place.pointer(box))
+    out.fail_unless_all_lanes(statement, "HC_POOR_BASIS")
+    out.count(span.height * span.rank * (6 * width if span.rank < width else 2 * width))
 
 
 def _factor(out: Emitter, factor: m.Factor, box: Box, place: Place) -> None:
     out.assign(factor.operand, box, place)
     size = len(factor.span)
     statement = out.unit.specialise(
-        "int", "hc_factor", size, int(factor.symmetric), Variable("vec *a", place.pointer(box))
+        "int", "hc_factor", size, int(factor.symmetric), Variable("vec *a", place.pointer(box)), sizes=1
     )
     out.fail_unless_all_lanes(statement, "HC_SINGULAR_OPERATOR", out.inputs.operator(factor.operator))
     out.count(size**3 * (1 if factor.symmetric else 2) / 3)
@@ -173,7 +182,8 @@ def _solve(out: Emitter, solve: m.Solve, box: Box, place: Place) -> None:
     factors = Variable("const vec *a", out.places[solve.factor].pointer(solve.factor.box))
     size, columns = len(box[0]), extent(box[1])
     out.block.add(
-        out.unit.specialise("void", "hc_solve", size, factors, columns, Variable("vec *b", place.pointer(box))) + ";"
+        out.unit.specialise("void", "hc_solve", size, factors, columns, Variable("vec *b", place.pointer(box)), sizes=1)
+        + ";"
     )
     out.count(columns * 2 * size**2)
 
@@ -183,6 +193,7 @@ _EMITTERS: dict[type, Any] = {
     m.Derivative: _derivative,
     m.Trace: _trace,
     m.Ends: _ends,
+    m.Orthonormal: _orthonormal,
     m.Factor: _factor,
     m.Solve: _solve,
 }

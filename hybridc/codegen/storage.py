@@ -66,7 +66,7 @@ class Workspace:
             best = min(fitting, key=lambda free: self.sizes[free].typical())
             self._free.remove(best)
             return best
-        name = name or f"m{len(self.sizes)}"
+        name = name or f"work{len(self.sizes)}"
         self.sizes[name] = size
         return name
 

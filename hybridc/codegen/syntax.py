@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from hybridc.codegen.sizes import Size
@@ -32,10 +33,15 @@ class Block:
         return "\n".join(self.lines()) + "\n"
 
 
-def comment(text: str) -> str:
-    """Users' names may be anything, so all that could end or extend a comment is escaped."""
-    safe = json.dumps(text)[1:-1].replace("*/", "*\\/").replace("/*", "/\\*").replace("??", "?\\?")
-    return f"/* {safe} */"
+def comment(text: str, lines: Sequence[int] = ()) -> str:
+    """Users' names may be anything, so all that could end or extend a comment is escaped.
+
+    `lines` are places in the problem's `written`, which become lines of the form file in the copy that people read.
+    """
+    safe = (
+        json.dumps(text)[1:-1].replace("*/", "*\\/").replace("/*", "/\\*").replace("??", "?\\?").replace("@", "\\x40")
+    )
+    return f"/* {safe}" + f", @({','.join(map(str, lines))})" * bool(lines) + " */"
 
 
 def call(function: str, *arguments: object) -> str:
@@ -60,10 +66,11 @@ class Specialisations:
 
     def __init__(self) -> None:
         self._names: dict[tuple, str] = {}
+        self._copies: Counter[str] = Counter()
         self.declarations, self.definitions = Block(), Block()
 
-    def call(self, returns: str, function: str, *arguments: object) -> str:
-        """A Size is built in if it is constant. All else that is no Variable is built in."""
+    def call(self, returns: str, function: str, *arguments: object, sizes: int = 0) -> str:
+        """A Size is built in if it is constant, and so is all that is no Variable. The first `sizes` name the copy."""
         prepared = [
             Variable(f"int n{i}", a) if isinstance(a, Size) and a.constant is None else a
             for i, a in enumerate(arguments)
@@ -74,7 +81,10 @@ class Specialisations:
         )
         key = (function, inner)
         if key not in self._names:
-            name = f"{function.removeprefix('hc_').removesuffix('_inline')}_{len(self._names)}"
+            shape = "x".join("N" if isinstance(a, Variable) else str(a) for a in prepared[:sizes])
+            stem = function.removeprefix("hc_").removesuffix("_inline") + (f"_{shape}" if shape else "")
+            self._copies[stem] += 1
+            name = f"{stem}_v{self._copies[stem]}"
             self._names[key] = name
             header = f"{returns} {call(name, *(v.declaration for v in variables))}"
             self.declarations.add(header + ";")

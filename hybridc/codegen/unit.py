@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from hybridc.codegen.syntax import Block, Specialisations, Variable, array, call, comment
 from hybridc.ir.bases import Bases
-from hybridc.ir.matrices import Span
+from hybridc.ir.matrices import Interval
 from hybridc.ir.sites import Site
 from hybridc_runtime import monomials
 from hybridc_runtime.entities import entity_dimension
@@ -14,8 +14,8 @@ _SPECIALISED_PRODUCTS = 120
 
 
 class Unit:
-    def __init__(self, dim: int) -> None:
-        self.bases = Bases(dim)
+    def __init__(self, dim: int, state_sizes: dict[str, int]) -> None:
+        self.bases, self.state_sizes = Bases(dim), state_sizes
         self._functions = Specialisations()
         self._table_degrees: dict[int, int] = {}
         self._products: set[str] = set()
@@ -26,13 +26,13 @@ class Unit:
 
     def monomial_table(self, site: Site, count: int) -> str:
         """A table that covers products among the first `count` monomials."""
-        dimension, degree = self.dimension(site), self.bases.degree(site, Span(0, count))
+        dimension, degree = self.dimension(site), self.bases.degree(site, Interval(0, count))
         self._table_degrees[dimension] = max(self._table_degrees.get(dimension, 1), degree)
         return f"&monomials_{dimension}d"
 
     def multiply(self, arguments: tuple, hot: bool) -> str:
         if hot and len(self._products) < _SPECIALISED_PRODUCTS:
-            statement = self.specialise("void", "hc_multiply_inline", *arguments)
+            statement = self.specialise("void", "hc_multiply_inline", *arguments, sizes=3)
             self._products.add(statement.partition("(")[0])
             return statement
         return call("hc_multiply", *(a.value if isinstance(a, Variable) else a for a in arguments))

@@ -12,7 +12,8 @@ from typing import Any
 from hybridc.ir.integrands import factorise, open_roles
 from hybridc.language import scalars as s
 from hybridc.language.differentiation import like
-from hybridc.language.rewriting import substitute
+from hybridc.language.measures import MEASURE_OF_ENTITY, entity_of
+from hybridc.language.rewriting import in_role, substitute
 from hybridc.language.scalars import Scalar
 from hybridc.language.symbols import functions_of
 from hybridc.language.terminals import (
@@ -26,7 +27,6 @@ from hybridc.language.terminals import (
     result_role,
 )
 
-_MEASURE_OF_ENTITY = {"cell": "dx", "facet": "dF", "edge": "dE", "vertex": "dV"}
 _SWAPPING = "swapping"
 
 
@@ -45,17 +45,18 @@ def without_second_derivatives(form: Integrals) -> Integrals:
 
 
 def _is_resolvable(leaf: Scalar, integral: Integral) -> bool:
-    if len(open_roles(leaf)) < 2 or integral.measure == "dS":
+    if len(open_roles(leaf)) < 2 or integral.measure == "dS" or not isinstance(leaf, (Projected, Applied)):
         return False
-    return isinstance(leaf, Projected) or (
-        isinstance(leaf, Applied) and not any(side.terms for side in leaf.application.rhs[1:])
-    )
+    # The adjoint problem lives on one entity, so it cannot gather from several, or from those around it.
+    if integral.boundary and leaf.space.kind not in ("cell", entity_of(integral.measure, leaf.space.dim)):
+        return False
+    return isinstance(leaf, Projected) or not any(side.terms for side in leaf.application.rhs[1:])
 
 
 def _as_application(leaf: Projected) -> Application:
     (r,), (w,) = functions_of(leaf.space, result_role(0)), functions_of(leaf.space, local_test_role(0))
     mass, load = (
-        Integrals((Integral(s.multiply(f, w.entries[0]), _MEASURE_OF_ENTITY[leaf.space.kind], None, None),))
+        Integrals((Integral(s.multiply(f, w.entries[0]), MEASURE_OF_ENTITY[leaf.space.kind], None, None),))
         for f in (r.entries[0], leaf.operand)
     )
     return Application("project", leaf.space, 0, (mass,), (load,))
@@ -66,7 +67,7 @@ def _through_adjoint(leaf: Any, multiplier: Scalar, integral: Integral) -> tuple
     r, w = result_role(operator.level), local_test_role(operator.level)
     swapped = operator.lhs[0]
     for old, new in ((r, _SWAPPING), (w, r), (_SWAPPING, w)):
-        swapped = substitute(swapped, old, lambda argument, new=new: replace(argument, role=new))  # type: ignore[misc]
+        swapped = in_role(swapped, old, new)
     test = Argument(w, functions_of(operator.space, w)[0].unknown, getattr(leaf, "component", 0), leaf.derivative)
     load = Integrals((integral.rebuilt([s.multiply(multiplier, test)]),))
     adjoint = replace(operator, lhs=(swapped, *operator.lhs[1:]), rhs=(load, *operator.rhs[1:]))

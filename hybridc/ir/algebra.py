@@ -10,12 +10,12 @@ from hybridc.ir.matrices import (
     NOTHING,
     Box,
     Identity,
+    Interval,
     Matrix,
     MatrixProduct,
     MatrixSum,
     OverEntities,
     Solve,
-    Span,
     View,
 )
 from hybridc.ir.sites import Site
@@ -53,7 +53,7 @@ def _view(matrix: Matrix, transposed: bool, shift: tuple[int, int], box: Box) ->
     return scaled(scale, base if is_whole else view)
 
 
-def window(matrix: Matrix, rows: Span | None = None, columns: Span | None = None) -> Matrix:
+def window(matrix: Matrix, rows: Interval | None = None, columns: Interval | None = None) -> Matrix:
     box = matrix.rows & rows, matrix.columns & columns
     return matrix if box == matrix.box else _view(matrix, False, (0, 0), box)
 
@@ -102,7 +102,7 @@ def _cancel_overlap(terms: list[tuple[Scalar, Matrix]]) -> list[tuple[Scalar, Ma
             other = seen.get((corner, s.scale(-1, scale)))
             if other is not None:
                 (_, narrow), (wide_scale, wide) = sorted([other, (scale, view)], key=lambda t: t[1].columns.hi)
-                rest = replace(wide, window=(wide.rows, Span(narrow.columns.hi, wide.columns.hi)))
+                rest = replace(wide, window=(wide.rows, Interval(narrow.columns.hi, wide.columns.hi)))
                 return [term for term in terms if term[1] not in (narrow, wide)] + [(wide_scale, rest)]
             seen[corner, scale] = scale, view
     return None
@@ -158,6 +158,6 @@ def stacked(columns: Iterable[tuple[Matrix, int]]) -> tuple[Matrix, int]:
     """Columns of the given lengths, end to end, and the whole length."""
     parts, length = [], 0
     for column, size in columns:
-        parts.append(shifted(window(column, Span(0, size)), length))
+        parts.append(shifted(window(column, Interval(0, size)), length))
         length += size
     return total(parts), length

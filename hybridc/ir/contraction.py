@@ -2,25 +2,22 @@
 
 from __future__ import annotations
 
-import math
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from hybridc.ir import algebra as la
 from hybridc.ir.bases import UNIT, Atom, Bases, Result, Source, source_order
 from hybridc.ir.leaves import Quantity
-from hybridc.ir.matrices import Dofs, Matrix, Moments, Span, WeightedMass
-from hybridc.ir.sites import Rule, Site
+from hybridc.ir.matrices import Dofs, Interval, Matrix, Moments, WeightedMass
+from hybridc.ir.sites import Region, Rule, Site
 from hybridc.language import scalars as s
-from hybridc.language.node import fold
-from hybridc.language.scalars import ONE, ZERO, Number, Product, Scalar, Sum
+from hybridc.language.scalars import ONE, ZERO, Number, Scalar
 
 Pairs = dict[tuple[Atom, Atom], Scalar]
 Blocks = dict[tuple[Source, Source], Matrix]
 K = TypeVar("K")
-_PRIME = 1267650600225923558487489511391
 
 
 def summed(terms: Iterable[tuple[K, Matrix]]) -> dict[K, Matrix]:
@@ -40,29 +37,29 @@ class Contraction:
 
     def __init__(self, bases: Bases) -> None:
         self.bases = bases
-        self.terms: dict[tuple[Site, Rule | None], Pairs] = defaultdict(dict)
+        self.terms: dict[tuple[Region, Rule | None], Pairs] = defaultdict(dict)
         self.degrees: dict[Rule, int] = defaultdict(int)
 
-    def add(self, site: Site, row: Atom, column: Atom, multiplier: Scalar, rule: Rule | None, pooled: bool) -> None:
+    def add(self, region: Region, row: Atom, column: Atom, multiplier: Scalar, rule: Rule | None, pooled: bool) -> None:
         """Pooled terms share one rule, of the highest degree among them, and so one loop over points."""
         if rule is not None:
             degree, rule = rule.degree, replace(rule, degree=-1) if pooled else rule
             self.degrees[rule] = max(self.degrees[rule], degree)
-        pairs = self.terms[site, rule]
+        pairs = self.terms[region, rule]
         pairs[row, column] = s.add(pairs.get((row, column), ZERO), multiplier)
 
     def is_symmetric(self) -> bool:
         return all(
-            _same_value(multiplier, pairs.get((column, row), ZERO))
+            s.same_value(multiplier, pairs.get((column, row), ZERO))
             for pairs in self.terms.values()
             for (row, column), multiplier in pairs.items()
         )
 
-    def means(self) -> dict[Site, Blocks]:
+    def means(self) -> dict[Region, Blocks]:
         """The blocks on each entity, divided by its measure."""
         symmetric = self.is_symmetric()
-        parts: dict[Site, list[tuple[tuple[Source, Source], Matrix]]] = defaultdict(list)
-        for (site, rule), pairs in self.terms.items():
+        parts: dict[Region, list[tuple[tuple[Source, Source], Matrix]]] = defaultdict(list)
+        for (region, rule), pairs in self.terms.items():
             by_sources: dict[tuple[Source, Source], Pairs] = defaultdict(dict)
             for (row, column), multiplier in sorted(pairs.items(), key=lambda p: (p[0][0].order, p[0][1].order)):
                 if multiplier != ZERO:
@@ -71,29 +68,36 @@ class Contraction:
                 if symmetric and source_order(a) > source_order(b):
                     continue
                 if rule is None:
-                    block = self._exact(site, group)
+                    block = self._exact(region, group)
                 else:
-                    block = self._weighted(replace(rule, degree=self.degrees[rule]), group)
-                parts[site].append(((a, b), block))
-        return {site: _mirrored(summed(terms), symmetric) for site, terms in parts.items()}
+                    block = self._weighted(region, replace(rule, degree=self.degrees[rule]), group)
+                parts[region].append(((a, b), block))
+        return {region: _mirrored(summed(terms), symmetric) for region, terms in parts.items()}
 
-    def integrals(self) -> Blocks:
-        """The blocks summed over the cell and its entities."""
+    def integrals(self, host: Site | None = None) -> Blocks:
+        """The blocks summed over the cell and its entities. For a `host`, over it and its boundary, per measure."""
         symmetric = self.is_symmetric()
         terms = []
-        for site, blocks in self.means().items():
+        for region, blocks in self.means().items():
+            weight = measure(region.site) if host is None else s.divide(measure(region.site), measure(host))
             for (a, b), block in blocks.items():
-                if not symmetric or source_order(a) <= source_order(b):
-                    (a, height), (b, width) = on_all_entities(a), on_all_entities(b)
-                    terms.append(((a, b), la.over_entities(site, la.scaled(measure(site), block), height, width)))
-        return _mirrored(summed(terms), symmetric)
+                if symmetric and source_order(a) > source_order(b):
+                    continue
+                pair, block = (a, b), la.scaled(weight, block)
+                for site in (site for site in region if site is not None and site != host):
+                    (row, height), (column, width) = (on_all_entities(source, site) for source in pair)
+                    pair, block = (row, column), la.over_entities(site, block, height, width)
+                terms.append((pair, block))
+                if symmetric and a != b:  # they may be one source now: one entity's unknowns, and all entities'
+                    terms.append((pair[::-1], la.transpose(block)))
+        return summed(terms)
 
-    def _combined(self, site: Site, terms: Iterable[tuple[Atom, Scalar]]) -> Matrix:
-        """Cell polynomials are added before their trace is taken."""
-        by_cell = summed((atom.cell, la.scaled(scale, atom.matrix)) for atom, scale in terms)
-        return la.total(self.bases.on_site(site, cell, matrix) for cell, matrix in by_cell.items())
+    def _combined(self, region: Region, terms: Iterable[tuple[Atom, Scalar]]) -> Matrix:
+        """Polynomials of one entity are added before their trace is taken."""
+        by_home = summed((atom.home, la.scaled(scale, atom.matrix)) for atom, scale in terms)
+        return la.total(self.bases.on_site(region, home, matrix) for home, matrix in by_home.items())
 
-    def _exact(self, site: Site, pairs: Pairs) -> Matrix:
+    def _exact(self, region: Region, pairs: Pairs) -> Matrix:
         """Rows with proportional multipliers share one product, which restores the user's factored form."""
         rows: dict[Atom, list[tuple[Atom, Scalar]]] = defaultdict(list)
         flip = len({column for _, column in pairs}) < len({row for row, _ in pairs})
@@ -106,17 +110,19 @@ class Contraction:
         products = []
         for right, members in groups.items():
             scale, left = _normalised(members)
-            products.append((scale, la.product(la.transpose(self._combined(site, left)), self._combined(site, right))))
+            products.append(
+                (scale, la.product(la.transpose(self._combined(region, left)), self._combined(region, right)))
+            )
         block = la.combination(products)
         return la.transpose(block) if flip else block
 
-    def _weighted(self, rule: Rule, pairs: Pairs) -> Matrix:
+    def _weighted(self, region: Region, rule: Rule, pairs: Pairs) -> Matrix:
         def coefficients(atom: Atom) -> Matrix:
-            return self.bases.in_monomials(rule.site, self.bases.on_site(rule.site, atom.cell, atom.matrix))
+            return self.bases.in_monomials(rule.site, self.bases.on_site(region, atom.home, atom.matrix))
 
         def tested(row: Atom, column: Atom, multiplier: Scalar) -> Matrix:
             weight, rest = s.split_weight(multiplier)
-            moments, rows = Moments(rest, rule), Span(0, coefficients(row).rows.hi)
+            moments, rows = Moments(rest, rule), Interval(0, coefficients(row).rows.hi)
             if column == UNIT:
                 return la.scaled(s.number(weight), la.window(moments, rows))
             return la.scaled(s.number(weight), la.product(la.window(WeightedMass(moments), rows), coefficients(column)))
@@ -125,9 +131,9 @@ class Contraction:
         return la.total(la.product(la.transpose(coefficients(row)), matrix) for row, matrix in by_row.items())
 
 
-def on_all_entities(source: Source) -> tuple[Source, int]:
+def on_all_entities(source: Source, site: Site) -> tuple[Source, int]:
     """Outside the loop, the current entity's unknowns are one slice of all of them. Gives the slice's size."""
-    if isinstance(source, Dofs) and source.current:
+    if isinstance(source, Dofs) and source.current and source.site == site:
         return replace(source, current=False), len(source.span)
     return source, 0
 
@@ -142,28 +148,6 @@ def _normalised(terms: list[tuple[Atom, Scalar]]) -> tuple[Scalar, tuple[tuple[A
     if not all(isinstance(s.divide(scale, common), Number) for _, scale in terms):
         common = s.number(s.split_weight(common)[0])
     return common, tuple((atom, s.divide(scale, common)) for atom, scale in terms)
-
-
-def _residue(number: float) -> int:
-    """Rounded first, so that weights which differ by their order of evaluation agree."""
-    mantissa, exponent = math.frexp(number)
-    return round(mantissa * 2**44) * pow(2, exponent - 44, _PRIME) % _PRIME
-
-
-def _fingerprint(scalar: Scalar) -> int:
-    def visit(item: Any, values: list[int]) -> int:
-        if isinstance(item, Sum):
-            return (_residue(item.constant) + sum(v * _residue(w) for v, (_, w) in zip(values, item.terms))) % _PRIME
-        if isinstance(item, Product):
-            return math.prod(pow(v, e % (_PRIME - 1), _PRIME) for v, (_, e) in zip(values, item.factors)) % _PRIME
-        return _residue(item.value) if isinstance(item, Number) else int(item.digest, 16)
-
-    return fold(scalar, visit, lambda item: item.children() if isinstance(item, (Sum, Product)) else ()) % _PRIME
-
-
-def _same_value(a: Scalar, b: Scalar) -> bool:
-    """Equality as rational functions of all other nodes, tested exactly at one arbitrary point modulo a prime."""
-    return a == b or _fingerprint(a) == _fingerprint(b)
 
 
 def in_unknowns(blocks: Blocks) -> Blocks:

@@ -9,7 +9,7 @@ from typing import Any
 from hybridc.language import scalars as s
 from hybridc.language.node import Node, fold
 from hybridc.language.scalars import ONE, ZERO, Call, Product, Scalar, Sum
-from hybridc.language.terminals import POLYNOMIALS, STEP, TEST, VARYING, operands
+from hybridc.language.terminals import POLYNOMIALS, SOURCE, STEP, TEST, VARYING, operands
 
 # The polynomials that a term is linear in, and the multiplier of their product.
 Terms = dict[frozenset[Scalar], Scalar]
@@ -20,7 +20,7 @@ _NO_LEAVES: frozenset[Scalar] = frozenset()
 
 def open_roles(item: Node) -> set[str]:
     """The roles that range over a basis. Trial functions are not among them: they have present values."""
-    return {trait for trait in item.traits if trait in (TEST, STEP) or _LOCAL_ROLE.fullmatch(trait)}
+    return {trait for trait in item.traits if trait in (TEST, STEP, SOURCE) or _LOCAL_ROLE.fullmatch(trait)}
 
 
 def _collected(pairs: Iterable[tuple[frozenset[Scalar], Scalar]]) -> Terms:

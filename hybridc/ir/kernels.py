@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
 
-from hybridc.ir.matrices import NOTHING, Dofs, Matrix
+from hybridc.ir.matrices import NOTHING, Dofs, Matrix, Present, Update
 from hybridc.ir.sites import Mask, Site
 from hybridc.language import Problem
+from hybridc.language.node import walk
+from hybridc_runtime.manifest import ControlsEntry, OutputEntry, Projection, TimeEntry
 
 
 @dataclass
@@ -33,6 +34,9 @@ class Kernel:
     symmetric: bool = False
     export: Export | None = None
     support: tuple[Mask, ...] | None = None  # it is zero away from these
+    cancelled: frozenset[tuple[Dofs, Dofs]] = frozenset()  # blocks that were found to be zero
+    updates: tuple[Update, ...] = ()
+    curved: bool = False
 
     @property
     def blocks(self) -> dict[tuple[Dofs, Dofs], Matrix]:
@@ -44,21 +48,32 @@ class Kernel:
     @property
     def roots(self) -> list[Matrix]:
         exported = [self.export.column] if self.export else []
-        return [*self.blocks.values(), *(self.vector or {}).values(), *exported]
+        return [*self.blocks.values(), *(self.vector or {}).values(), *exported, *self.updates]
+
+    @property
+    def dofs_used(self) -> set[Dofs]:
+        matrix, vector = self.matrix or {}, self.vector or {}
+        roots = [*matrix.values(), *vector.values(), self.export.column if self.export else NOTHING, *self.updates]
+        read = {item.dofs for item in walk(roots) if isinstance(item, Present)}
+        return read | set(vector) | {dofs for pair in matrix for dofs in pair}
 
 
 @dataclass
 class Program:
-    """`conditions` and `outputs` tell the runtime, as JSON, how to read what their kernels export."""
+    """A problem's kernels. The other fields are those of the manifest that tell the runtime how to use them."""
 
     problem: Problem
     kernels: list[Kernel] = field(default_factory=list)
-    conditions: list[dict[str, Any]] = field(default_factory=list)
-    outputs: dict[str, dict[str, Any]] = field(default_factory=dict)
-    linear_functions: dict[str, str] = field(default_factory=dict)  # entity kind -> kernel
-    initial_values: list[dict[str, Any]] = field(default_factory=list)
-    matrix_data: list[str] = field(default_factory=list)  # the factors can be kept while these stay the same
-    undetermined: list[str] = field(default_factory=list)  # condensed fields whose block is singular on every cell
+    shapes: list[tuple[int, int]] = field(default_factory=list)  # of each field: its blocks, and the size of each
+    conditions: list[Projection] = field(default_factory=list)
+    outputs: list[OutputEntry] = field(default_factory=list)
+    linear_functions: dict[str, str] = field(default_factory=dict)
+    initial_values: list[Projection] = field(default_factory=list)
+    matrix_data: list[str] = field(default_factory=list)
+    undetermined: list[str] = field(default_factory=list)
+    imaginary_rows: int = 1
+    time: TimeEntry | None = None
+    controls: ControlsEntry | None = None
 
     def add_export(
         self, name: str, purpose: str, export: Export, support: tuple[Mask, ...] | None = None, interface: bool = False

@@ -19,7 +19,7 @@ class OfEntity(Scalar):
 
 @node
 class Quantity(OfEntity):
-    """An entity's measure, diameter, normal, origin or frame."""
+    """An entity's measure, diameter, normal, orientation, origin, frame or orthonormal tangents."""
 
     name: str
     index: tuple[int, ...] = ()
@@ -30,6 +30,23 @@ class Member(OfEntity):
     """1 on the entities of a mask, otherwise 0."""
 
     mask: Mask
+
+
+@node
+class Incidence(OfEntity):
+    """0 unless the entity bounds the parent. Then 1 if it is the parent's end or runs along its loop, otherwise -1."""
+
+    parent: Site
+
+    def own_traits(self, inherited: frozenset[str]) -> frozenset[str]:
+        return self.site.loop_traits | self.parent.loop_traits
+
+
+@node
+class Seam(Scalar):
+    """How far the other cell's copy of the shared facet lies from the first one's. It is 0 off a periodic seam."""
+
+    axis: int
 
 
 def memberships(site: Site, mask: Mask | None, within: Mask | None) -> list[Scalar]:
@@ -66,6 +83,21 @@ class AtPoint(Scalar):
 @node
 class Position(AtPoint):
     axis: int
+
+
+@node
+class Normal(AtPoint):
+    """The oriented normal of a curved facet."""
+
+    axis: int
+
+
+@node
+class Stored(AtPoint):
+    """A component of a State."""
+
+    name: str
+    component: int
 
 
 @node

@@ -3,27 +3,35 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 from hybridc.ir import algebra as la
 from hybridc.ir.bases import KNOWN, UNIT, Atom, Bases, Result, Source, source_order
-from hybridc.ir.contraction import Blocks, Contraction, in_unknowns, on_all_entities, summed
-from hybridc.ir.degrees import estimate_degree, polynomial_degree
+from hybridc.ir.context import Context, bound_data, bound_geometry
+from hybridc.ir.contraction import Contraction, in_unknowns, on_all_entities, summed
 from hybridc.ir.integrands import factorise, open_roles, split_known
-from hybridc.ir.leaves import Entry, Evaluated, Member, Position, Quantity, Sample, Value, memberships
+from hybridc.ir.leaves import Entry, Evaluated
 from hybridc.ir.local_solves import solve_local_problem
-from hybridc.ir.matrices import NOTHING, Dofs, Ends, Identity, Matrix, Numbers, Span, State
+from hybridc.ir.matrices import FIRST, NOTHING, Dofs, Ends, Identity, Interval, Matrix, Numbers, Orthonormal, Present
+from hybridc.ir.rules import Choice, chosen_rule
 from hybridc.ir.sample_cell import SampleCell
-from hybridc.ir.sites import Context, Mask, Rule, Site
+from hybridc.ir.sites import Mask, Site
 from hybridc.language import scalars as s
-from hybridc.language.forms import ENTITY_OF_MEASURE
+from hybridc.language.degrees import estimate_degree, polynomial_degree
 from hybridc.language.location import form_error
-from hybridc.language.node import fold, walk
+from hybridc.language.node import Node, fold
+from hybridc.language.rewriting import data_names, with_leaves
 from hybridc.language.scalars import ONE, ZERO, Scalar
+from hybridc.language.spaces import Datum, Space
+from hybridc.language.symbols import functions_of
 from hybridc.language.terminals import (
+    CONORMAL,
+    MEMORY,
     POLYNOMIALS,
+    SECOND,
+    SOURCE,
     TRIAL,
     VARYING,
     Application,
@@ -31,48 +39,65 @@ from hybridc.language.terminals import (
     Argument,
     ContinuousTrace,
     Data,
-    Datum,
     Geometry,
     Integral,
     Projected,
+    Unknown,
+    Variation,
     local_test_role,
     operands,
 )
 from hybridc_runtime import monomials
-from hybridc_runtime.quadrature import MAX_DEGREE as MAX_QUADRATURE_DEGREE
 from hybridc_runtime.reserved import PATCH_FRAME
 
 # Coefficients in an entity's basis, as one matrix for each source.
 Polynomial = dict[Source, Matrix]
-
-
-def mask_of(integral: Integral) -> Mask | None:
-    where = {"ds": "boundary", "dS": "interior"}.get(integral.measure, "all")
-    if integral.tags is None and where != "boundary":
-        return None
-    return Mask(ENTITY_OF_MEASURE[integral.measure], integral.tags, where)
+N = TypeVar("N", bound=Node)
 
 
 class Lowering:
-    """One problem's lowering. `data_degree` is the degree that a Coefficient is taken to have."""
+    """One problem's lowering, for straight or for curved cells.
 
-    def __init__(self, dim: int, data_degree: int) -> None:
-        self.bases, self.sample = Bases(dim), SampleCell(dim)
-        self.data_degree = data_degree
+    `data_degree` is the degree that a Coefficient is taken to have.
+    """
+
+    def __init__(self, bases: Bases, data_degree: int, rule_of_states: Choice) -> None:
+        self._samples = {kind: SampleCell(bases, kind) for kind in ("cell", "facet", "edge", "vertex")}
+        self.bases, self.sample = bases, self._samples["cell"]
+        self.data_degree, self.rule_of_states = data_degree, rule_of_states
         self._atoms: dict[tuple[Scalar, Context], list[Atom]] = {}
         self._results: dict[tuple[Application, Context], list[Polynomial]] = {}
         self._multipliers: dict[Context, dict[Scalar, Scalar]] = {}
+        self._spans: dict[tuple[Space, Site], Orthonormal] = {}
+
+    def shape(self, space: Space) -> tuple[int, int]:
+        """How many blocks of unknowns a space has on an entity, and how many in each."""
+        if space.images:
+            return space.parts, self._span(space, Site(space.kind)).rank
+        return space.components, len(space.modes)
+
+    def dofs(self, unknown: Unknown, site: Site, current: bool = False) -> list[Dofs]:
+        blocks, size = self.shape(unknown.space)
+        return [Dofs(unknown, block, site, size, current) for block in range(blocks)]
 
     def collect(
         self, integrals: Iterable[Integral], row_role: str | None, host: Context, data_degree: int | None = None
     ) -> Contraction:
-        """The terms of integrals over the host's cell and its entities, or over the host entity alone."""
+        """The terms of integrals over the host's cell and its entities, or over the host entity and its boundary."""
         contraction = Contraction(self.bases)
         for integral in integrals:
-            site = Site(ENTITY_OF_MEASURE[integral.measure], host.site.side) if host.site.kind == "cell" else host.site
-            context = Context(site, host.side, mask_of(integral), host.within)
+            context = host.under(integral, self.bases.dim)
             self._add_terms(contraction, integral, context, row_role, UNIT, data_degree or self.data_degree)
         return contraction
+
+    def _for_geometry(self, root: N) -> N:
+        def on_curve(leaf: Data | Geometry) -> Scalar:
+            if not isinstance(leaf, Geometry) or leaf.name not in ("n", "conormal", "oriented_normal"):
+                return leaf
+            sign = ONE if leaf.name == "oriented_normal" else Geometry("facet_orientation", (), leaf.side)
+            return s.multiply(sign, Geometry("curved_normal", leaf.index))
+
+        return with_leaves(root, on_curve) if self.bases.curved else root
 
     def _add_terms(
         self,
@@ -83,92 +108,120 @@ class Lowering:
         default_row: Atom,
         data_degree: int,
     ) -> None:
-        site = context.site
-        for leaves, whole in factorise(integral.integrand).items():
+        for leaves, whole in factorise(self._for_geometry(integral.integrand)).items():
             if any(len(open_roles(leaf)) > 1 for leaf in leaves):
                 raise form_error(
-                    "The Jacobian needs a second derivative of a local operator here, which is not supported "
-                    "under dS or through a constraint. Make the operator linear in the unknowns.",
+                    "The Jacobian needs a second derivative of a local operator here, which is not supported under "
+                    "dS, on a boundary's entities or through a constraint. Make the operator linear in the unknowns.",
                     integral.location,
                 )
             row = next((leaf for leaf in leaves if row_role in leaf.traits), None)
             rows = [default_row] if row is None else self.atoms(row, context)
-            row_degree = self.bases.atom_degree(default_row, site) if row is None else polynomial_degree(row)
+            row_degree = polynomial_degree(row) if row else self.bases.degree(context.site, default_row.matrix.rows)
             columns = leaves - {row}
             for known, multiplier in ({columns: whole} if columns else split_known(whole)).items():
+                polynomials = row_degree + sum(map(polynomial_degree, known))
                 degree = estimate_degree(multiplier, data_degree)
-                needed = row_degree + sum(map(polynomial_degree, known)) + degree.value
-                chosen = _rule_degree(integral, needed, degree.exact)
-                lowered, rule = self.multiplier(multiplier, context), None
-                if VARYING in multiplier.traits or chosen < needed:
-                    rule = Rule(
-                        site, context.mask, chosen, integral.degree is None and not degree.exact, context.within
-                    )
-                else:
-                    for member in memberships(site, context.mask, context.within):
-                        lowered = s.call("conditional", member, lowered, ZERO)
-                pooled = integral.degree is None and integral.estimate is None
+                choice = self.rule_of_states if integral.at_states else chosen_rule(integral, polynomials, degree)
+                is_exact = VARYING not in multiplier.traits and choice.degree >= polynomials
+                rule = None if is_exact else context.rule(choice.degree, choice.adjustable)
+                lowered = self.multiplier(multiplier, context)
+                for condition in context.conditions(with_rule=not is_exact):
+                    lowered = s.only_if(condition, lowered)
                 for column in self.atoms(next(iter(known)), context) if known else [UNIT]:
                     for atom in rows:
-                        contraction.add(site, atom, column, lowered, rule, pooled)
+                        contraction.add(context.region, atom, column, lowered, rule, choice.pooled)
 
     def multiplier(self, scalar: Scalar, context: Context) -> Scalar:
         """A scalar without open roles, with its leaves bound to entities and sides."""
 
         def visit(item: Any, children: list[Scalar]) -> Scalar:
             if isinstance(item, Geometry):
-                return _geometry(item, context)
+                return bound_geometry(item, context)
             if isinstance(item, Data):
-                return _data(item, context)
+                return bound_data(item, context)
             if not isinstance(item, POLYNOMIALS):
                 return item.rebuilt(children)
             for atom in self.atoms(item, context):
                 if VARYING not in item.traits:
                     return Entry(atom.matrix)
-                on_site = self.bases.on_site(context.site, atom.cell, atom.matrix)
+                on_site = self.bases.on_site(context.region, atom.home, atom.matrix)
                 return Evaluated(self.bases.in_monomials(context.site, on_site))
             return ZERO
 
         return fold(scalar, visit, operands, self._multipliers.setdefault(context, {}))
 
-    def atoms(self, leaf: Any, context: Context) -> list[Atom]:
+    def atoms(self, leaf: Scalar, context: Context) -> list[Atom]:
         if (leaf, context) not in self._atoms:
             self._atoms[leaf, context] = self._new_atoms(leaf, context)
         return self._atoms[leaf, context]
 
     def _new_atoms(self, leaf: Any, context: Context) -> list[Atom]:
-        side = context.side_of(getattr(leaf, "side", None))
-        on_cell = leaf.space.kind in ("cell", "global")
-        # An operator without data is safe on any cell, and then all integrals share it.
-        within = context.within or (context.mask if context.site.kind == "cell" else None)
-        within = within if within and any(isinstance(item, Data) for item in walk([leaf])) else None
-        context = Context(Site("cell", side), side, None, within) if on_cell else replace(context, within=within)
+        if isinstance(leaf, Variation):
+            site = context.value_site(leaf.of.side)
+            return [Atom(Dofs(leaf.of.datum, leaf.of.component, site, 1, site.is_loop), Identity(FIRST), None)]
+        home = _home_of(leaf, context)
         if isinstance(leaf, Argument):
-            polynomial = self._argument(leaf, context)
+            polynomial = self._argument(leaf, home)
         elif isinstance(leaf, Applied):
-            host = Context(context.site, context.side if leaf.side is None else leaf.side, None, within)
-            polynomial = self._result(leaf.application, host)[leaf.component]
+            polynomial = self._result(leaf.application, home)[leaf.component]
         elif isinstance(leaf, Projected):
-            polynomial = self.project(leaf.operand, leaf.space.modes, context)
+            polynomial = self.project(leaf.operand, leaf.space.modes, home)
         else:
-            polynomial = self._continuous_trace(leaf, context if leaf.side is None else replace(context, side=side))
-        for axis in getattr(leaf, "derivative", ()):
-            polynomial = {key: self.bases.derivative(context.site, axis, m) for key, m in polynomial.items()}
-        return [Atom(source, matrix, side if on_cell else None) for source, matrix in polynomial.items() if matrix]
+            polynomial = self._continuous_trace(leaf, home)
+        for axis in leaf.derivative:
+            polynomial = {key: self.bases.derivative(home.site, axis, m) for key, m in polynomial.items()}
+        is_here = home.site == context.site and home.site.kind != "cell"
+        return [Atom(source, matrix, None if is_here else home.site) for source, matrix in polynomial.items() if matrix]
 
-    def _argument(self, leaf: Argument, context: Context) -> Polynomial:
+    def _argument(self, leaf: Argument, home: Context) -> Polynomial:
         space = leaf.space
-        site = Site("global") if space.kind == "global" else context.site
-        dofs = Dofs(leaf.unknown, leaf.component, site, site.is_loop)
-        embedding = la.shifted(Identity(dofs.span), space.modes.start)
+        site = Site("global") if space.kind == "global" else home.site
+        site = home.entity("facet", home.side_of(None)) if space.split else site
+        block, embedding = self.embedding(space, leaf.component, home.site)
+        dofs = self.dofs(leaf.unknown, site, site.is_loop)[block]
         if space.kind == "global" and space.degree:
-            embedding = self._patch_monomials(space.degree, context)
-        return {KNOWN: la.product(embedding, State(dofs))} if leaf.role == TRIAL else {dofs: embedding}
+            embedding = self._patch_monomials(space.degree, home)
+        if leaf.role in (TRIAL, SECOND):
+            return {KNOWN: la.product(embedding, Present(dofs, leaf.role == SECOND))}
+        return {dofs: embedding}
+
+    def embedding(self, space: Space, component: int, site: Site) -> tuple[int, Matrix]:
+        """The block of unknowns behind a component, and the matrix that takes them to its coefficients.
+
+        The matrices of one block, stacked, have orthonormal columns.
+        """
+        size = len(space.modes)
+        if not space.images:
+            return component, la.shifted(Identity(Interval(0, size)), space.modes.start)
+        entry, part = divmod(component, space.parts)
+        return part, la.shifted(
+            la.window(self._span(space, site), Interval(0, size).moved(entry * size)), -entry * size
+        )
+
+    def _span(self, space: Space, site: Site) -> Orthonormal:
+        """A basis of a Span or a sum, by its coefficients for each entry of the tensor in turn."""
+        if (space, site) not in self._spans:
+            size, parts, widths = len(space.modes), [], list[int]()
+            for source, entries in space.images:
+                blocks, width = self.shape(source)
+                for index, entry in enumerate(entries or functions_of(source, SOURCE)[0].entries):
+                    image = self.project(entry, space.modes, Context(site, site.side))
+                    for (_, dofs), matrix in in_unknowns({(KNOWN, key): m for key, m in image.items()}).items():
+                        assert isinstance(dofs, Dofs)
+                        parts.append(la.shifted(matrix, index * size, sum(widths) + dofs.component * width))
+                widths.append(blocks * width)
+            span = Orthonormal(la.total(parts), size * math.prod(space.shape), tuple(widths), 0)
+            rank = self._samples[space.kind].rank(span) if site == Site(space.kind) else self.shape(space)[1]
+            if not rank:
+                raise form_error(f"A Span of the space ({space.images[0].source}) holds only the zero function.")
+            self._spans[space, site] = replace(span, rank=rank)
+        return self._spans[space, site]
 
     def _patch_monomials(self, degree: int, context: Context) -> Matrix:
         dim = self.bases.dim
         datum = Datum(PATCH_FRAME, (dim + 1, dim), False, None)
-        offsets = [s.subtract(Geometry("x", j), Data(datum, j)) for j in range(dim)]
+        offsets = [s.subtract(Geometry("x", (j,)), Data(datum, j)) for j in range(dim)]
         axes = [
             s.add(*(s.multiply(Data(datum, (i + 1) * dim + j), x) for j, x in enumerate(offsets))) for i in range(dim)
         ]
@@ -181,25 +234,40 @@ class Lowering:
     def project(self, scalar: Scalar, modes: range, context: Context, data_degree: int | None = None) -> Polynomial:
         """The coefficients of the L2 projection on some modes of the context's entity."""
         contraction = Contraction(self.bases)
-        basis = Atom(KNOWN, Identity(Span(modes.start, modes.stop)), None)
-        integral = Integral(scalar, "", None, None)
+        basis = Atom(KNOWN, Identity(Interval(modes.start, modes.stop)), None)
+        integral = Integral(scalar, "", None, None, at_states=MEMORY in scalar.traits)
         self._add_terms(contraction, integral, context, None, basis, data_degree or self.data_degree)
-        return {column: block for (_, column), block in contraction.means().get(context.site, {}).items()}
+        return {column: block for (_, column), block in contraction.means().get(context.region, {}).items()}
+
+    def unknowns_for(self, space: Space, values: dict[int, Scalar], context: Context) -> dict[int, Matrix]:
+        """The blocks of unknowns that give the L2 projection of some components."""
+        terms = []
+        for component, value in values.items():
+            block, embedding = self.embedding(space, component, context.site)
+            coefficients = self.project(value, space.modes, context, self.data_degree + 2).get(KNOWN, NOTHING)
+            terms.append((block, la.product(la.transpose(embedding), coefficients)))
+        return {block: NOTHING for block, _ in terms} | summed(terms)
 
     def _continuous_trace(self, leaf: ContinuousTrace, context: Context) -> Polynomial:
         """The low modes are the moments. The two highest make up the difference at the ends."""
         side, degree = context.side_of(None), leaf.space.degree
-        vertices = Site("vertex", side)
+        edge, vertices = (
+            context.entity(leaf.space.kind, side),
+            Site("vertex", side if context.site.shared else context.site.side),
+        )
         legendre = [[sign**j * math.sqrt(2 * j + 1) for j in range(degree + 1)] for sign in (-1, 1)]
         from_ends = tuple(tuple(0.5 / end[j] for end in legendre) for j in (degree - 1, degree))
         completion = la.shifted(Numbers(from_ends), degree - 1)
+        inside = ONE
+        for condition in context.conditions() if leaf.space.on else ():
+            inside = s.only_if(condition, inside)
         terms = []
         for source, matrix in self.project(
             leaf.at_vertices, range(1), Context(vertices, side, None, context.within)
         ).items():
-            source, width = on_all_entities(source)
-            at_ends = la.product(Ends(context.seen_from(side)), la.over_entities(vertices, matrix, 1, width))
-            terms.append((source, la.product(completion, at_ends)))
+            source, width = on_all_entities(source, vertices)
+            at_ends = la.product(Ends(edge), la.over_entities(vertices, matrix, 1, width))
+            terms.append((source, la.scaled(inside, la.product(completion, at_ends))))
         for source, matrix in self.project(leaf.moments, range(degree - 1), context).items():
             at_ends = la.product(Numbers(tuple(map(tuple, legendre))), matrix)
             terms += [(source, matrix), (source, la.scaled(s.number(-1), la.product(completion, at_ends)))]
@@ -208,66 +276,57 @@ class Lowering:
     def _result(self, operator: Application, host: Context) -> list[Polynomial]:
         """Trial and test sides lower to the same nodes, so an operator is factored once."""
         if (operator, host) not in self._results:
-            role = local_test_role(operator.level)
-            lhs = [self.collect(side.terms, role, host) for side in operator.lhs]
-            rhs = [self.collect(side.terms, role, host) for side in operator.rhs]
-            components = solve_local_problem(
-                self.sample,
-                operator,
-                [_blocks(side, host) for side in lhs],
-                [_blocks(side, host) for side in rhs],
-                lhs[0].is_symmetric(),
-                s.call("conditional", Member(Site("cell"), host.within), ZERO, ONE) if host.within else ZERO,
+            role, space = local_test_role(operator.level), operator.space
+            lhs, rhs = (
+                [self.collect(each.terms, role, host) for each in side] for side in (operator.lhs, operator.rhs)
             )
-            first = operator.space.modes.start
-            self._results[operator, host] = [_as_source(component, first, host) for component in components]
+            alone = None if space.kind == "cell" else host.site
+            left, right = ([in_unknowns(each.integrals(alone)) for each in side] for side in (lhs, rhs))
+            unused = ZERO
+            for condition in host.conditions():
+                unused = s.call("conditional", condition, unused, ONE)
+            sample, symmetric = self._samples[space.kind], lhs[0].is_symmetric()
+            blocks = solve_local_problem(sample, operator, self.shape(space), left, right, symmetric, unused)
+            embeddings = (self.embedding(space, component, host.site) for component in range(space.components))
+            self._results[operator, host] = [
+                _embedded(embedding, blocks[block], host, bool(space.images)) for block, embedding in embeddings
+            ]
         return self._results[operator, host]
 
 
-def _blocks(contraction: Contraction, host: Context) -> Blocks:
-    if host.site.kind == "cell":
-        return in_unknowns(contraction.integrals())
-    return contraction.means().get(host.site, {})
-
-
-def _as_source(columns: Polynomial, first_mode: int, host: Context) -> Polynomial:
-    columns = {source: la.shifted(matrix, first_mode) for source, matrix in columns.items() if matrix}
-    unknowns = [(dofs, columns[dofs]) for dofs in sorted(columns, key=source_order) if isinstance(dofs, Dofs)]
-    if host.site.kind != "cell" or not unknowns:
-        return columns
-    rows = NOTHING.rows
-    for matrix in columns.values():
-        rows |= matrix.rows
-    return {Result(tuple(unknowns)): Identity(rows)}
-
-
-def _rule_degree(integral: Integral, needed: int, exact: bool) -> int:
-    if integral.degree is not None:
-        return integral.degree
-    if exact and needed > MAX_QUADRATURE_DEGREE:
-        raise form_error(
-            f"The integrand is a polynomial of degree {needed}, beyond the limit of {MAX_QUADRATURE_DEGREE}. "
-            "Choose a rule, as in dx(degree=20).",
-            integral.location,
-        )
-    estimate = needed if integral.estimate is None else max(integral.estimate, needed * exact)
-    return min(estimate, MAX_QUADRATURE_DEGREE)
-
-
-def _geometry(leaf: Geometry, context: Context) -> Scalar:
-    side = context.side_of(leaf.side)
-    if leaf.name == "x":
-        return Position(leaf.axis)
-    if leaf.name == "n":
-        return Quantity(context.seen_from(side), "normal", (leaf.axis,))
-    site = Site("cell", side) if leaf.name.startswith("cell") else context.site
-    return Quantity(site, "diameter" if leaf.name.endswith("diameter") else "measure")
-
-
-def _data(leaf: Data, context: Context) -> Scalar:
+def _home_of(leaf: Any, context: Context) -> Context:
+    """The context on a polynomial's own entity. The less it keeps, the more integrals share the result."""
+    space: Space = leaf.space
+    has_data = bool(data_names([leaf]))  # an operator without data is safe on any entity
+    within = (context.within or (context.mask if context.site.kind == "cell" else None)) if has_data else None
     side = context.side if leaf.side is None else leaf.side
-    if leaf.datum.varying:
-        return Sample(leaf.datum.name, leaf.component, leaf.derivative, side)
-    return Value(
-        context.seen_from(side or 0), leaf.datum.name, leaf.component, context.mask, side is None, context.within
+    if space.kind in ("cell", "global"):
+        home = Context(Site("cell", side or 0), side or 0, None, within)
+    else:
+        site = context.entity(space.kind)
+        mask = (context.site_mask if site == context.site else context.mask) if has_data else None
+        home = Context(site, side, mask, within)
+        parent = context.parent if site == context.site else None
+        if (
+            parent
+            and isinstance(leaf, Projected)
+            and (has_data or parent.shared or leaf.traits & {parent.kind, CONORMAL})
+        ):
+            home = replace(context, within=within)
+    return (
+        home if isinstance(leaf, Argument) else home.limited_to(Mask(space.kind, space.on, "on") if space.on else None)
     )
+
+
+def _embedded(embedding: Matrix, columns: Polynomial, host: Context, is_shared: bool) -> Polynomial:
+    """A component of an operator's result. With `is_shared`, the others come from the same coefficients."""
+    if not is_shared:
+        columns = {source: la.product(embedding, matrix) for source, matrix in columns.items()}
+    columns = {source: matrix for source, matrix in columns.items() if matrix}
+    unknowns: Sequence = [(key, columns[key]) for key in sorted(columns, key=source_order) if isinstance(key, Dofs)]
+    if host.site.kind == "cell" and unknowns:
+        rows = NOTHING.rows
+        for matrix in columns.values():
+            rows |= matrix.rows
+        columns = {Result(tuple(unknowns)): Identity(rows)}
+    return {source: la.product(embedding, matrix) for source, matrix in columns.items()} if is_shared else columns

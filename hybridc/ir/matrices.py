@@ -13,11 +13,12 @@ from functools import cached_property
 from hybridc.ir.sites import Rule, Site
 from hybridc.language.node import Node, node
 from hybridc.language.scalars import Scalar
+from hybridc.language.spaces import Datum
 from hybridc.language.terminals import VARYING, Unknown
 
 
 @dataclass(frozen=True)
-class Span:
+class Interval:
     """Indices lo..hi-1. With `per`, that many for each entity of a site, a count known only at run time."""
 
     lo: int
@@ -27,22 +28,22 @@ class Span:
     def __len__(self) -> int:
         return max(self.hi - self.lo, 0)
 
-    def __and__(self, other: Span | None) -> Span:
+    def __and__(self, other: Interval | None) -> Interval:
         if other is None or (self.per and other):
             return self
-        return other if other.per and self else Span(max(self.lo, other.lo), min(self.hi, other.hi))
+        return other if other.per and self else Interval(max(self.lo, other.lo), min(self.hi, other.hi))
 
-    def __or__(self, other: Span) -> Span:
+    def __or__(self, other: Interval) -> Interval:
         if not self or not other:
             return self or other
-        return Span(min(self.lo, other.lo), max(self.hi, other.hi), self.per)
+        return Interval(min(self.lo, other.lo), max(self.hi, other.hi), self.per)
 
-    def moved(self, by: int) -> Span:
-        return Span(self.lo + by, self.hi + by, self.per)
+    def moved(self, by: int) -> Interval:
+        return Interval(self.lo + by, self.hi + by, self.per)
 
 
-EMPTY, FIRST, ENDLESS = Span(0, 0), Span(0, 1), Span(0, 1 << 30)
-Box = tuple[Span, Span]
+EMPTY, FIRST, ENDLESS = Interval(0, 0), Interval(0, 1), Interval(0, 1 << 30)
+Box = tuple[Interval, Interval]
 
 
 class Matrix(Node):
@@ -54,11 +55,11 @@ class Matrix(Node):
         raise NotImplementedError
 
     @property
-    def rows(self) -> Span:
+    def rows(self) -> Interval:
         return self.box[0]
 
     @property
-    def columns(self) -> Span:
+    def columns(self) -> Interval:
         return self.box[1]
 
     def __bool__(self) -> bool:
@@ -67,7 +68,7 @@ class Matrix(Node):
 
 @node
 class Identity(Matrix):
-    span: Span
+    span: Interval
 
     def support(self) -> Box:
         return self.span, self.span
@@ -81,7 +82,7 @@ class Numbers(Matrix):
     values: tuple[tuple[float, ...], ...]
 
     def support(self) -> Box:
-        return Span(0, len(self.values)), Span(0, len(self.values[0]))
+        return Interval(0, len(self.values)), Interval(0, len(self.values[0]))
 
 
 @node
@@ -104,6 +105,8 @@ class Basis(Table):
 
 @node
 class Derivative(Table):
+    """One component of the gradient within the entity."""
+
     axis: int
 
     def children(self) -> list[Matrix]:
@@ -112,40 +115,49 @@ class Derivative(Table):
 
 @node
 class Trace(Table):
-    """From a cell's basis to that of one of its facets, edges or vertices."""
+    """From the basis of a cell, facet or edge to that of an entity on its boundary."""
+
+    home: Site
 
     def children(self) -> list[Matrix]:
-        return [Basis(self.site), Basis(Site("cell", self.site.side))]
+        return [Basis(self.site), Basis(self.home)]
+
+    def own_traits(self, inherited: frozenset[str]) -> frozenset[str]:
+        return inherited
 
 
 @node
 class Ends(Table):
-    """Picks the values at an edge's two ends from those at all the vertices of a polygon."""
+    """Picks the values at an edge's two ends from those at all the vertices of a cell."""
 
     def support(self) -> Box:
-        return Span(0, 2), Span(0, 1, Site("vertex", self.site.side))
+        return Interval(0, 2), Interval(0, 1, Site("vertex", self.site.side))
 
 
 @node
 class Dofs(Node):
-    """The unknowns of one component of a field, on all entities of a site or only on the loop's `current` one."""
+    """The unknowns of one component of a field, `size` on each entity of a site or only on the loop's `current` one.
 
-    unknown: Unknown
+    In a gradient, the values of a Constant count as unknowns too.
+    """
+
+    unknown: Unknown | Datum
     component: int
     site: Site
+    size: int
     current: bool = False
 
     @property
-    def span(self) -> Span:
-        modes = self.unknown.space.modes
-        return Span(0, len(modes), self.site if self.site.is_loop and not self.current else None)
+    def span(self) -> Interval:
+        return Interval(0, self.size, self.site if self.site.is_loop and not self.current else None)
 
 
 @node
-class State(Matrix):
-    """The present values of unknowns."""
+class Present(Matrix):
+    """The present values of unknowns, or their entries in the runtime's `second` vector."""
 
     dofs: Dofs
+    second: bool = False
 
     def support(self) -> Box:
         return self.dofs.span, FIRST
@@ -169,6 +181,17 @@ class Moments(Matrix):
 
     def own_traits(self, inherited: frozenset[str]) -> frozenset[str]:
         return (inherited - {VARYING}) | self.rule.site.loop_traits
+
+
+@node
+class Update(Moments):
+    """No moments, but the multiplier itself is stored at each point as the next value of a State's component."""
+
+    name: str
+    component: int
+
+    def support(self) -> Box:
+        return FIRST, FIRST
 
 
 @node
@@ -244,8 +267,8 @@ class OverEntities(Matrix):
 
     def support(self) -> Box:
         return (
-            Span(0, self.height, self.site) if self.height else self.operand.rows,
-            Span(0, self.width, self.site) if self.width else self.operand.columns,
+            Interval(0, self.height, self.site) if self.height else self.operand.rows,
+            Interval(0, self.width, self.site) if self.width else self.operand.columns,
         )
 
     def own_traits(self, inherited: frozenset[str]) -> frozenset[str]:
@@ -253,11 +276,47 @@ class OverEntities(Matrix):
 
 
 @node
+class CurrentRows(Matrix):
+    """The rows of the loop's entity, from a matrix that has some for each."""
+
+    operand: Matrix
+
+    def children(self) -> list[Matrix]:
+        return [self.operand]
+
+    def support(self) -> Box:
+        return Interval(0, self.operand.rows.hi), self.operand.columns
+
+    def own_traits(self, inherited: frozenset[str]) -> frozenset[str]:
+        return inherited | (self.operand.rows.per or Site("cell")).loop_traits
+
+
+@node
+class Orthonormal(Matrix):
+    """A basis of the range of a matrix. Its columns come in runs of the given `widths`, each in its own units."""
+
+    operand: Matrix
+    height: int
+    widths: tuple[int, ...]
+    rank: int
+
+    @property
+    def operand_box(self) -> Box:
+        return Interval(0, self.height), Interval(0, sum(self.widths))
+
+    def children(self) -> list[Matrix]:
+        return [self.operand]
+
+    def support(self) -> Box:
+        return Interval(0, self.height), Interval(0, self.rank)
+
+
+@node
 class Factor(Matrix):
     """The factors of the square block `span` of a matrix."""
 
     operand: Matrix
-    span: Span
+    span: Interval
     symmetric: bool
     operator: str = field(compare=False)
 
@@ -272,6 +331,7 @@ class Factor(Matrix):
 class Solve(Matrix):
     factor: Factor
     rhs: Matrix
+    source: str = field(compare=False)  # what the columns stand for, to name them in C
 
     def children(self) -> list[Matrix]:
         return [self.factor, self.rhs]

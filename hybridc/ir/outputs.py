@@ -2,64 +2,143 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeVar
 
 from hybridc.ir import algebra as la
 from hybridc.ir.bases import KNOWN
-from hybridc.ir.degrees import estimate_degree
+from hybridc.ir.context import CELL, INTERFACE, Context, support_of, terms_on
 from hybridc.ir.kernels import Export, Program
 from hybridc.ir.leaves import Quantity
-from hybridc.ir.lowering import Lowering, mask_of
+from hybridc.ir.lowering import Lowering
 from hybridc.ir.matrices import NOTHING
-from hybridc.ir.sites import Context, Site, once_each
+from hybridc.ir.rules import with_fixed_rules
+from hybridc.ir.sites import Mask, Site, once_each
+from hybridc.language import Problem
+from hybridc.language import complex_numbers as c
+from hybridc.language.degrees import estimate_degree
 from hybridc.language.differentiation import partial
 from hybridc.language.expression import Expr
-from hybridc.language.forms import Form
+from hybridc.language.forms import Form, part_of
+from hybridc.language.implicit import Part
 from hybridc.language.node import fold, walk
+from hybridc.language.rewriting import data_names
 from hybridc.language.scalars import Call, Number, Product, Scalar, Sum
-from hybridc.language.terminals import PLACES, POLYNOMIALS, UNRESTRICTED, VARYING, Data, Datum, Geometry, operands
+from hybridc.language.spaces import Datum, Tags
+from hybridc.language.symbols import Function
+from hybridc.language.terminals import (
+    MEMORY,
+    PLACES,
+    POLYNOMIALS,
+    TRIAL,
+    UNRESTRICTED,
+    VARYING,
+    Data,
+    Geometry,
+    Unknown,
+    operands,
+)
 from hybridc_runtime.entities import entity_dimension
+from hybridc_runtime.manifest import OutputEntry, Projection, TapeEntry
 
-CELL, INTERFACE = Context(Site("cell")), Context(Site("facet", shared=True), None)
+Output = TypeVar("Output", Form, Expr)
 
 
-def lower_functional(program: Program, lowering: Lowering, name: str, purpose: str, form: Form) -> dict[str, Any]:
-    # An error norm must not be limited by its rule, so data gets a higher degree than in assembly.
-    data_degree = max(lowering.data_degree + 2, 6)
+def add_projection(
+    program: Program,
+    lowering: Lowering,
+    name: str,
+    purpose: str,
+    unknown: Unknown,
+    values: dict[int, Scalar],
+    tags: Tags | None,
+) -> Projection:
+    """A kernel that gives the unknowns of a field for the values of some components, on tags or wherever it lives."""
+    space = unknown.space
+    mask = space.on and Mask(space.kind, space.on, "on") if tags is None else Mask(space.kind, tags)
+    context = Context(Site("facet") if space.split else once_each(space.kind), mask=mask or None)
+    blocks, size = lowering.unknowns_for(space, values, context), lowering.shape(space)[1]
+    export = Export(*la.stacked((column, size) for column in blocks.values()), context.site)
+    kernel = program.add_export(name, purpose, export, (mask,) if mask else None)
+    return {"kernel": kernel, "field": unknown.index, "components": list(blocks)}
+
+
+def add_outputs(program: Program, lowering: Lowering) -> None:
+    problem = program.problem
+    for index, (name, output) in enumerate(problem.outputs.items()):
+        kernel, purpose, real = f"output_{index}", f"The output {name}", _in_real_numbers(output)  # type: ignore[type-var]
+        if isinstance(real, Form):
+            entry = _functional(program, lowering, kernel, purpose, settled(real, problem, lowering))
+        else:
+            entry = _field(program, lowering, kernel, purpose, real)  # type: ignore[arg-type]
+        program.outputs.append({**entry, "name": name, "complex": real.shape != output.shape})  # type: ignore[attr-defined]
+    for unknown in (unknown for unknown in problem.unknowns if unknown.name not in problem.outputs):
+        space, function = unknown.space, _in_real_numbers(Function(TRIAL, unknown))
+        if space.kind == "global" and not space.degree:
+            entry = {"type": "number", "field": unknown.index, "shape": list(function.shape)}
+        else:
+            kind = "cell" if space.kind == "global" else space.kind
+            entry = _field(program, lowering, f"field_{unknown.index}", f"The field {unknown.name}", function, kind)
+        program.outputs.append({**entry, "name": unknown.name, "complex": function.shape != space.shape})
+
+
+def _in_real_numbers(output: Output) -> Output:
+    """What is complex gets a last axis for its two parts."""
+    if isinstance(output, Form):
+        parts = 2 if any(part_of(entry, 1).terms for entry in output.entries) else 1
+        integrals = (part_of(entry, part) for entry in output.entries for part in range(parts))
+        return Form(integrals, output.shape + (2,) * (parts - 1), output.domain)
+    parts = 1 if all(map(c.is_real, output.entries)) else 2
+    scalars = (part for entry in output.entries for part in c.parts(entry)[:parts])
+    return Expr(scalars, output.shape + (2,) * (parts - 1), output.domain)
+
+
+def functional_degree(lowering: Lowering) -> int:
+    """An error norm must not be limited by its rule, so data gets a higher degree than in assembly."""
+    return max(lowering.data_degree + 2, 6)
+
+
+def settled(form: Form, problem: Problem, lowering: Lowering) -> Form:
+    """A functional that has a gradient must share its rules with it."""
+    return form.map(lambda entry: with_fixed_rules(entry, functional_degree(lowering))) if problem.controls else form
+
+
+def _functional(program: Program, lowering: Lowering, name: str, purpose: str, form: Form) -> OutputEntry:
     kernels = []
     for host, suffix in ((CELL, ""), (INTERFACE, "_interface")):
-        terms = [[t for t in entry.terms if (t.measure == "dS") == host.site.shared] for entry in form.entries]
-        blocks = [lowering.collect(integrals, None, host, data_degree).integrals() for integrals in terms]
+        terms = [terms_on(host, entry) for entry in form.entries]
+        blocks = [lowering.collect(each, None, host, functional_degree(lowering)).integrals() for each in terms]
         column, length = la.stacked((block.get((KNOWN, KNOWN), NOTHING), 1) for block in blocks)
-        masks = dict.fromkeys(mask_of(integral) for integrals in terms for integral in integrals)
         if column:
-            support = None if None in masks else tuple(filter(None, masks))
-            kernels.append(
-                program.add_export(name + suffix, purpose, Export(column, length, host.site), support, host.site.shared)
-            )
-    return {"type": "functional", "shape": form.shape, "kernels": kernels}
+            support = support_of((term for each in terms for term in each), lowering.bases.dim)
+            export = Export(column, length, host.site)
+            kernels.append(program.add_export(name + suffix, purpose, export, support, host.site.shared))
+    return {"type": "functional", "shape": list(form.shape), "kernels": kernels}
 
 
-def lower_field(
+def _field(
     program: Program, lowering: Lowering, name: str, purpose: str, expr: Expr, kind: str | None = None
-) -> dict[str, Any]:
-    """A polynomial is exported as it is. Of anything else the polynomial parts are, with a recipe to combine them."""
+) -> OutputEntry:
+    """A polynomial is exported as it is. Of anything else the polynomial parts are, with a recipe to combine them.
+
+    Only kernels can evaluate a State or a root, so what holds one is projected.
+    """
     dim = lowering.bases.dim
     site = Site(kind or next(iter(expr.traits & PLACES), "cell"))
     degrees = [estimate_degree(entry, lowering.data_degree) for entry in expr.entries]
-    degree = max(each.value for each in degrees)
-    has_data = any(isinstance(item, Data) for item in walk(expr.entries))
-    description: dict[str, Any] = {
+    has_root = any(isinstance(item, Part) and VARYING in item.traits for item in walk(expr.entries, operands))
+    is_projected = has_root or MEMORY in expr.traits
+    degree = lowering.data_degree if is_projected else max(each.value for each in degrees)
+    description: OutputEntry = {
         "type": "field",
-        "shape": expr.shape,
+        "shape": list(expr.shape),
         "kind": site.kind,
         "degree": degree,
-        "sided": site.kind != "cell" and (UNRESTRICTED in expr.traits or has_data),
+        "sided": site.kind != "cell" and (UNRESTRICTED in expr.traits or bool(data_names(expr.entries))),
     }
     if not description["sided"]:
         site = once_each(site.kind)
     parts = list(expr.entries)
-    if degree > lowering.data_degree or not all(each.exact for each in degrees):
+    if not is_projected and (degree > lowering.data_degree or not all(each.exact for each in degrees)):
         tape = _Tape(expr, dim if site.kind == "cell" else 0)
         parts, description["tape"] = tape.parts, tape.description
         degree = max((estimate_degree(part, 0).value for part in parts), default=0)
@@ -86,7 +165,7 @@ class _Tape:
         ]
         gradient = [partial(entry, axis) for entry in entries for axis in range(gradient_axes)]
         index = {item: i for i, item in enumerate(walk(entries + gradient))}
-        self.description = {
+        self.description: TapeEntry = {
             "instructions": [self._instruction(item, index) for item in index],
             "outputs": [index[entry] for entry in entries],
             "gradient": [index[entry] for entry in gradient] or None,
@@ -111,4 +190,4 @@ class _Tape:
         if isinstance(item, Data):
             source = 1 + self.data.index(item.datum.name) if item.datum.name else 0
             return ["input", source, item.component, list(item.derivative)]
-        return ["x", item.axis] if isinstance(item, Geometry) else ["number", item.value]
+        return ["x", *item.index] if isinstance(item, Geometry) else ["number", item.value]

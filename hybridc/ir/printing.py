@@ -6,12 +6,12 @@ from typing import Any
 
 from hybridc.ir import leaves
 from hybridc.ir import matrices as m
+from hybridc.ir.assembly import assembled_forms
 from hybridc.ir.bases import Bases
 from hybridc.ir.integrands import factorise
 from hybridc.ir.kernels import Kernel, Program
-from hybridc.ir.program import assembled_forms
 from hybridc.ir.schedule import Schedule
-from hybridc.ir.sites import loop_of
+from hybridc.ir.sites import loops_of
 from hybridc.language import Problem
 from hybridc.language.node import walk
 from hybridc.language.printing import describe
@@ -52,13 +52,13 @@ def print_algebra(program: Program) -> str:
     return "\n".join(line for kernel in program.kernels for line in _KernelText(kernel, program.problem.dim).lines)
 
 
-def _span(span: m.Span) -> str:
+def _span(span: m.Interval) -> str:
     return f"{span.hi} per {span.per}" if span.per else f"{span.lo}:{span.hi}"
 
 
 class _KernelText:
     def __init__(self, kernel: Kernel, dim: int) -> None:
-        self.schedule = Schedule(Bases(dim), kernel.roots, None)
+        self.schedule = Schedule(Bases(dim), kernel.roots, ())
         self.names: dict[m.Matrix, str] = {}
         self.lines = [
             f"kernel {kernel.name}: {kernel.purpose}" + ", symmetric" * (kernel.symmetric and bool(kernel.matrix))
@@ -66,9 +66,10 @@ class _KernelText:
         for item in walk(kernel.roots):
             if isinstance(item, m.Matrix) and item in self.schedule.needed and not isinstance(item, m.Identity):
                 self.names[item] = f"M{len(self.names)}"
-                loop, box = loop_of(item.traits), ", ".join(map(_span, self.schedule.needed[item]))
+                loops, box = loops_of(item.traits), ", ".join(map(_span, self.schedule.needed[item]))
                 self.lines.append(
-                    f"    {self.names[item]}[{box}] = {self._formula(item)}" + f"    for each {loop}" * bool(loop)
+                    f"    {self.names[item]}[{box}] = {self._formula(item)}"
+                    + "".join(f"    for each {loop}" for loop in loops)
                 )
         for (row, column), block in kernel.blocks.items():
             self.lines.append(f"    matrix[{_dofs(row)}, {_dofs(column)}] = {self._name(block)}")
@@ -90,11 +91,14 @@ class _KernelText:
     def _leaf(self, leaf: Any) -> str:
         if isinstance(leaf, leaves.Quantity):
             return f"{leaf.site.kind}.{leaf.name}" + "".join(f"[{i}]" for i in leaf.index) + "(-)" * leaf.site.side
-        if isinstance(leaf, (leaves.Value, leaves.Sample)):
+        if isinstance(leaf, (leaves.Value, leaves.Sample, leaves.Stored)):
             return f"{leaf.name}[{leaf.component}]"
         if isinstance(leaf, leaves.Member):
             return f"is({leaf.mask.where}, {leaf.mask.tags})"
-        return f"x[{leaf.axis}]" if isinstance(leaf, leaves.Position) else f"value({self._name(leaf.column)})"
+        if isinstance(leaf, (leaves.Entry, leaves.Evaluated)):
+            return f"value({self._name(leaf.column)})"
+        name = "x" if isinstance(leaf, leaves.Position) else type(leaf).__name__.lower()
+        return f"{name}({leaf.site})" if isinstance(leaf, leaves.Incidence) else f"{name}[{leaf.axis}]"
 
     def _formula(self, item: Any) -> str:
         if isinstance(item, m.MatrixSum):
@@ -105,8 +109,8 @@ class _KernelText:
             return f"moments({describe(item.multiplier, 80, self._leaf)}, {item.rule.site}, degree {item.rule.degree})"
         if isinstance(item, m.Table):
             return f"{type(item).__name__.lower()}({item.site})" + "xyz"[getattr(item, "axis", 3) :][:1]
-        if isinstance(item, m.State):
-            return f"present({_dofs(item.dofs)})"
+        if isinstance(item, m.Present):
+            return f"{'second' if item.second else 'present'}({_dofs(item.dofs)})"
         operands = list(map(self._name, item.children()))
         if isinstance(item, m.OverEntities):
             return f"{'stack' if item.height or item.width else 'sum'} over each {item.site} of {operands[0]}"

@@ -9,8 +9,8 @@ from typing import Any
 from hybridc.ir import matrices as m
 from hybridc.ir.bases import Bases
 from hybridc.ir.leaves import Entry, Evaluated
-from hybridc.ir.matrices import FIRST, Box, Matrix, Span
-from hybridc.ir.sites import Site, loop_of
+from hybridc.ir.matrices import FIRST, Box, Interval, Matrix
+from hybridc.ir.sites import Loops, loops_of
 from hybridc.language.node import Node, walk
 
 Step = tuple[Matrix, ...]  # one stored node, or moments that share a loop over points
@@ -26,7 +26,7 @@ def overlap(a: Box, b: Box) -> Box | None:
 class Schedule:
     """A formula with a single user is not stored: it adds straight into that user, or lives briefly beside it."""
 
-    def __init__(self, bases: Bases, roots: list[Matrix], loop: Site | None) -> None:
+    def __init__(self, bases: Bases, roots: list[Matrix], loops: Loops) -> None:
         self.bases = bases
         self.needed: dict[Node, Box] = {}
         self._uses: Counter[Matrix] = Counter()
@@ -34,7 +34,7 @@ class Schedule:
         self._reads: dict[Node, list[Node]] = defaultdict(list)
         self._roots: dict[Matrix, list[Node]] = {root: [] for root in roots}
         for root in roots:
-            self._demand(root, root.box, loop, self._roots[root])
+            self._demand(root, root.box, loops, self._roots[root])
         for item in reversed(walk(roots)):
             if item in self.needed:
                 self._propagate(item)
@@ -44,6 +44,12 @@ class Schedule:
         if isinstance(item, _FORMULAS):
             return self._uses[item] > 1 or item in self._pinned
         return isinstance(item, Matrix) and not isinstance(item, m.Identity)
+
+    def reads(self, item: Node) -> list[Node]:
+        return self._reads[item]
+
+    def reads_of_root(self, root: Matrix) -> list[Node]:
+        return self._roots[root]
 
     def steps_for(self, root: Matrix) -> list[Step]:
         """The steps that a root depends on, in order."""
@@ -65,10 +71,10 @@ class Schedule:
         for item in walk((i for items in self._roots.values() for i in items), lambda item: self._reads[item]):
             levels[item] = max((levels[read] for read in self._reads[item]), default=0) + isinstance(item, m.Moments)
             if isinstance(item, m.Moments):
-                groups[item.rule, levels[item]].append(item)
+                groups[item.rule, levels[item], loops_of(item.traits)].append(item)
         return {member: tuple(group) for group in groups.values() for member in group}
 
-    def _demand(self, item: Any, box: Box, loop: Site | None, reads: list[Node], pin: bool = False) -> None:
+    def _demand(self, item: Any, box: Box, loops: Loops, reads: list[Node], pin: bool = False) -> None:
         if not isinstance(item, Matrix):
             self.needed[item] = FIRST, FIRST
             reads.append(item)
@@ -81,17 +87,17 @@ class Schedule:
         rows, columns = self.needed.get(item, part)
         self.needed[item] = rows | part[0], columns | part[1]
         self._uses[item] += 1
-        if pin or loop_of(item.traits) != loop:  # never repeat in a loop what does not change there
+        if pin or loops_of(item.traits) != loops:  # never repeat in a loop what does not change there
             self._pinned.add(item)
         reads.append(item)
 
     def _propagate(self, item: Node) -> None:
         self.needed[item] = box = self._rounded(item, *self.needed[item])
-        loop = item.site if isinstance(item, m.OverEntities) else loop_of(item.traits)
+        loops = loops_of(item.traits) + ((item.site,) if isinstance(item, m.OverEntities) else ())
         for child, part in self._demands(item, *box):
-            self._demand(child, part, loop, self._reads[item], pin=isinstance(item, (Entry, Evaluated)))
+            self._demand(child, part, loops, self._reads[item], pin=isinstance(item, (Entry, Evaluated)))
 
-    def _rounded(self, item: Node, rows: Span, columns: Span) -> Box:
+    def _rounded(self, item: Node, rows: Interval, columns: Interval) -> Box:
         """Tables come in whole degrees, and some nodes only whole."""
         degree, up_to = self.bases.degree, self.bases.up_to
         if isinstance(item, m.Basis):
@@ -101,14 +107,18 @@ class Schedule:
             highest = max(degree(item.site, columns), degree(item.site, rows) + 1)
             return up_to(item.site, highest - 1), up_to(item.site, highest)
         if isinstance(item, m.Trace):
-            return up_to(item.site, degree(item.site, rows)), up_to(Site("cell"), degree(Site("cell"), columns))
+            return up_to(item.site, degree(item.site, rows)), up_to(item.home, degree(item.home, columns))
         if isinstance(item, (m.Moments, m.WeightedMass)):
-            return Span(0, rows.hi), Span(0, columns.hi)
+            return Interval(0, rows.hi), Interval(0, columns.hi)
         if isinstance(item, m.Solve):
             return item.rows, columns
-        return item.box if isinstance(item, (m.Factor, m.Numbers, m.Ends, m.State)) else (rows, columns)
+        return (
+            item.box
+            if isinstance(item, (m.Factor, m.Numbers, m.Ends, m.Present, m.Orthonormal, m.CurrentRows))
+            else (rows, columns)
+        )
 
-    def _demands(self, item: Node, rows: Span, columns: Span) -> Iterator[tuple[Node, Box]]:
+    def _demands(self, item: Node, rows: Interval, columns: Interval) -> Iterator[tuple[Node, Box]]:
         if isinstance(item, m.MatrixSum):
             for term in (term for term in item.terms if overlap(term[1].box, (rows, columns))):
                 yield from ((part, (rows, columns)) for part in term)
@@ -116,7 +126,7 @@ class Schedule:
             yield item.left, (rows, item.left.columns)
             yield item.right, (item.right.rows, columns)
         elif isinstance(item, m.OverEntities):
-            yield item.operand, (Span(0, item.height) or rows, Span(0, item.width) or columns)
+            yield item.operand, (Interval(0, item.height) or rows, Interval(0, item.width) or columns)
         elif isinstance(item, m.Derivative):
             yield item.children()[0], (columns, columns)
         elif isinstance(item, m.Trace):
@@ -128,7 +138,9 @@ class Schedule:
         elif isinstance(item, m.Solve):
             yield item.factor, item.factor.box
             yield item.rhs, (rows, columns)
-        elif isinstance(item, Evaluated):
-            yield item.column, item.column.box
+        elif isinstance(item, m.Orthonormal):
+            yield item.operand, item.operand_box
+        elif isinstance(item, (Evaluated, m.CurrentRows)):
+            yield from ((child, child.box) for child in item.children())
         else:
             yield from ((child, (rows, columns)) for child in item.children())

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from hybridc_runtime.entities import LOOPED_KINDS, Mask, Rule, Site
 
-__all__ = ["Context", "Mask", "Rule", "Site", "loop_of", "once_each"]
+__all__ = ["Loops", "Mask", "Region", "Rule", "Site", "loops_of", "once_each"]
+
+Loops = tuple[Site, ...]  # the outermost first
 
 
 def once_each(kind: str) -> Site:
@@ -17,21 +19,16 @@ def once_each(kind: str) -> Site:
 _LOOPS = {trait: site for kind in LOOPED_KINDS for site in (Site(kind), Site(kind, 1)) for trait in site.loop_traits}
 
 
-def loop_of(traits: frozenset[str]) -> Site | None:
-    return next((site for trait, site in _LOOPS.items() if trait in traits), None)
+def loops_of(traits: frozenset[str]) -> Loops:
+    """The loops in whose turns a node differs. There are two on the boundary of each facet or edge."""
+    return tuple(site for trait, site in _LOOPS.items() if trait in traits)
 
 
-@dataclass(frozen=True)
-class Context:
-    """The entity of integration, the cell that unrestricted functions belong to, and where the value is needed."""
+class Region(NamedTuple):
+    """The entity of integration, and the facet or edge of whose boundary it is taken as a part.
+
+    Cells of one vector differ in which edges bound which facet, so a kernel visits every pair that does in any lane.
+    """
 
     site: Site
-    side: int | None = 0
-    mask: Mask | None = None
-    within: Mask | None = None  # the cells on which an enclosing integral needs a local operator
-
-    def side_of(self, own: int | None) -> int:
-        return own if own is not None else self.side or 0
-
-    def seen_from(self, side: int) -> Site:
-        return Site(self.site.kind, side, self.site.shared)
+    parent: Site | None = None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hybridc.ir.bases import Source
-from hybridc.ir.matrices import FIRST, NOTHING, Dofs, Matrix, Span
+from hybridc.ir.matrices import FIRST, NOTHING, Dofs, Interval, Matrix
 from hybridc.ir.sample_cell import SampleCell, equilibration
 from hybridc.language.location import form_error
 from hybridc.language.terminals import Application
@@ -40,12 +40,13 @@ def undetermined_fields(cell: SampleCell, blocks: dict[tuple[Dofs, Dofs], Matrix
 def independent_constraints(
     cell: SampleCell,
     operator: Application,
+    size: int,
     matrix: Matrix,
     constraints: list[Matrix],
     values: list[dict[Source, Matrix]],
 ) -> list[int]:
     """The constraints to keep. A tensor-valued one may repeat itself, as a skew part does."""
-    span = Span(0, len(operator.space.modes) * operator.space.components)
+    span = Interval(0, size)
     free = _null_space(cell.value(matrix, span, span))
     rows = np.array([cell.value(row, FIRST, span)[0] for row in constraints]).reshape(-1, len(span))
     sides = _right_sides(cell, values)
@@ -81,7 +82,7 @@ def independent_constraints(
 
 def _right_sides(cell: SampleCell, values: list[dict[Source, Matrix]]) -> np.ndarray:
     """One row for each constraint, with the columns of all sources side by side."""
-    spans: dict[Source, Span] = {}
+    spans: dict[Source, Interval] = {}
     for source, matrix in (pair for columns in values for pair in columns.items()):
         spans[source] = spans.get(source, matrix.columns) | matrix.columns
     parts = [

@@ -68,7 +68,7 @@ def _built(problem: Problem) -> _Build:
         generated = generated_sources(problem)
         library = load_library(generated.sources, generated.declarations)
         with suppress(OSError):  # this copy is for reading; a cache that is full or read-only works without it
-            write_sources(generated.folder, generated.sources)
+            write_sources(generated.folder, problem.with_lines(generated.sources))
         _builds.setdefault(key, (generated.manifest, library, generated.folder))
     return _builds[key]
 

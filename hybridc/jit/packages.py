@@ -92,7 +92,8 @@ def write_package(
     try:
         _own_files(folder)  # refuse before the slow part
         generated = generated_sources(problem)
-        files = package_files(generated.sources, generated.declarations, generated.manifest, origin)
+        readable = problem.with_lines(generated.sources)
+        files = package_files(generated.sources, generated.declarations, generated.manifest, origin, readable)
         folder.parent.mkdir(parents=True, exist_ok=True)
         with cache.locked(folder.resolve().parent):
             _install(folder, {_INIT: init.encode(), **files})

@@ -1,8 +1,9 @@
 """The form language: what a form file is written in."""
 
 from hybridc.language.conditions import DirichletBC
+from hybridc.language.evolution import Dt, explicit
 from hybridc.language.expression import dot
-from hybridc.language.forms import dE, derivative, dF, dS, ds, dV, dx, lhs, rhs
+from hybridc.language.forms import derivative, lhs, rhs
 from hybridc.language.functions import (
     And,
     Not,
@@ -12,12 +13,14 @@ from hybridc.language.functions import (
     atan,
     atan2,
     conditional,
+    conj,
     cos,
     cosh,
     eq,
     exp,
     ge,
     gt,
+    imag,
     le,
     ln,
     lt,
@@ -25,6 +28,7 @@ from hybridc.language.functions import (
     min_value,
     ne,
     pi,
+    real,
     sign,
     sin,
     sinh,
@@ -32,20 +36,34 @@ from hybridc.language.functions import (
     tan,
     tanh,
 )
-from hybridc.language.local_operators import continuous_trace, local_operator, project
-from hybridc.language.problems import Eigenproblem, Problem
-from hybridc.language.spaces import CellSpace, Domain, EntitySpace, FacetSpace, GlobalSpace, MixedSpace, PatchSpace
-from hybridc.language.symbols import (
+from hybridc.language.geometry import (
+    CellCentroid,
     CellDiameter,
     CellVolume,
-    Coefficient,
-    Constant,
+    Conormal,
+    EdgeCentroid,
+    EdgeLength,
     FacetArea,
+    FacetCentroid,
     FacetDiameter,
     FacetNormal,
+    OrientedNormal,
+    OrientedTangent,
     SpatialCoordinate,
+)
+from hybridc.language.local_operators import continuous_trace, local_operator, project
+from hybridc.language.measures import dE, dF, dS, ds, dV, dx
+from hybridc.language.problems import Eigenproblem, Problem
+from hybridc.language.roots import root
+from hybridc.language.spaces import CellSpace, Domain, EntitySpace, FacetSpace, GlobalSpace, MixedSpace, PatchSpace
+from hybridc.language.spans import Span
+from hybridc.language.symbols import (
+    Coefficient,
+    Constant,
+    State,
     TestFunction,
     TestFunctions,
+    Time,
     TrialFunction,
     TrialFunctions,
 )
@@ -74,16 +92,22 @@ from hybridc.language.tensors import (
 
 __all__ = [
     "And",
+    "CellCentroid",
     "CellDiameter",
     "CellSpace",
     "CellVolume",
     "Coefficient",
+    "Conormal",
     "Constant",
     "DirichletBC",
     "Domain",
+    "Dt",
+    "EdgeCentroid",
+    "EdgeLength",
     "Eigenproblem",
     "EntitySpace",
     "FacetArea",
+    "FacetCentroid",
     "FacetDiameter",
     "FacetNormal",
     "FacetSpace",
@@ -92,11 +116,16 @@ __all__ = [
     "MixedSpace",
     "Not",
     "Or",
+    "OrientedNormal",
+    "OrientedTangent",
     "PatchSpace",
     "Problem",
+    "Span",
     "SpatialCoordinate",
+    "State",
     "TestFunction",
     "TestFunctions",
+    "Time",
     "TrialFunction",
     "TrialFunctions",
     "acos",
@@ -108,6 +137,7 @@ __all__ = [
     "atan2",
     "avg",
     "conditional",
+    "conj",
     "continuous_trace",
     "cos",
     "cosh",
@@ -126,10 +156,12 @@ __all__ = [
     "dx",
     "eq",
     "exp",
+    "explicit",
     "from_sympy",
     "ge",
     "grad",
     "gt",
+    "imag",
     "inner",
     "inv",
     "jump",
@@ -144,7 +176,9 @@ __all__ = [
     "outer",
     "pi",
     "project",
+    "real",
     "rhs",
+    "root",
     "sign",
     "sin",
     "sinh",

@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any, TypeVar
 
 from hybridc.language import scalars as s
+from hybridc.language.implicit import Inverse, Part, System, inverted
 from hybridc.language.location import form_error
-from hybridc.language.node import Node, fold
-from hybridc.language.rewriting import restrict, substitute
+from hybridc.language.node import Node, fold, walk
+from hybridc.language.rewriting import plays, restrict, substitute
 from hybridc.language.scalars import ONE, ZERO, Call, Product, Scalar, Sum
 from hybridc.language.terminals import (
     POLYNOMIALS,
+    STEP,
     Application,
     Applied,
     Argument,
     Data,
     Geometry,
+    Integral,
     Integrals,
     operands,
     result_role,
@@ -32,7 +37,6 @@ def _one_plus_square(a: Scalar, sign: float) -> Scalar:
 
 # The derivative of f at a, given a and f(a).
 _SLOPES: dict[str, Callable[[Scalar, Scalar], Scalar]] = {
-    "sqrt": lambda a, f: s.divide(s.number(0.5), f),
     "exp": lambda a, f: f,
     "ln": lambda a, f: s.divide(ONE, a),
     "sin": lambda a, f: s.call("cos", a),
@@ -48,6 +52,31 @@ _SLOPES: dict[str, Callable[[Scalar, Scalar], Scalar]] = {
 }
 
 
+def _is_flat(a: Scalar, d: Scalar) -> Scalar:
+    """Whether `a` vanishes in a way that makes the derivative of a power of it count as zero.
+
+    That is right where the slope of `a` vanishes too, as that of dot(u, u) does in |u| u. In a Jacobian any finite
+    value will do at such a point, since the residual decides the answer.
+    """
+    return s.call("eq", a, ZERO) if STEP in d.traits else _vanishes_with_its_slope(a)
+
+
+@lru_cache(1024)  # nested powers would otherwise take exponential time
+def _vanishes_with_its_slope(a: Scalar) -> Scalar:
+    leaves = (item for item in walk([a], operands) if isinstance(item, (Data, Geometry, *POLYNOMIALS)))
+    slopes = (pointwise(a, leaf) for leaf in leaves)
+    return s.call("eq", s.add(*(s.call("abs", each) for each in (a, *slopes))), ZERO)
+
+
+def _power_rule(item: Call, a: Scalar, b: Scalar, da: Scalar, db: Scalar) -> Scalar:
+    slope = s.divide(b, item) if item.name == "sqrt" else s.multiply(b, s.power(a, s.subtract(b, ONE)))
+    if da != ZERO and (is_steep := s.call("lt", b, ONE)) != ZERO:
+        flat = _is_flat(a, da)
+        slope = s.call("conditional", flat if is_steep == ONE else s.call("and", is_steep, flat), ZERO, slope)
+    through_exponent = ZERO if db == ZERO else s.only_if(item, s.multiply(item, s.call("ln", a)))
+    return s.add(s.multiply(slope, da), s.multiply(through_exponent, db))
+
+
 def _call_rule(item: Call, d: list[Scalar]) -> Scalar:
     name, a, b = item.name, item.operands[0], item.operands[-1]
     if name in _SLOPES:
@@ -58,47 +87,102 @@ def _call_rule(item: Call, d: list[Scalar]) -> Scalar:
         return s.call("conditional", s.call("lt", a, b), *(d if name == "min" else d[::-1]))
     if name == "atan2":
         return s.divide(s.subtract(s.multiply(b, d[0]), s.multiply(a, d[1])), s.add(s.multiply(a, a), s.multiply(b, b)))
-    if name == "pow":
-        through_base = s.multiply(b, s.power(a, s.subtract(b, ONE)), d[0])
-        return through_base if d[1] == ZERO else s.add(through_base, s.multiply(item, s.call("ln", a), d[1]))
-    return ZERO  # comparisons and sign
+    if name == "sqrt":
+        return _power_rule(item, a, s.number(0.5), d[0], ZERO)
+    return _power_rule(item, a, b, *d) if name == "pow" else ZERO  # comparisons and sign
 
 
-def _chain_rule(item: Scalar, d: list[Scalar]) -> Scalar:
+def jacobian(system: System) -> list[Scalar]:
+    """The derivatives of the equations in the variables, by rows."""
+    return [pointwise(equation, variable) for equation in system.equations for variable in system.variables]
+
+
+def _implicit_rule(system: System, d: list[Scalar]) -> list[Scalar]:
+    """From g(z) = 0 follows dz = -inv(dg/dz) dg."""
+
+    def at_root(scalar: Scalar) -> Scalar:
+        return substitute(scalar, system.role, lambda variable: Part(system, variable.index))
+
+    size = len(system.guess)
+    inverse, changes = inverted([at_root(entry) for entry in jacobian(system)]), [at_root(each) for each in d[:size]]
+    return [s.scale(-1, s.add(*map(s.multiply, inverse[i * size : (i + 1) * size], changes))) for i in range(size)]
+
+
+def _inverse_rule(whole: Inverse, d: list[Scalar]) -> list[Scalar]:
+    """d inv(A) = -inv(A) dA inv(A)."""
+    size, inverse = math.isqrt(len(d)), inverted(whole.entries)
+
+    def times(a: list[Scalar], b: list[Scalar]) -> list[Scalar]:
+        rows = (a[i * size : (i + 1) * size] for i in range(size))
+        return [s.add(*map(s.multiply, row, b[j::size])) for row in rows for j in range(size)]
+
+    return [s.scale(-1, entry) for entry in times(inverse, times(d, inverse))]
+
+
+def _chain_rule(item: Any, d: list[Any]) -> Any:
+    """The derivative of a node from those of its children. That of a System or an Inverse is a list."""
     if all(each == ZERO for each in d):
         return ZERO
-    if isinstance(item, Sum):
-        return s.combine(zip(d, (weight for _, weight in item.terms)))
     if isinstance(item, Product):
         return s.combine(
             (s.product([*item.factors, (factor, -1), (slope, 1)]), exponent)
             for (factor, exponent), slope in zip(item.factors, d)
             if slope != ZERO
         )
-    assert isinstance(item, Call)
-    return _call_rule(item, d)
+    if isinstance(item, Sum):
+        return s.combine(zip(d, (weight for _, weight in item.terms)))
+    if isinstance(item, Call):
+        return _call_rule(item, d)
+    if isinstance(item, (System, Inverse)):
+        return _implicit_rule(item, d) if isinstance(item, System) else _inverse_rule(item, d)
+    return d[0][item.index] if isinstance(item, Part) else item.rebuilt(d)  # all others are linear
 
 
-def partial(scalar: Scalar, axis: int) -> Scalar:
-    """The derivative along a coordinate axis."""
+def pointwise(scalar: Scalar, leaf: Scalar) -> Scalar:
+    """The derivative in the value of one leaf, with all others fixed."""
+
+    def children(item: Node) -> Any:
+        return [child for child in operands(item) if isinstance(child, Scalar)] if leaf.traits <= item.traits else ()
+
+    return fold(scalar, lambda item, d: ONE if item == leaf else _chain_rule(item, d), children)
+
+
+def rounding_scale(scalar: Scalar, role: str) -> Scalar:
+    """To first order, by how many rounding errors a scalar changes when the variables of a role do by one."""
+
+    def children(item: Node) -> Any:
+        return item.children() if role in item.traits and isinstance(item, (Sum, Product, Call)) else ()
+
+    def visit(item: Scalar, scales: list[Scalar]) -> Scalar:
+        if role not in item.traits:
+            return ZERO
+        own = [s.scale(weight, term) for term, weight in item.terms] if isinstance(item, Sum) else []
+        passed = (_chain_rule(item, [x if j == i else ZERO for j, x in enumerate(scales)]) for i in range(len(scales)))
+        return s.add(*(s.call("abs", each) for each in (item, *own, *passed)))
+
+    return fold(scalar, visit, children)
+
+
+def partial(scalar: Scalar, axis: int, along: str | None = None, dim: int = 0) -> Scalar:
+    """The derivative along a coordinate axis or, with `along`, that component of the gradient in each such entity."""
+
+    def of_leaf(leaf: Any, axis: int) -> Scalar:
+        if isinstance(leaf, Geometry):
+            return ONE if (leaf.name, leaf.index) == ("x", (axis,)) else ZERO
+        if isinstance(leaf, Data) and leaf.datum.memory:
+            raise form_error(f"The State {leaf.datum.name!r} has values at points only. Differentiate its projection.")
+        if not isinstance(leaf, Data) and leaf.space.kind == "vertex":
+            raise form_error("A function on each vertex has no gradient. Differentiate hc.continuous_trace of it.")
+        varies = leaf.datum.varying if isinstance(leaf, Data) else len(leaf.derivative) < leaf.space.degree
+        return replace(leaf, derivative=tuple(sorted((*leaf.derivative, axis)))) if varies else ZERO
 
     def visit(item: Any, d: list[Scalar]) -> Scalar:
-        if isinstance(item, Geometry):
-            return ONE if (item.name, item.axis) == ("x", axis) else ZERO
-        if isinstance(item, Data):
-            if not item.datum.varying:
-                return ZERO
-        elif not isinstance(item, POLYNOMIALS):
+        if not isinstance(item, (Geometry, Data, *POLYNOMIALS)):
             return _chain_rule(item, d)
-        elif item.space.kind not in ("cell", "global"):
-            raise form_error(
-                f"A function on each {item.space.kind} has no gradient. "
-                "Differentiate a cell function, or a reconstruction made by a local operator."
-            )
-        leaf: Any = item
-        if not isinstance(leaf, Data) and len(leaf.derivative) >= leaf.space.degree:
-            return ZERO
-        return replace(leaf, derivative=tuple(sorted((*leaf.derivative, axis))))
+        if along in (None, "vertex") or (isinstance(item, POLYNOMIALS) and item.space.kind == along):
+            return of_leaf(item, axis)
+        plane = (Geometry(f"{along}_plane", (min(axis, j), max(axis, j))) for j in range(dim))
+        return s.add(*(s.multiply(entry, of_leaf(item, j)) for j, entry in enumerate(plane)))
 
     return fold(scalar, visit, operands)
 
@@ -124,7 +208,7 @@ def _linearised(application: Application, d: list[Integrals]) -> Application:
     return replace(application, rhs=tuple(rhs))
 
 
-def directional(root: N, direction: Callable[[Argument | Data], Scalar], role: str | None = None) -> N:
+def directional(root: N, direction: Callable[[Any], Scalar], role: str | None = None) -> N:
     """The Gateaux derivative, given that of each function. With a role, only what depends on it is entered:
     a finished local operator has a result of its own, which may bear the same role."""
 
@@ -134,12 +218,12 @@ def directional(root: N, direction: Callable[[Argument | Data], Scalar], role: s
     def visit(item: Any, d: list[Any]) -> Any:
         if is_constant(item):
             return ZERO
-        if isinstance(item, (Argument, Data)):
+        if plays(item, role) if role else isinstance(item, (Argument, Data)):
             return direction(item)
         if isinstance(item, Application):
             return _linearised(item, d)
-        if isinstance(item, POLYNOMIALS) or not isinstance(item, Scalar):
-            return item.rebuilt(d)  # linear in its children
+        if isinstance(item, (Applied, Integral, Integrals)):
+            return item.rebuilt(d)
         return _chain_rule(item, d)
 
     return fold(root, visit, lambda item: () if is_constant(item) else item.children())
@@ -148,7 +232,7 @@ def directional(root: N, direction: Callable[[Argument | Data], Scalar], role: s
 def linearise(root: N, role: str, direction_role: str) -> N:
     """The derivative with respect to all functions of one role, in the direction of those of another."""
 
-    return directional(root, lambda leaf: replace(leaf, role=direction_role), role)  # type: ignore[arg-type]
+    return directional(root, lambda leaf: replace(leaf, role=direction_role), role)
 
 
 def along(root: N, directions: Mapping[Scalar, Scalar]) -> N:

@@ -5,10 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from hybridc.language.complex_numbers import Complex
+from hybridc.language.implicit import Inverse, Part, System, Variable
 from hybridc.language.node import fold
-from hybridc.language.scalars import Call, Number, Product, Scalar, Sum
+from hybridc.language.scalars import ZERO, Call, Number, Product, Scalar, Sum
 from hybridc.language.spaces import Space
 from hybridc.language.terminals import (
+    SECOND,
     STEP,
     TEST,
     TRIAL,
@@ -20,6 +23,8 @@ from hybridc.language.terminals import (
     Integral,
     Integrals,
     Projected,
+    Rate,
+    Variation,
 )
 
 
@@ -38,7 +43,7 @@ def _side(leaf: Any) -> str:
 
 
 def _argument(leaf: Argument) -> str:
-    names = {TRIAL: "{}", TEST: "test({})", STEP: "step({})"}
+    names = {TRIAL: "{}", TEST: "test({})", STEP: "step({})", SECOND: "known({})"}
     return _decorated(names.get(leaf.role, leaf.role[0]).format(leaf.unknown.name), leaf, bool(leaf.space.shape))
 
 
@@ -58,8 +63,16 @@ def _text(item: Any, parts: list[str]) -> str | None:
         return "*".join(part if e == 1 else f"{part}**{e}" for part, (_, e) in zip(parts, item.factors))
     if isinstance(item, Call):
         return f"{item.name}({', '.join(parts)})"
+    if isinstance(item, Complex):
+        return parts[0] if item.imaginary == ZERO else f"({parts[0]} + 1j*{parts[1]})"
     if isinstance(item, Geometry):
-        return item.name + (f"[{item.axis}]" if item.name in ("x", "n") else "") + _side(item)
+        return item.name + "".join(f"[{i}]" for i in item.index) + _side(item)
+    if isinstance(item, (Rate, System, Inverse)):
+        return f"{_NAMES[type(item)]}({', '.join(parts)})"
+    if isinstance(item, (Part, Variable)):
+        return f"{parts[0] if parts else 'z'}[{item.index}]"
+    if isinstance(item, Variation):
+        return f"change({describe(item.of)})"
     if isinstance(item, Data):
         return _decorated(item.datum.name, item, bool(item.datum.shape))
     if isinstance(item, Argument):
@@ -70,16 +83,28 @@ def _text(item: Any, parts: list[str]) -> str | None:
     if isinstance(item, Projected):
         return _decorated(f"project({parts[0]}, {_space(item.space)})", item, False)
     if isinstance(item, ContinuousTrace):
-        return f"continuous_trace({_space(item.space)}, {', '.join(parts)})"
+        return _decorated(f"continuous_trace({_space(item.space)}, {', '.join(parts)})", item, False)
     if isinstance(item, Integral):
         options = [repr(item.tags)] * (item.tags is not None) + [f"degree={item.degree}"] * (item.degree is not None)
-        return f"{parts[0]}*{item.measure}" + (f"({', '.join(options)})" if options else "")
+        return f"{parts[0]}*{item.measure}" + f"({', '.join(options)})" * bool(options) + ".boundary" * item.boundary
     if isinstance(item, Integrals):
         return " + ".join(parts) or "0"
     return None
 
 
-_COMPOSITE = (Sum, Product, Call, Projected, ContinuousTrace, Integral, Integrals)
+_NAMES: dict[type, str] = {Rate: "Dt", System: "root", Inverse: "inv"}
+_COMPOSITE: tuple[Any, ...] = (
+    Sum,
+    Product,
+    Call,
+    Projected,
+    ContinuousTrace,
+    Integral,
+    Integrals,
+    Complex,
+    Part,
+    *_NAMES,
+)
 
 
 def describe(root: Scalar | Integral | Integrals, width: int = 400, other_leaf: Callable[[Any], str] = str) -> str:

@@ -6,10 +6,14 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 
 from hybridc.language.location import form_error
-from hybridc.language.node import Node, node
+from hybridc.language.node import Node, fold, node
+
+_PRIME = 1267650600225923558487489511391
 
 
 class Scalar(Node):
+    """A real number at each point."""
+
     def rebuilt(self, children: Sequence[Node]) -> Scalar:
         """The same operation on other children, simplified."""
         return self
@@ -85,7 +89,8 @@ def number(value: float) -> Number:
     return Number(_finite(value))
 
 
-ZERO, ONE = number(0), number(1)
+ZERO: Scalar = number(0)
+ONE: Scalar = number(1)
 
 
 def split_weight(scalar: Scalar) -> tuple[float, Scalar]:
@@ -158,6 +163,8 @@ def divide(a: Scalar, b: Scalar) -> Scalar:
 
 def power(base: Scalar, exponent: Scalar) -> Scalar:
     if isinstance(exponent, Number):
+        if exponent.value % 2 == 0 and isinstance(base, Call) and base.name == "sqrt":  # smooth at zero this way
+            return power(base.operands[0], number(exponent.value / 2))
         if exponent.value.is_integer() and abs(exponent.value) <= 1024:
             return product([(base, int(exponent.value))])
         if exponent.value == 0.5:
@@ -179,3 +186,30 @@ def call(name: str, *operands: Scalar) -> Scalar:
         return number(FUNCTIONS[name](*values))
     except (ValueError, OverflowError):
         raise form_error(f"{name}({', '.join(map(str, values))}) is not a finite real number.") from None
+
+
+def only_if(condition: Scalar, value: Scalar) -> Scalar:
+    """Zero where the condition fails, even if the value is undefined there."""
+    return call("conditional", condition, value, ZERO)
+
+
+def _residue(value: float) -> int:
+    """Rounded first, so that weights which differ by their order of evaluation agree."""
+    mantissa, exponent = math.frexp(value)
+    return round(mantissa * 2**44) * pow(2, exponent - 44, _PRIME) % _PRIME
+
+
+def _fingerprint(scalar: Scalar) -> int:
+    def visit(item: Scalar, values: list[int]) -> int:
+        if isinstance(item, Sum):
+            return (_residue(item.constant) + sum(v * _residue(w) for v, (_, w) in zip(values, item.terms))) % _PRIME
+        if isinstance(item, Product):
+            return math.prod(pow(v, e % (_PRIME - 1), _PRIME) for v, (_, e) in zip(values, item.factors)) % _PRIME
+        return _residue(item.value) if isinstance(item, Number) else int(item.digest, 16)
+
+    return fold(scalar, visit, lambda item: item.children() if isinstance(item, (Sum, Product)) else ()) % _PRIME
+
+
+def same_value(a: Scalar, b: Scalar) -> bool:
+    """Equality as rational functions of all other nodes, tested exactly at one arbitrary point modulo a prime."""
+    return a == b or _fingerprint(a) == _fingerprint(b)

@@ -7,22 +7,30 @@ Traits summarise a node for the checks at construction. Besides the constants he
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import field, replace
+from typing import NamedTuple
 
 from hybridc.language.location import Location
 from hybridc.language.node import Node, node
-from hybridc.language.scalars import ZERO, Scalar
-from hybridc.language.spaces import MixedSpace, Space
+from hybridc.language.scalars import ZERO, Number, Scalar
+from hybridc.language.spaces import Datum, MixedSpace, Space, Tags
 
 TEST, TRIAL, STEP = "test", "trial", "step"  # a step is the direction in which a Jacobian differentiates
+SECOND = "second"  # known values besides the trial functions': a time step's history, or an adjoint solution
+SOURCE = "source"  # the argument of a Span's function
+RATE, MEMORY, ROOT = "rate", "memory", "root"  # holds a Dt, a State, a root
 VARYING = "varying"  # not constant on the entity of integration
 UNRESTRICTED, RESTRICTED = "unrestricted", "restricted"
 ON_FACET, ON_EDGE, ON_VERTEX = "facet", "edge", "vertex"  # exists on that kind of entity only
+CONORMAL = "conormal"
 PLACES = frozenset({ON_FACET, ON_EDGE, ON_VERTEX})
-_POINTWISE = PLACES | {VARYING, UNRESTRICTED, RESTRICTED}
+_ALONG = {kind: f"along each {kind}" for kind in (ON_VERTEX, ON_EDGE, ON_FACET)}
+_POINTWISE = PLACES | {VARYING, UNRESTRICTED, RESTRICTED, CONORMAL, MEMORY, *_ALONG.values()}
 
-Tags = tuple[str | int, ...]
+
+def lowest_entity(traits: frozenset[str]) -> str | None:
+    """The smallest kind of entity that carries a function in an expression, which has derivatives only along it."""
+    return next((kind for kind, trait in _ALONG.items() if trait in traits), None)
 
 
 def result_role(level: int) -> str:
@@ -42,42 +50,53 @@ def _space_traits(space: Space, order: int, side: int | None) -> set[str]:
     traits = {VARYING} if space.degree > order else set()
     if space.kind == "cell":
         traits.add(_sidedness(side))
-    return traits | ({space.kind} & PLACES)
+    return traits | ({space.kind, _ALONG[space.kind]} if space.kind in PLACES else set())
+
+
+class _Quantity(NamedTuple):
+    kind: str | None  # of the entity that it belongs to
+    sides: str = ""  # "two" if it needs a side under dS, "seam" if its sides differ on a periodic seam alone
+
+
+GEOMETRY = {
+    "x": _Quantity(None, "seam"),
+    "conormal": _Quantity(None),
+    "n": _Quantity("facet", "two"),
+    "oriented_normal": _Quantity("facet"),
+    "curved_normal": _Quantity("facet"),  # the oriented normal, where it varies from point to point
+    "facet_orientation": _Quantity("facet", "two"),  # n is this sign times the oriented normal
+    **{f"cell_{name}": _Quantity("cell", "two") for name in ("diameter", "measure", "centroid")},
+    **{f"{kind}_centroid": _Quantity(kind, "seam") for kind in ("facet", "edge")},
+    **{
+        f"{kind}_{n}": _Quantity(kind)
+        for kind in ("facet", "edge")
+        for n in ("diameter", "measure", "tangent", "plane")
+    },
+}
 
 
 @node
 class Geometry(Scalar):
-    """One of x, n, cell_diameter, cell_volume, facet_diameter, facet_area."""
+    """An entry of a quantity in GEOMETRY. A `tangent` is an orthonormal frame, and `plane` the projector onto it."""
 
     name: str
-    axis: int = 0
+    index: tuple[int, ...] = ()
     side: int | None = None
 
-    @property
-    def two_sided(self) -> bool:
-        return self.name in ("n", "cell_diameter", "cell_volume")
-
     def own_traits(self, inherited: frozenset[str]) -> frozenset[str]:
-        traits = {_sidedness(self.side)} if self.two_sided else set()
-        if self.name == "x":
-            traits.add(VARYING)
-        elif not self.name.startswith("cell"):
-            traits.add(ON_FACET)
-        return frozenset(traits)
-
-
-@dataclass(frozen=True)
-class Datum:
-    """The declaration of a Constant or a Coefficient."""
-
-    name: str
-    shape: tuple[int, ...]
-    varying: bool
-    default: tuple[float, ...] | None
+        kind, sides = GEOMETRY[self.name]
+        traits = {"x": {VARYING}, "curved_normal": {VARYING}, "conormal": {CONORMAL}}.get(self.name, set()) | (
+            PLACES & {kind}
+        )
+        if kind and self.name.endswith("plane"):
+            traits.add(_ALONG[kind])
+        return frozenset(traits | ({_sidedness(self.side)} if sides == "two" else set()))
 
 
 @node
 class Data(Scalar):
+    """A real component of a datum."""
+
     datum: Datum
     component: int
     derivative: tuple[int, ...] = ()
@@ -85,7 +104,41 @@ class Data(Scalar):
     location: Location | None = field(default=None, compare=False)
 
     def own_traits(self, inherited: frozenset[str]) -> frozenset[str]:
-        return frozenset([VARYING] * self.datum.varying + [RESTRICTED] * (self.side is not None))
+        traits = [VARYING] * self.datum.varying + [MEMORY] * self.datum.memory
+        return frozenset(traits + [RESTRICTED] * (self.side is not None))
+
+
+def reserved_number(name: str, component: int = 0, shape: tuple[int, ...] = ()) -> Data:
+    """A number that the runtime gives."""
+    return Data(Datum(name, shape, False, None), component)
+
+
+@node
+class Variation(Scalar):
+    """A change of a Constant's value on the entity where it is read. It plays the test function in a gradient."""
+
+    of: Data
+
+    def own_traits(self, inherited: frozenset[str]) -> frozenset[str]:
+        return self.of.traits | {TEST}
+
+
+@node
+class Rate(Scalar):
+    """The time derivative of a scalar."""
+
+    operand: Scalar
+
+    role = RATE
+
+    def children(self) -> list[Scalar]:
+        return [self.operand]
+
+    def rebuilt(self, children: Sequence) -> Scalar:
+        return ZERO if isinstance(children[0], Number) else Rate(children[0])
+
+    def own_traits(self, inherited: frozenset[str]) -> frozenset[str]:
+        return inherited | {RATE}
 
 
 @node
@@ -119,12 +172,14 @@ class Argument(Scalar):
         return self.unknown.space
 
     def own_traits(self, inherited: frozenset[str]) -> frozenset[str]:
-        return frozenset({self.role} | _space_traits(self.space, len(self.derivative), self.side))
+        sides = {_sidedness(self.side)} if self.space.split else set()
+        return frozenset({self.role} | sides | _space_traits(self.space, len(self.derivative), self.side))
 
 
 @node
 class Integral(Node):
-    """`measure` is dx, dF, ds, dS, dE or dV. No tags means everywhere.
+    """`measure` is dx, dF, ds, dS, dE or dV; with `boundary`, the boundary of each of its entities. No tags means
+    everywhere, and with `cell_tags` they choose cells whatever the measure.
 
     `degree` is the user's choice of rule. `estimate` is the compiler's, when it must outlast differentiation.
     """
@@ -135,6 +190,9 @@ class Integral(Node):
     degree: int | None
     location: Location | None = field(default=None, compare=False)
     estimate: int | None = None
+    boundary: bool = False
+    cell_tags: bool = False
+    at_states: bool = False  # it takes the rule that all States share, even once it has been differentiated
 
     def children(self) -> list[Scalar]:
         return [self.integrand]
@@ -228,11 +286,12 @@ class Projected(Scalar):
 
 @node
 class ContinuousTrace(Scalar):
-    """On each edge of a polygon, the polynomial with given end values and given moments up to degree - 2."""
+    """On each edge, the polynomial with given end values and given moments up to degree - 2."""
 
     at_vertices: Scalar
     moments: Scalar
     space: Space
+    derivative: tuple[int, ...] = ()
     side: int | None = None
 
     def children(self) -> list[Scalar]:
@@ -245,12 +304,12 @@ class ContinuousTrace(Scalar):
 
     def own_traits(self, inherited: frozenset[str]) -> frozenset[str]:
         sides = {_sidedness(self.side)} if UNRESTRICTED in inherited or self.side is not None else set()
-        return (inherited - _POINTWISE) | {ON_FACET, VARYING} | sides
+        return (inherited - _POINTWISE) | _space_traits(self.space, len(self.derivative), self.side) | sides
 
 
 POLYNOMIALS = (Argument, Applied, Projected, ContinuousTrace)
 
 
-def operands(item: Any) -> Sequence[Any]:
+def operands(item: Node) -> Sequence[Node]:
     """Children for a traversal that stays at one point: it does not enter local operators."""
     return () if isinstance(item, POLYNOMIALS) else item.children()

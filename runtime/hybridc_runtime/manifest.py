@@ -62,7 +62,12 @@ class ExportEntry(TypedDict):
     site: SiteEntry
 
 
-class KernelEntry(TypedDict):
+class _LaterKernelKeys(TypedDict, total=False):
+    states: list[int]  # those that it reads
+    roots: bool  # NaN may mean that a root failed
+
+
+class KernelEntry(_LaterKernelKeys):
     """One C function, and the inputs that it reads by their places in these lists."""
 
     interface: bool  # it runs on the two cells of each interior facet
@@ -81,7 +86,15 @@ class KernelEntry(TypedDict):
     operators: list[str]  # the names of its local operators, for error messages
 
 
-class FieldEntry(TypedDict):
+class _LaterFieldKeys(TypedDict, total=False):
+    modes: list[int]  # the range of the entity's basis that a block uses
+    components: int  # the blocks of unknowns on an entity
+    plain: bool  # otherwise the blocks are coefficients in a basis that only the kernels know
+    on: list[str | int] | None
+    split: list[str | int] | None
+
+
+class FieldEntry(_LaterFieldKeys):
     """An unknown and its space. `component_map` gives the stored component for each entry of the tensor."""
 
     name: str
@@ -92,7 +105,13 @@ class FieldEntry(TypedDict):
     component_map: list[int]
 
 
-class DatumEntry(TypedDict):
+class _LaterDatumKeys(TypedDict, total=False):
+    complex: bool  # kernels read it, and `default` lists it, with a last axis for the two parts
+    component_map: list[int]  # of a State
+    components: int
+
+
+class DatumEntry(_LaterDatumKeys):
     """A Constant or, if it is `varying`, a Coefficient."""
 
     name: str
@@ -124,6 +143,7 @@ class OutputEntry(TypedDict, total=False):
     name: str
     type: Literal["number", "functional", "field"]
     shape: list[int]
+    complex: bool  # the last axis of `shape` holds the two parts
     field: int  # of a number
     kernels: list[str]  # of a functional or a field; the rest are a field's
     kind: str
@@ -134,7 +154,69 @@ class OutputEntry(TypedDict, total=False):
     tape: TapeEntry
 
 
-class Manifest(TypedDict):
+class TimeEntry(TypedDict):
+    """A form d/dt M + A + E = 0, with E explicit. A scheme writes dy/dt as rate * y - w.
+
+    With the `history` "state", y is u and kernels read w as their second vector. With "mass", y is M and the runtime
+    adds w to the load.
+    """
+
+    history: str
+    fields: list[int]  # those under a Dt
+    rows: list[int]  # those whose test functions meet one
+    steady_data: list[str]  # it must not depend on the time
+    explicit_steady_data: list[str]  # nor this, where a scheme evaluates M
+    has_explicit: bool
+    implicit_linear: bool  # M and A are affine
+    mass_linear: bool  # so is an explicit stage
+    stage_data: list[str]  # what the matrix of an explicit stage depends on
+
+
+class GradientPart(TypedDict):
+    """A kernel that exports derivatives: blocks of (index of a field or name of a control, component, length)."""
+
+    kernel: str
+    blocks: list[tuple[int | str, int, int]]
+
+
+class ConditionSlope(TypedDict):
+    """A kernel that exports the derivative of a Dirichlet condition's values in one component of a control."""
+
+    condition: int
+    control: str
+    component: int
+    kernel: str
+
+
+class ControlsEntry(TypedDict):
+    """The derivatives of each scalar output, and of the residual tested with the second vector."""
+
+    names: list[str]
+    outputs: dict[str, list[GradientPart]]
+    residual: list[GradientPart]
+    conditions: list[ConditionSlope]
+
+
+class StateRule(TypedDict):
+    """The rule at whose points all States live."""
+
+    degree: int
+    adjustable: bool
+
+
+class _LaterKeys(TypedDict, total=False):
+    complex: bool  # components 2c and 2c + 1 of each field are the two parts of one
+    complex_linear: bool  # the real matrix is the image of a complex one
+    imaginary_rows: int  # the sign that those rows are multiplied by
+    time: TimeEntry | None
+    states: list[DatumEntry]
+    state_rule: StateRule
+    updates: list[int]  # the States that the kernel "updates" writes
+    controls: ControlsEntry | None
+    curved: dict[str, int] | None  # the "degree" of the rule for the kernels whose names end in "_curved"
+
+
+class Manifest(_LaterKeys):
     """A compiled problem."""
 
     dim: int

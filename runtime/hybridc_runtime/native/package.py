@@ -57,10 +57,13 @@ def _encode(record: Record) -> bytes:
 
 
 def package_files(
-    sources: Mapping[str, str], declarations: str, manifest: Manifest, origin: Record
+    sources: Mapping[str, str], declarations: str, manifest: Manifest, origin: Record, readable: Mapping[str, str]
 ) -> dict[str, bytes]:
-    """The C, the library and, last, the record. `origin` says what they were made from."""
-    library = build_library(sources).read_bytes()
+    """The C, the library and, last, the record. `origin` says what they were made from.
+
+    The `readable` C, which is the one stored, differs from the `sources` in its comments alone.
+    """
+    library, sources = build_library(sources).read_bytes(), readable
     record: Record = {
         "format": FORMAT,
         "hybridc_version": VERSION,
