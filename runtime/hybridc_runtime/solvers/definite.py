@@ -27,7 +27,7 @@ class ConjugateGradients:
         system, reduction = self._system, max(tolerance or DEFAULT_TOLERANCE, EPSILON)
         x, rhs_size = np.zeros(len(rhs)), system.algebra.norm(system.scaling.rows * rhs)
         descent = Descent(self.hierarchy, rhs, rhs_size)
-        error_goal, residual_goal = reduction * descent.error, 0.4 * reduction * rhs_size if tolerance else math.inf
+        error_goal, residual_goal = reduction * descent.error, 0.7 * reduction * rhs_size if tolerance else math.inf
         for _ in range(MOST_ROUNDS):
             trusted, excess = self.hierarchy.trusted_reduction * descent.error, math.inf
             while excess > 1 and descent.error > trusted:

@@ -50,11 +50,12 @@ typedef struct {
 
 TASK(diagonal_task) {
     const Product p = *(Product *)context;
+    int64_t place = 0; /* within a dense block, a row's diagonal follows that of the row before */
     FOR_SHARE(row, p.a.rows, p.a.chunks) {
-        double sum = 0;
-        for (int64_t j = p.a.row_start[row]; j < p.a.row_start[row + 1]; j++)
-            if (p.a.column[j] == row) sum += p.a.value[j];
-        p.y[row] = sum;
+        const int64_t start = p.a.row_start[row], length = p.a.row_start[row + 1] - start;
+        if (!p.a.repeats[row] || ++place >= length || p.a.column[start + place] != row)
+            for (place = 0; place < length && p.a.column[start + place] != row;) place++;
+        p.y[row] = place < length ? p.a.value[start + place] : 0;
     }
 }
 
@@ -70,6 +71,7 @@ INLINE void rows_times(const Product *p, int64_t row, int size, int absolute) {
     double even[4] = {0}, odd[4] = {0};
     int64_t j = 0;
     for (; j + 1 < length; j += 2) {
+        fetch(value + j * size, AHEAD, 1);
         const double x0 = x[column[j]], x1 = x[column[j + 1]];
         UNROLL for (int i = 0; i < size && i < 4; i++) {
             const double *v = value + i * length + j;

@@ -19,6 +19,12 @@
         default: call;                              \
     }
 
+/* Hardware prefetchers lose track of loops that read several short runs at once, so these ask for memory early. */
+enum { AHEAD = 4096 };
+INLINE void fetch(const void *start, int64_t offset, int64_t bytes) {
+    for (int64_t i = 0; i < bytes; i += 64) __builtin_prefetch((const void *)((uintptr_t)start + (uintptr_t)(offset + i)));
+}
+
 /* The head of a Task of team.h. */
 #define TASK(name) static void name(void *context, int index, int worker __attribute__((unused)))
 /* Loops over task `index`'s share of 0..total, of `shares` equal ones. */

@@ -33,6 +33,10 @@ INLINE void find_strength(const Aggregation *a, int64_t node, int block) {
         strength[k] = column == node * block ? 0 : (float)(block == 1 && a->threshold > 0 ? -entry : sqrt(sum));
         if (strength[k] > strongest) strongest = strength[k];
     }
+    /* The smoother settles a value that is held by much more than its neighbours, as beside a Dirichlet condition. */
+    double pull = 0;
+    for (int64_t k = 0; k < row.count && block == 1; k++) pull += row.column[k] == node ? 0 : fmax(-row.value[k], 0);
+    if (block == 1 && a->threshold > 0 && pull * a->scale[node] * a->scale[node] < 0.5) strongest = INFINITY;
     for (int64_t k = 0; k < row.count; k++)
         if (!(strength[k] >= a->threshold * strongest && strength[k] > 0)) strength[k] = 0;
 }

@@ -112,6 +112,7 @@ INLINE Node blocks_times(int32_t count, const real *blocks, const int32_t *nodes
         UNROLL for (int r = 0; r < LANES; r++) sums[r] = (vec){0};
         const real *rows = blocks + q * LANES * BLOCK;
         for (int32_t k = 0; k < count; k++, rows += SQUARE) {
+            if (!q) fetch(rows, AHEAD, SQUARE * sizeof(real));
             FOR_PIECES(p) {
                 const vec piece = x[nodes[k]].piece[p];
                 UNROLL for (int r = 0; r < LANES; r++)

@@ -78,11 +78,15 @@ TASK(leave_task) {
 TASK(restrict_task) {
     const Level l = *((Pass *)context)->level;
     const Node *residual = l.residual;
+    const real *blocks = l.side[1].transfer;
+    const int32_t uses = l.use_start[l.coarse_nodes];
     FOR_SHARE(coarse, l.coarse_nodes, l.chunks) {
         vec sums[COARSE_BLOCK];
         UNROLL for (int c = 0; c < COARSE_BLOCK; c++) sums[c] = (vec){0};
         for (int32_t u = l.use_start[coarse]; u < l.use_start[coarse + 1]; u++) {
-            const real *block = (real *)l.side[1].transfer + (int64_t)l.use[u].block * OBLONG;
+            if (OBLONG > 4 && u < uses - 16)
+                fetch(blocks + (int64_t)l.use[u + 16].block * OBLONG, 0, OBLONG * sizeof(real));
+            const real *block = blocks + (int64_t)l.use[u].block * OBLONG;
             UNROLL for (int c = 0; c < COARSE_BLOCK; c++)
                 FOR_PIECES(p) sums[c] += load(block + c * BLOCK + p * LANES) * residual[l.use[u].node].piece[p];
         }
@@ -154,6 +158,7 @@ TASK(backward_task) {
         for (int64_t k = l.lower_start[node + 1] - 1; k >= l.lower_start[node]; k--) {
             Node sum, *target = swept + l.lower_node[k];
             clear(&sum);
+            fetch((real *)l.side[1].lower + k * SQUARE, -AHEAD, SQUARE * sizeof(real));
             add_rows(&sum, BLOCK, (real *)l.side[1].lower + k * SQUARE, own.lane, 1);
             mask(&sum);
             FOR_PIECES(p) target->piece[p] -= sum.piece[p];
