@@ -1,5 +1,6 @@
 """Global systems from two small forms whose data decide whether they are definite, non-symmetric or singular."""
 
+import warnings
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -92,7 +93,9 @@ def compiled(problem, **parameters):
 
 def assembled(package, mesh, fixed, data):
     mesh.tag_facets("fixed", mesh.facets_tagged(fixed) if isinstance(fixed, str) else np.array(fixed, int))
-    system = package.Solver(mesh).assemble(**data)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The tag 'fixed' selects no")
+        system = package.Solver(mesh).assemble(**data)
     return Case(system.matrix, system.structure)
 
 

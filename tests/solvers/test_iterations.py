@@ -9,14 +9,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import scipy.sparse as sp
 from solvers.systems import chequered, elasticity, poisson, stokes
 
 import hybridc as hc
 from hybridc import meshes
 from hybridc_runtime.errors import HybridcWarning
 from hybridc_runtime.solvers import compiled
-from hybridc_runtime.solvers.team import Team
 
 square, voronoi = meshes.unit_square, meshes.voronoi_square
 
@@ -56,7 +54,7 @@ def test_a_tolerance_saves_iterations_and_is_met(make):
 
 
 @pytest.mark.parametrize("mesh", [lambda: voronoi(20), lambda: meshes.random_voronoi(400, 2, seed=0)])
-@pytest.mark.parametrize("make", [poisson, stokes])
+@pytest.mark.parametrize("make", [poisson, stokes, lambda mesh: elasticity(mesh, lam=100.0)])
 def test_threads_change_no_bit(make, mesh, small_chunks):
     case = make(mesh())
     first, second = (case.prepare("iterative", threads).solve(case.matrix @ case.exact) for threads in (1, 3))
@@ -108,16 +106,3 @@ def test_works_without_a_c_compiler(make, monkeypatch):
     monkeypatch.setattr(compiled, "load_library", refuse)
     with pytest.warns(HybridcWarning, match="No C compiler"):
         assert case.solve("iterative")[0] < 1e-9
-
-
-def test_compiled_products_match_scipy(small_chunks):
-    """On nodes of every size, with empty rows, and past the largest node."""
-    random, algebra = np.random.default_rng(0), compiled.CompiledAlgebra(Team(2))
-    sizes = np.array([1, 2, 3, 4, 5, 7, 70, 1, 1, 9, 2, 6])
-    node = np.repeat(np.arange(len(sizes)), sizes)
-    pattern = (random.random((len(sizes), len(sizes))) < 0.5) & (np.arange(len(sizes)) != 7)[:, None]
-    csr = sp.csr_matrix(pattern[node][:, node] * random.normal(size=(len(node), len(node))))
-    matrix, x = algebra.matrix(csr), random.normal(size=len(node))
-    np.testing.assert_allclose(matrix.residual(x, x), x - csr @ x, atol=1e-12)
-    np.testing.assert_allclose(matrix.multiply_absolute(x), abs(csr) @ x, atol=1e-12)
-    np.testing.assert_array_equal(matrix.diagonal(), csr.diagonal())

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
-from solvers.systems import elasticity, poisson, stokes
+from solvers.systems import elasticity, poisson, stokes, stretched
 
 import hybridc as hc
 from hybridc import meshes
@@ -36,7 +36,8 @@ def test_auto_iterates_when_factors_do_not_fit(no_memory):
 
 def test_auto_falls_back_on_factors(monkeypatch):
     monkeypatch.setattr(costs, "STARTUP", -1.0)  # as for a large system
-    solver = (case := elasticity(square(16), lam=1e6)).prepare("auto")
+    assert route(elasticity(square(16), lam=1e6)).startswith("direct")
+    solver = (case := elasticity(stretched(square(16), 1, 1e-2))).prepare("auto")
     assert solver._route.name.startswith("iterative")
     assert np.abs(solver.solve(case.matrix @ case.exact) - case.exact).max() < 1e-6
     assert solver.info["linear_solver"].startswith("direct")

@@ -235,22 +235,21 @@ class Assembler:
             self._last_fixed = last = read, state[self.numbering.free :].copy()
         return last[1].copy()
 
-    def interior_matrix(self, data: Bound, state: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """One cell's condensed matrix without boundary terms, and the global numbers of its unknowns."""
+    def interior_matrices(self, data: Bound, state: np.ndarray | None, group: Group) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's condensed matrix without boundary terms, and the global numbers of its unknowns."""
         kernel = self.compiled.kernels["assemble"]
-        group = max(self.groups(kernel), key=lambda group: (not group.curved, len(group)))
         kernel = kernel.twin if group.curved and kernel.twin else kernel
         table, kept = group.table, group.table.size - group.table.condensed
         inputs = Inputs(Setup(self.view, kernel, self.quadrature_degree, interior=True), data)
-        local = np.empty((1, kept, kept))
+        local = np.empty((len(group), kept, kept))
         second = np.zeros(self.numbering.size) if self.compiled.manifest.get("time") else None  # only the load reads it
         settings = {"system": numbered_system(self.numbering), "symmetric": kernel.symmetric, "pivoting": True}
         job = Job(kernel.function, group, inputs, _states(state, second), settings, local)
-        run_jobs(self.compiled, [job], 1, "assembling")
-        dofs = np.empty(table.size, np.int64)
-        starts = self.numbering.node_starts[group.nodes[0]] - table.member_starts[:-1]
-        dofs[table.members] = np.repeat(starts, np.diff(table.member_starts)) + np.arange(table.size)
-        return local[0], dofs[table.condensed :]
+        run_jobs(self.compiled, [job], self.threads, "assembling")
+        dofs = np.empty((len(group), table.size), np.int64)
+        starts = self.numbering.node_starts[group.nodes] - table.member_starts[:-1]
+        dofs[:, table.members] = np.repeat(starts, np.diff(table.member_starts), axis=1) + np.arange(table.size)
+        return local, dofs[:, table.condensed :]
 
 
 def _states(state: np.ndarray | None, second: np.ndarray | None = None) -> dict[str, np.ndarray]:

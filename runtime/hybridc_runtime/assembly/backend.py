@@ -11,8 +11,8 @@ import numpy as np
 from hybridc_runtime.assembly.assembler import Assembler, Operator
 from hybridc_runtime.assembly.binding import Bound, bind_all
 from hybridc_runtime.assembly.manifest import Compiled
-from hybridc_runtime.assembly.modes import structure_of
 from hybridc_runtime.assembly.results import solution_of
+from hybridc_runtime.assembly.structure import structure_of
 from hybridc_runtime.assembly.systems import Inverse, System
 from hybridc_runtime.checks import check_names
 from hybridc_runtime.errors import DataError

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 from functools import reduce
 from typing import Any
@@ -70,6 +71,14 @@ class Group:
                 where = C_KINDS[kind], site.side, site.shared
                 compiled.lib.hc_list_nodes(self.view.c, self.c, *where, compiled.pointer(nodes), self.c.nodes + first)
             first += count
+
+    def part(self, items: np.ndarray) -> Group:
+        """Some cells of a group of single cells. It cannot add to the global matrix."""
+        part, compiled = copy.copy(self), self.view.compiled
+        part.cells, part.nodes = self.cells.take(items, axis=1), self.nodes.take(items, axis=0)
+        part.c = compiled.ffi.new("hc_group *", self.c[0])
+        part.c.items, part.c.cells[0], part.c.nodes = len(items), *map(compiled.pointer, (part.cells, part.nodes))
+        return part
 
     def __len__(self) -> int:
         return self.cells.shape[1]

@@ -10,23 +10,10 @@ import numpy as np
 from hybridc_runtime import monomials
 from hybridc_runtime.assembly.assembler import Assembler
 from hybridc_runtime.assembly.binding import Bound
+from hybridc_runtime.assembly.groups import Group
 from hybridc_runtime.assembly.numbering import Slot
 from hybridc_runtime.errors import SolveError
-from hybridc_runtime.solvers.structure import Structure, Unknowns, centre_of
-
-
-def structure_of(assembler: Assembler, data: Bound, state: np.ndarray | None = None) -> Structure:
-    modes = Modes(assembler, data, state)
-    free = assembler.numbering.free
-    return Structure(
-        assembler.compiled.dim,
-        assembler.symmetric,
-        lambda: modes.unknowns,
-        lambda: modes.linear_functions[:free],
-        lambda: modes.near_null_space[:free],
-        lambda: modes.mode_coefficients,
-        all(modes.fields[field].plain for field, _ in modes.blocks),
-    )
+from hybridc_runtime.solvers.structure import Unknowns, centre_of
 
 
 class Modes:
@@ -37,6 +24,10 @@ class Modes:
         self.numbering, self.view, self.fields = assembler.numbering, assembler.view, assembler.compiled.fields
         self.slots = {i: slot for i, slot in enumerate(self.numbering.slots) if not slot.condensed}
         self.blocks = [block for slot in self.slots.values() for block, _ in slot.offsets]
+        spaces = {f: space for f, space in enumerate(self.fields) if space.kind != "global" and space.plain}
+        self._with_constants = [(f, c) for f, c in self.blocks if f in spaces and not spaces[f].modes.start]
+        self.vectors = sorted({f for f, _ in self._with_constants if spaces[f].shape == (self.view.mesh.dim,)})
+        self._known_coordinates: dict[str, np.ndarray] = {}
 
     @cached_property
     def centre(self) -> np.ndarray:
@@ -114,7 +105,9 @@ class Modes:
         if slot.kind == "global":
             values[:, :, 0] = 1
         elif blocks:
-            coordinates = self._coordinates(slot.kind).take(entities, axis=0)
+            if slot.kind not in self._known_coordinates:
+                self._known_coordinates[slot.kind] = self._coordinates(slot.kind)
+            coordinates = self._known_coordinates[slot.kind].take(entities, axis=0)
             for axis, middle in enumerate(self.centre):  # column by column, since NumPy is slow on short rows
                 coordinates[:, axis, 0] -= middle
                 for modes, offset in blocks:
@@ -131,12 +124,10 @@ class Modes:
     def mode_coefficients(self) -> np.ndarray:
         """Constants, then rotations if they are free: (fields, components, linear functions, modes)."""
         dim = self.view.mesh.dim
-        blocks = [(f, c) for f, c in self.blocks if self.fields[f].kind != "global" and not self.fields[f].modes.start]
-        blocks = [(f, c) for f, c in blocks if self.fields[f].plain]
-        vectors = sorted({f for f, _ in blocks if self.fields[f].shape == (dim,)})
+        blocks, vectors = self._with_constants, self.vectors
         gradients = np.zeros((0, dim, dim))
         if vectors and self.view.representatives("facet") is None:
-            gradients = self._free_gradients(vectors)
+            gradients = self._free_gradients()
         components = 1 + max((component for _, component in self.blocks), default=0)
         coefficients = np.zeros((len(self.fields), components, 1 + dim, len(blocks) + len(gradients)))
         for mode, (field, component) in enumerate(blocks):
@@ -155,25 +146,42 @@ class Modes:
             values[rows] = np.einsum("ri,im->rm", linear[rows], coefficients[block][: linear.shape[1]])
         return values
 
-    def _free_gradients(self, vectors: list[int]) -> np.ndarray:
+    def cell_strains(self, group: Group, dofs: np.ndarray) -> np.ndarray:
+        """(cells, unknowns, dim * dim): the vector fields whose gradient has a single 1, about each cell's middle."""
+        table, dim = group.table, self.view.mesh.dim
+        # By each cell's own entities, which across a periodic seam are not those of its nodes.
+        parts = [
+            self._linear_functions_of(self.slots[i], group.entities(site).ravel()).reshape(len(group), -1, 1 + dim)
+            for site, i in table.sources
+            if i in self.slots
+        ]
+        linear = np.concatenate(parts, axis=1).take(np.argsort(table.members[: dofs.shape[1]]), axis=1)
+        field, component = self.labels[:2, dofs[0]]
+        is_vector = np.isin(field, self.vectors)
+        one, x = linear[0, :, 0] * is_vector, linear[:, :, 1:]
+        x = x - one[:, None] * (one @ x)[:, None] / max(one.sum(), 1)
+        strains = np.zeros((*dofs.shape, dim, dim))
+        strains[:, is_vector, component[is_vector]] = x[:, is_vector]
+        return strains.reshape(*dofs.shape, -1)
+
+    def _free_gradients(self) -> np.ndarray:
         """The gradients of the linear vector fields that cost a cell about as little as the constant ones."""
-        dim = self.view.mesh.dim
+        dim, groups = self.view.mesh.dim, self.assembler.groups(self.assembler.compiled.kernels["assemble"])
+        group = max(groups, key=lambda group: (not group.curved, len(group))).part(np.zeros(1, int))
         try:
-            matrix, dofs = self.assembler.interior_matrix(self.data, self.state)
+            (matrix,), dofs = self.assembler.interior_matrices(self.data, self.state, group)
         except SolveError:  # the cell needs its boundary terms
             return np.zeros((0, dim, dim))
-        is_vector = np.isin(self.labels[0, dofs], vectors)[:, None]
-        if not is_vector.any():
+        field, component, degree = self.labels[:, dofs[0], None]
+        constants = np.isin(field, self.vectors) & (component == np.arange(dim)) & (degree == 0)
+        if not constants.any():
             return np.zeros((0, dim, dim))
-        selects = is_vector & (self.labels[1, dofs, None] == np.arange(dim))
-        one, x = self.linear_functions[dofs, :1] * is_vector, self.linear_functions[dofs, 1:]
-        x = (x - one * (one * x).sum(axis=0) / one.sum()) * is_vector
-        candidates = (selects[:, :, None] * x[:, None] / (np.abs(x).max() or 1)).reshape(len(dofs), -1)
-        seen = np.abs(candidates).max(axis=0) > 0
+        (candidates,) = self.cell_strains(group, dofs)
+        candidates /= np.abs(candidates).max() or 1
         _, energies, gradients = np.linalg.svd(matrix @ candidates, full_matrices=False)
-        if not seen.all() or len(energies) < dim * dim or not energies[0]:
+        if not candidates.any(axis=0).all() or len(energies) < dim * dim or not energies[0]:
             return np.zeros((0, dim, dim))
-        limit = min(max(1e-11 * energies[0], 10 * np.linalg.norm(matrix @ (selects * one))), 1e-2 * energies[0])
+        limit = min(max(1e-11 * energies[0], 10 * np.linalg.norm(matrix @ constants)), 1e-2 * energies[0])
         return gradients[energies <= limit].reshape(-1, dim, dim)
 
 

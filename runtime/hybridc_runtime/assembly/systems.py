@@ -11,8 +11,8 @@ import numpy as np
 
 from hybridc_runtime.assembly.assembler import Assembler, Operator
 from hybridc_runtime.assembly.binding import Bound
-from hybridc_runtime.assembly.modes import structure_of
 from hybridc_runtime.assembly.results import solution_of
+from hybridc_runtime.assembly.structure import structure_of
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields import Solution
 

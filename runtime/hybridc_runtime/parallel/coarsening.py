@@ -26,12 +26,12 @@ class RankModes(Modes):
         with self.together():
             _ = self.linear_functions, self.unknowns  # whatever may fail on one rank alone
 
-    def _free_gradients(self, vectors: list[int]) -> np.ndarray:
+    def _free_gradients(self) -> np.ndarray:
         comm = self.layout.comm
         has_cells = (self.layout.ownership.cell_ranks == comm.rank).any()
         first = comm.allreduce(comm.rank if has_cells else comm.size, mpi().MIN)
         with self.together():
-            gradients = super()._free_gradients(vectors) if comm.rank == first else None
+            gradients = super()._free_gradients() if comm.rank == first else None
         return comm.bcast(gradients, first)
 
 

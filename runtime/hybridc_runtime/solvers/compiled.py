@@ -139,6 +139,13 @@ class CompiledMatrix(Matrix):
     def multiply_absolute(self, x: np.ndarray) -> np.ndarray:
         return self._product(self._native.lib.PRODUCT_ABSOLUTE, x, None, None)
 
+    def plus(self, other: CompiledMatrix) -> np.ndarray | None:
+        """The values of the sum on this matrix's pattern, or None if that is too small."""
+        if other.csr.shape != self.csr.shape:
+            raise ValueError("two matrices differ in size")
+        values = np.empty(self.csr.nnz)
+        return values if self._native.share("add_entries", self._csr.c, other._csr.c, values) else None
+
     def diagonal(self) -> np.ndarray:
         return self._diagonal
 

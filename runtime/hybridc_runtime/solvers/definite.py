@@ -16,7 +16,7 @@ MOST_ROUNDS = 16
 
 class ConjugateGradients:
     name = "CG, multilevel"
-    most_iterations = 100_000
+    most_iterations, work = 100_000, 1.0
 
     def __init__(self, system: System, double: bool) -> None:
         self._system, self._fields = system, FieldCheck(system)

@@ -18,8 +18,8 @@ class Gmres:
 
     most_iterations = 3_000
 
-    def __init__(self, system: System, kind: str, precondition: Operator) -> None:
-        self.name = f"GMRES, {kind}"
+    def __init__(self, system: System, kind: str, precondition: Operator, work: float = 1.0) -> None:
+        self.name, self.work = f"GMRES, {kind}", work
         self._system, self._precondition, self._fields = system, precondition, FieldCheck(system)
 
     def solve(self, rhs: np.ndarray, tolerance: float | None, progress: Progress) -> np.ndarray:

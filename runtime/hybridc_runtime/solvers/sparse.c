@@ -1,6 +1,7 @@
 #include "sparse.h"
 
 #include <math.h>
+#include <stdatomic.h>
 #include <string.h>
 
 #include "specialise.h"
@@ -102,6 +103,34 @@ TASK(product_task) {
 /* y = A x, b + A x, b - A x or |A| x. */
 void product(void *team, const Csr *a, int mode, const double *x, const double *b, double *y) {
     team_run(team, a->chunks, product_task, &(Product){*a, mode, x, b, y});
+}
+
+typedef struct {
+    Csr a, b;
+    double *values;
+    atomic_int fits;
+} Sum;
+
+TASK(sum_task) {
+    Sum *sum = context;
+    const Csr a = sum->a, b = sum->b;
+    FOR_SHARE(row, a.rows, a.chunks) {
+        const int64_t start = a.row_start[row], end = a.row_start[row + 1];
+        for (int64_t j = start; j < end; j++) sum->values[j] = a.value[j];
+        for (int64_t k = b.row_start[row], j; k < b.row_start[row + 1]; k++) {
+            for (j = start; j < end && a.column[j] != b.column[k];) j++;
+            if (j < end)
+                sum->values[j] += b.value[k];
+            else
+                atomic_store(&sum->fits, 0);
+        }
+    }
+}
+
+int add_entries(void *team, const Csr *a, const Csr *b, double *values) {
+    Sum sum = {*a, *b, values, 1};
+    team_run(team, a->chunks, sum_task, &sum);
+    return atomic_load(&sum.fits);
 }
 
 typedef struct {

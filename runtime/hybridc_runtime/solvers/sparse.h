@@ -19,6 +19,8 @@ void mark_repeats(void *team, Csr *a);
 void find_pieces(const Csr *a, int32_t *piece);
 void find_diagonal(void *team, const Csr *a, double *diagonal);
 void product(void *team, const Csr *a, int mode, const double *x, const double *b, double *y);
+/* The values of a + b on a's pattern. Returns 0 if that lacks some. */
+int add_entries(void *team, const Csr *a, const Csr *b, double *values);
 
 /* The sum of x y, and y = a x + b y. */
 double inner(void *team, int chunks, int64_t size, const double *x, const double *y);

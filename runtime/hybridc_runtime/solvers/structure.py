@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy.sparse as sp
 
 if TYPE_CHECKING:
     from hybridc_runtime.mesh import Mesh
@@ -27,6 +28,16 @@ class Unknowns:
 
 
 @dataclass(frozen=True)
+class Dilation:
+    """What some cells' own matrices A make of the vector field u = x, and of a shear of the same size."""
+
+    cells: np.ndarray
+    forces: sp.csr_matrix  # (cells, rows): A u / bulk. For an isotropic material, the mean of div / dim on the cell
+    bulk: np.ndarray  # u' A u, which is dim (2 mu + dim lam) times the volume
+    shear: np.ndarray  # dim 2 mu times the volume
+
+
+@dataclass(frozen=True)
 class Structure:
     """Everything but `symmetric` costs time, so it is computed only when a solver asks."""
 
@@ -39,6 +50,7 @@ class Structure:
     near_null_space: Callable[[], np.ndarray]
     # (fields, components, 1 + dim, modes): the same modes, by their coefficients in those linear functions
     mode_coefficients: Callable[[], np.ndarray]
+    dilation: Callable[[bool], Dilation | None]  # of a sample of the cells, or of all; None without a vector field
     plain: bool = True  # False if some field has a basis that only its kernels know; its rows then have degree 2
 
 

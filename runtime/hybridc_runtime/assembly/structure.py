@@ -1,0 +1,28 @@
+"""What a linear solver may ask about an assembled matrix."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from hybridc_runtime.assembly.assembler import Assembler
+from hybridc_runtime.assembly.binding import Bound
+from hybridc_runtime.assembly.dilation import dilation_of
+from hybridc_runtime.assembly.modes import Modes
+from hybridc_runtime.solvers.structure import Structure
+
+
+def structure_of(assembler: Assembler, data: Bound, state: np.ndarray | None = None) -> Structure:
+    modes = Modes(assembler, data, state)
+    free = assembler.numbering.free
+    return Structure(
+        assembler.compiled.dim,
+        assembler.symmetric,
+        lambda: modes.unknowns,
+        lambda: modes.linear_functions[:free],
+        lambda: modes.near_null_space[:free],
+        lambda: modes.mode_coefficients,
+        partial(dilation_of, modes),
+        all(modes.fields[field].plain for field, _ in modes.blocks),
+    )
