@@ -59,16 +59,49 @@ def ngsolve_assembly(dim: int, size: int, k: int, repeats: int) -> Result:
 
 
 def assembly(
-    form: str, dim: int, size: int | str, k: int, repeats: int, threads: int = 1, error: bool = False
+    form: str,
+    dim: int,
+    size: int | str,
+    k: int,
+    repeats: int,
+    threads: int = 1,
+    error: bool = False,
+    formula: bool = False,
 ) -> Result:
     """Each run gets a new mesh object, so that geometry, sparsity and the load all count."""
     compiled, data = compiled_with_data(form, dim, k)
+    if formula:
+        import sympy
+
+        data["f"] = dim * sympy.pi**2 * sympy.prod(sympy.sin(sympy.pi * x) for x in sympy.symbols("x y z")[:dim])
     times = []
     for _ in range(repeats):
         mesh = new_mesh(dim, size)
         times.append(timed(lambda mesh=mesh: compiled.Solver(mesh, threads=threads).assemble(**data))[0])
     result = {"assemble": min(times), "cells": mesh.num_cells}
     return result | ({"l2": compiled.Solver(mesh).solve(**data)["u"].l2_error(sines)} if error else {})
+
+
+def ngsolve_euler(size: int, k: int) -> Result:
+    from ngsolve_peer import euler_stage
+
+    return {"seconds": euler_stage(size, k)}
+
+
+def euler(size: int, k: int, threads: int) -> Result:
+    """Seconds an unknown for a stage of a Runge-Kutta scheme, with all that the time loop does."""
+    import hybridc as hc
+
+    def wave(x: np.ndarray) -> list[np.ndarray]:
+        rho = 1 + np.sin(2 * np.pi * (x[0] + x[1])) / 5
+        return [rho, rho, rho / 2, 2.5 + 0.625 * rho]
+
+    mesh = new_mesh(2, size).periodic("left", "right").periodic("bottom", "top")
+    solver = hc.compile(ROOT / "benchmarks/euler_form.py", k=k).Solver(mesh, threads=threads)
+    dt, steps, stages = 1e-5, 5, 3
+    run = solver.steps({"w": wave}, dt * steps * np.arange(11), hc.schemes.RK(stages, dt=dt))
+    seconds = np.diff([time.perf_counter() for _ in run]).min()
+    return {"seconds": seconds / (steps * stages * mesh.num_cells * 2 * (k + 1) * (k + 2))}
 
 
 def kernel_rate(form: str, dim: int, size: int, k: int) -> Result:

@@ -1,4 +1,4 @@
-"""NGSolve on the problem that hybridc is timed on: HDG Poisson with the unknowns of mixed-order HHO."""
+"""NGSolve on what hybridc is timed on: HDG with the unknowns of mixed-order HHO, and an explicit DG stage."""
 
 from __future__ import annotations
 
@@ -42,3 +42,35 @@ def run(dim: int, n: int, k: int, solve: bool = False) -> dict[str, Any]:
         result.vec.data += form.inner_solve * rhs
         error = ngsolve.Integrate((result.components[0] - solution) ** 2, mesh, order=2 * k + 6) ** 0.5
     return timing | {"l2": error}
+
+
+def euler_stage(n: int, k: int) -> float:
+    """Seconds an unknown for a residual and a mass inverse of the method in euler_form.py, on one thread."""
+    import ngsolve
+    from ngsolve import CF, InnerProduct, dx, meshes
+
+    ngsolve.SetNumThreads(1)
+    space = ngsolve.L2(meshes.MakeStructured2DMesh(False, n, n, periodic_x=True, periodic_y=True), order=k) ** 4
+    w, v = space.TnT()
+
+    def flux_and_speed(w: Any) -> tuple[Any, Any]:
+        u1, u2 = w[1] / w[0], w[2] / w[0]
+        p = 0.4 * (w[3] - (w[1] * u1 + w[2] * u2) / 2)
+        rows = w[1], w[2], w[1] * u1 + p, w[1] * u2, w[2] * u1, w[2] * u2 + p, (w[3] + p) * u1, (w[3] + p) * u2
+        return CF(rows, dims=(4, 2)), ngsolve.sqrt(u1 * u1 + u2 * u2) + ngsolve.sqrt(1.4 * p / w[0])
+
+    (here, speed), (there, other_speed) = flux_and_speed(w), flux_and_speed(w.Other())
+    fastest = ngsolve.IfPos(speed - other_speed, speed, other_speed)
+    rusanov = ((here + there) * ngsolve.specialcf.normal(2) + fastest * (w - w.Other())) / 2
+    form = ngsolve.BilinearForm(space, nonassemble=True)
+    form += (-InnerProduct(here, ngsolve.Grad(v))).Compile() * dx
+    form += (rusanov * (v - v.Other())).Compile() * dx(skeleton=True)
+    state, rho = ngsolve.GridFunction(space), 1 + ngsolve.sin(2 * ngsolve.pi * (ngsolve.x + ngsolve.y)) / 5
+    state.Set(CF((rho, rho, rho / 2, 2.5 + 0.625 * rho)))
+    change, inverse_mass, clock = state.vec.CreateVector(), space.Mass(1).Inverse(), [time.perf_counter()]
+    with ngsolve.TaskManager():
+        for _ in range(8):
+            form.Apply(state.vec, change)
+            state.vec.data -= 1e-5 * inverse_mass * change
+            clock.append(time.perf_counter())
+    return min(after - before for before, after in zip(clock, clock[1:])) / space.ndof

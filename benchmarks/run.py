@@ -93,16 +93,27 @@ def race(options: argparse.Namespace) -> Rows:
 
 
 def simplices(options: argparse.Namespace) -> Rows:
-    yield ["Mesh", "k", "hybridc, µs a cell", "NGSolve", "Speed-up", "With a Python load", "L2 error", "NGSolve's"]
+    yield [
+        "Mesh",
+        "k",
+        "hybridc, µs a cell",
+        "NGSolve",
+        "Speed-up",
+        "Load in SymPy",
+        "In NumPy",
+        "L2 error",
+        "NGSolve's",
+    ]
     for dim, (name, size, degrees) in SIMPLICES.items():
         for k in degrees:
             peer, case = ngsolve(dim, k), {"dim": dim, "size": size, "k": k, "repeats": 5}
             own = measure("assembly", form="benchmarks/sine_poisson", **case, error=True)
             ratio = speed_up("Assembly against NGSolve", f"{name}, k={k}", microseconds(peer), microseconds(own))
             times = (f"{microseconds(result):.2f}" for result in (own, peer))
-            python = microseconds(peer) / microseconds(measure("assembly", form=MIXED, **case))
+            as_data = (measure("assembly", form=MIXED, **case, formula=formula) for formula in (True, False))
+            gains = (f"{microseconds(peer) / microseconds(result):.1f}x" for result in as_data)
             errors = (f"{result['l2']:.1e}" for result in (own, peer))
-            yield [f"{own['cells']:,} {name}", str(k), *times, ratio, f"{python:.1f}x", *errors]
+            yield [f"{own['cells']:,} {name}", str(k), *times, ratio, *gains, *errors]
 
 
 def hardcore_seconds(program: Path, mesh: Path, k: int) -> float:
@@ -132,6 +143,14 @@ def polytopes(options: argparse.Namespace) -> Rows:
                 ratio = speed_up("Assembly against HArDCore", f"{path.stem}, k={k}", peer, own["assemble"])
                 row += [f"{peer / own['cells'] * 1e6:.0f}", ratio]
             yield row
+
+
+def euler(options: argparse.Namespace) -> Rows:
+    yield ["Explicit stage, k", "hybridc, ns an unknown", "NGSolve", "Speed-up", "Two threads over one"]
+    case = {"size": 96, "k": 2}
+    peer, one, two = measure("ngsolve_euler", **case), *(measure("euler", **case, threads=n) for n in (1, 2))
+    times = (f"{result['seconds'] * 1e9:.0f}" for result in (one, peer))
+    yield ["2", *times, f"{peer['seconds'] / one['seconds']:.1f}x", f"{one['seconds'] / two['seconds']:.2f}x"]
 
 
 def threads(options: argparse.Namespace) -> Rows:
@@ -189,7 +208,7 @@ def scaling(options: argparse.Namespace) -> Rows:
 
 
 SECTIONS: dict[str, Callable[[argparse.Namespace], Rows]] = {
-    section.__name__: section for section in (race, simplices, polytopes, threads, forms, compiling, scaling)
+    section.__name__: section for section in (race, simplices, polytopes, euler, threads, forms, compiling, scaling)
 }
 
 

@@ -68,12 +68,36 @@ static int must_wait(const hc_call *call, const hc_rows *rows) {
     return call->deferred && rows->first_item < call->group->first_item + call->begin - call->done;
 }
 
-static void defer(hc_call *call, double *target, double value) {
-    call->deferred[call->deferred_count++] = (hc_deferred){target, value};
+/* Where to put `count` numbers that will be added from `target` on. A run is a record with an odd address and the
+ * count, followed by the numbers; from three on, that takes no more room than a record for each. */
+HC_INLINE double *defer_run(hc_call *call, double *target, int count) {
+    hc_deferred *head = call->deferred + call->deferred_count;
+    *head = (hc_deferred){(double *)((uintptr_t)target | 1), count};
+    call->deferred_count += 1 + (count + 1) / 2;
+    return (double *)(head + 1);
 }
 
+#define DEFER(call, target, count, value_at_i)                                                        \
+    if ((count) < 3) {                                                                                \
+        for (int i = 0; i < (count); i++)                                                             \
+            (call)->deferred[(call)->deferred_count++] = (hc_deferred){(target) + i, value_at_i};     \
+    } else {                                                                                          \
+        double *const run = defer_run(call, target, count);                                           \
+        for (int i = 0; i < (count); i++) run[i] = value_at_i;                                        \
+    }
+
 void hc_commit(const hc_deferred *deferred, int64_t count) {
-    for (int64_t i = 0; i < count; i++) *deferred[i].target += deferred[i].value;
+    for (const hc_deferred *next = deferred; next < deferred + count; next++) {
+        if (!((uintptr_t)next->target & 1)) {
+            *next->target += next->value;
+            continue;
+        }
+        const int length = (int)next->value;
+        const double *run = (const double *)(next + 1);
+        double *target = (double *)((uintptr_t)next->target - 1);
+        for (int i = 0; i < length; i++) target[i] += run[i];
+        next += (length + 1) / 2;
+    }
 }
 
 /* Where every node is one unknown, and a mispredicted branch would cost more than the entry. */
@@ -143,15 +167,14 @@ HC_INLINE void scatter_item(int block, hc_call *call, int64_t item, const double
             const int32_t column = (int32_t)(node_starts[nodes[b]] - (free_rows & -(int64_t)fixed));
             double *values = system->values + at;
             int32_t *columns = system->columns + at;
-#define FOR_BLOCK for (int r = 0; r < height; r++) HC_UNROLL(6) for (int c = 0; c < width; c++)
             if (places[b] & 1) {
                 for (int r = 0; r < height; r++) store_run(width, from + down[r] * stride, column, values + r * step, columns + r * step);
             } else if (waits) {
-                FOR_BLOCK defer(call, &values[r * step + c], from[down[r] * stride + c]);
+                for (int r = 0; r < height; r++) DEFER(call, values + r * step, width, from[down[r] * stride + i])
             } else {
-                FOR_BLOCK values[r * step + c] += from[down[r] * stride + c];
+                for (int r = 0; r < height; r++)
+                    HC_UNROLL(6) for (int c = 0; c < width; c++) values[r * step + c] += from[down[r] * stride + c];
             }
-#undef FOR_BLOCK
         }
     }
 }
@@ -271,9 +294,7 @@ int hc_finish_vector(hc_call *call, int64_t first, vec *local) {
             if (a >= group->kept_nodes) {
                 for (int i = 0; i < count; i++) out[i] = from[members[i] * HC_LANES];
             } else if (must_wait(call, &system->rows[node])) {
-                hc_deferred *deferred = call->deferred + call->deferred_count;
-                for (int i = 0; i < count; i++) deferred[i] = (hc_deferred){out + i, from[members[i] * HC_LANES]};
-                call->deferred_count += count;
+                DEFER(call, out, count, from[members[i] * HC_LANES])
             } else {
                 for (int i = 0; i < count; i++) out[i] += from[members[i] * HC_LANES];
             }

@@ -91,7 +91,7 @@ typedef struct {
     int64_t stride;
 } hc_samples;
 
-/* An addition that must wait for earlier chunks, so that sums do not depend on the threads. */
+/* An addition that must wait for earlier chunks, so that sums do not depend on the threads. Only C reads these. */
 typedef struct {
     double *target, value;
 } hc_deferred;
