@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, cast
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from hybridc_runtime import monomials
 from hybridc_runtime.entities import LOOPED_KINDS, Mask, Rule, Site, entity_dimension
 from hybridc_runtime.fields.tape import Program
-from hybridc_runtime.manifest import FieldEntry, KernelEntry, Manifest, MaskEntry, RuleEntry, ValueEntry
+from hybridc_runtime.manifest import DatumEntry, FieldEntry, KernelEntry, Manifest, MaskEntry, RuleEntry, ValueEntry
 from hybridc_runtime.native import Library
 
 _COUNTED = {"HC_FACETS": "facet", "HC_CELL_DIAMETER": "facet", "HC_EDGES": "edge", "HC_VERTICES": "vertex"}
@@ -70,9 +70,8 @@ class Kernel:
     def __init__(self, function: Any, entry: KernelEntry, curved: bool) -> None:
         self.function, self.curved = function, curved
         self.twin: Kernel | None = None
-        optional: Mapping[str, Any] = entry
-        self.states: Sequence[int] = optional.get("states", ())
-        self.has_roots: bool = optional.get("roots", False)
+        self.states: Sequence[int] = entry.get("states", ())
+        self.has_roots: bool = entry.get("roots", False)
         self.interface, self.symmetric, self.condensed = entry["interface"], entry["symmetric"], entry["condensed"]
         self.layout = tuple(Block(field, component, Site(**site)) for field, component, site in entry["layout"])
         self.blocks, self.operators, self.flops = entry["blocks"], entry["operators"], entry["flops"]
@@ -112,17 +111,16 @@ class Compiled:
             name: Kernel(getattr(self.lib, f"hc_kernel_{name}"), entry, name.endswith("_curved"))
             for name, entry in manifest["kernels"].items()
         }
-        optional: Mapping[str, Any] = manifest
-        self.is_complex: bool = optional.get("complex", False)
-        self.complex_data = {entry["name"] for entry in optional["data"] if entry.get("complex")}
-        self.state_components = {entry["name"]: entry["component_map"] for entry in optional.get("states", ())}
+        self.is_complex: bool = manifest.get("complex", False)
+        self.complex_data = {entry["name"] for entry in manifest["data"] if entry.get("complex")}
+        self.state_components = {entry["name"]: entry["component_map"] for entry in manifest.get("states", ())}
         self.states: list[str] = list(self.state_components)
-        self.updates = [self.states[index] for index in optional.get("updates", ())]
+        self.updates = [self.states[index] for index in manifest.get("updates", ())]
         for name, kernel in self.kernels.items():
             kernel.twin = self.kernels.get(f"{name}_curved")
             kernel.data_names.update(self.states[index] for index in kernel.states)
         self.fields = [self._field(entry) for entry in manifest["fields"]]
-        self.data = {entry["name"]: _declaration(entry) for entry in (*manifest["data"], *optional.get("states", ()))}
+        self.data = {entry["name"]: _declaration(entry) for entry in (*manifest["data"], *manifest.get("states", ()))}
         self.kinds = [
             kind for kind in LOOPED_KINDS if kind == "facet" or any(kind in k.kinds for k in self.kernels.values())
         ]
@@ -130,23 +128,22 @@ class Compiled:
         self.programs: WeakKeyDictionary[Program, dict[str, Any] | None] = WeakKeyDictionary()  # formulas, for C
 
     def _field(self, entry: FieldEntry) -> FieldSpace:
-        optional: Mapping[str, Any] = entry
-        kind, on, split = entry["kind"], optional.get("on"), optional.get("split")
+        kind, on, split = entry["kind"], entry.get("on"), entry.get("split")
         every_mode = entry["zero_mean"], monomials.count(entity_dimension(kind, self.dim), entry["degree"])
         return FieldSpace(
             entry["name"],
             kind,
             tuple(entry["shape"]),
-            range(*optional.get("modes", every_mode)),
+            range(*entry.get("modes", every_mode)),
             tuple(entry["component_map"]),
-            optional.get("plain", True),
+            entry.get("plain", True),
             None if on is None else Mask(kind, tuple(on), "on"),
             None if split is None else Mask("facet", tuple(split), "interior"),
         )
 
     def state_degree(self, quadrature_degree: int | None) -> int:
         """Of the rule at whose points the States live."""
-        rule = cast(Mapping[str, Any], self.manifest)["state_rule"]
+        rule = self.manifest["state_rule"]
         return quadrature_degree if rule["adjustable"] and quadrature_degree is not None else rule["degree"]
 
     def sharing_groups(self, kernel: Kernel) -> list[Kernel]:
@@ -164,8 +161,8 @@ class Compiled:
         return self.ffi.cast(self._void_pointer, self.ffi.from_buffer(array))
 
 
-def _declaration(entry: Mapping[str, Any]) -> Declaration:
-    shape, default = tuple(entry["shape"]), entry["default"]
-    if default is not None:
-        default = np.array(default, float).ravel().view(complex if entry.get("complex") else float).reshape(shape)
+def _declaration(entry: DatumEntry) -> Declaration:
+    shape, listed = tuple(entry["shape"]), entry["default"]
+    kind = complex if entry.get("complex") else float
+    default = None if listed is None else np.array(listed, float).ravel().view(kind).reshape(shape)
     return Declaration(shape, entry.get("varying", True), default)
