@@ -9,6 +9,7 @@ import pytest
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
+from hybridc_runtime.solvers.compiled import Native
 from hybridc_runtime.solvers.frontal import Factors, Sites, analyse
 from hybridc_runtime.solvers.team import Team
 
@@ -122,12 +123,14 @@ def test_another_pattern_is_refused():
         Factors(analyse(matrix, ALONE, sites), (matrix @ matrix).tocsr(), (np.ones(25), np.ones(25)), False, ALONE)
 
 
-def test_ctrl_c_stops_a_factorisation():
-    matrix, sites = grid(24, 3, 12)
+def test_ctrl_c_stops_a_factorisation(monkeypatch):
+    matrix, sites = grid(24, 3, 8)
     analysis, ones = analyse(matrix, ALONE, sites), np.ones(matrix.shape[0])
-    assert analysis.size.multiplications > 1e11
+    assert analysis.size.multiplications > 3e10
+    made, share = [], Native.share
+    monkeypatch.setattr(Native, "share", lambda *arguments: made.append(share(*arguments)) or made[-1])
     before, threads = signal.signal(signal.SIGINT, signal.default_int_handler), threading.active_count()
-    timer = threading.Timer(0.1, os.kill, (os.getpid(), signal.SIGINT))
+    timer = threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGINT))
     try:
         with pytest.raises(KeyboardInterrupt):
             timer.start()
@@ -136,4 +139,4 @@ def test_ctrl_c_stops_a_factorisation():
         timer.cancel()
         timer.join()
         signal.signal(signal.SIGINT, before)
-    assert threading.active_count() == threads
+    assert threading.active_count() == threads and len(made) == 1 and not made[0]

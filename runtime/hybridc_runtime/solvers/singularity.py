@@ -11,8 +11,8 @@ from hybridc_runtime.solvers.system import System
 
 # Bounds on the smallest singular value of the scaled matrix.
 SINGULAR, NEARLY_SINGULAR = 1e-15, 1e-13
-# Bound on a known mode's energy. Rounding leaves null vectors a few epsilons, more with high degrees and thin cells.
-MODE_NOISE = 4e-15
+# Bound on a known mode's energy. Rounding leaves null vectors up to 3e-15, measured at degree 6 on thin cells.
+MODE_NOISE = 1e-14
 # Bound on each row's product with a null vector. Thin cells leave far more noise there than in its energy.
 ROW_NOISE = 1e-7
 
@@ -49,7 +49,7 @@ def check_known_modes(system: System) -> None:
     """
     matrix, scales = system.matrix, system.scaling.columns
     modes = np.array(system.structure.near_null_space().T, float, order="C")
-    if not modes.size or system.is_complex:
+    if not modes.size:
         return
     piece = matrix.pieces()
     count = int(piece.max()) + 1
@@ -59,7 +59,8 @@ def check_known_modes(system: System) -> None:
         mode /= np.where(lengths > 0, lengths, 1.0)[spread]
     images = np.array([system.scaling.rows * matrix.multiply(mode) for mode in modes])
     modes /= scales
-    weights, exists = _cheapest_combinations(_grams(modes, piece, count), _grams(images, piece, count))
+    cost = _grams(images.real, piece, count) + (_grams(images.imag, piece, count) if system.is_complex else 0)
+    weights, exists = _cheapest_combinations(_grams(modes, piece, count), cost)
 
     def combined(vectors: np.ndarray) -> np.ndarray:
         return sum((vector * weight[spread] for vector, weight in zip(vectors, weights.T)), np.zeros(1))
@@ -69,7 +70,8 @@ def check_known_modes(system: System) -> None:
     exists[piece[~(np.abs(image) <= ROW_NOISE * largest[spread])]] = False
     if not exists.any():
         return
-    energies = np.abs(np.bincount(piece, mode * image)) / np.bincount(piece, mode * mode)
+    energies = np.hypot(*(np.bincount(piece, mode * part) for part in (image.real, image.imag)))
+    energies /= np.bincount(piece, mode * mode)
     is_null = exists & (energies <= MODE_NOISE)
     if is_null.any():
         raise singular_error(system.structure, mode * is_null[piece])
