@@ -81,6 +81,7 @@ def test_harmless_ill_conditioning_is_silent(make):
     assert make().solve("direct")[0] < 1e-4
 
 
+@pytest.mark.filterwarnings("ignore:The linear solver")
 def test_a_condition_number_of_4e13_only_warns(method):
     case = poisson(square(24, "quad"), fixed=[], c=3e-10)
     with pytest.warns(HybridcWarning, match="nearly singular"):

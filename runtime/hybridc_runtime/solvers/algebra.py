@@ -41,7 +41,7 @@ class Matrix:
         """For each row, the number of its connected component."""
         from scipy.sparse.csgraph import connected_components
 
-        return connected_components(self.csr, directed=False)[1]
+        return connected_components(self.csr.real, directed=False)[1]
 
 
 class Algebra:

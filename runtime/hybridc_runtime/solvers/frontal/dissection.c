@@ -17,7 +17,7 @@ typedef struct {
     const uint8_t *is_late;
     Control *control;
     Cutter cutter;
-    int32_t *spare; /* a part may use the same range of it as of the order */
+    int32_t *spare;              /* a part may use the same range of it as of the order */
     int32_t *lists[MAX_THREADS]; /* two lists of ranks and a flag for each rank */
 } Dissection;
 
@@ -36,7 +36,9 @@ static double thickness(const Part *part, Cut cut) {
     return size / (part->d->cutter.dim > 2 ? cbrt((double)part->count * part->count) : sqrt(part->count));
 }
 
-static int is_lopsided(Cut cut) { return 8 * MIN(cut.weight[LEFT], cut.weight[RIGHT]) <= cut.weight[LEFT] + cut.weight[RIGHT]; }
+static int is_lopsided(Cut cut) {
+    return 8 * MIN(cut.weight[LEFT], cut.weight[RIGHT]) <= cut.weight[LEFT] + cut.weight[RIGHT];
+}
 
 /* Keeps the new shadows, for the parts below too, only if their cut is better. */
 static Cut try_recasting(Part *part, Cut cut) {
@@ -46,14 +48,16 @@ static Cut try_recasting(Part *part, Cut cut) {
     char *old = malloc(count * (bytes + 1));
     if (!old) return cut;
     for (int32_t i = 0; i < count; i++)
-        memcpy(old + i * bytes, c->shadows + (int64_t)nodes[i] * c->quads, bytes), old[count * bytes + i] = c->side[nodes[i]];
+        memcpy(old + i * bytes, c->shadows + (int64_t)nodes[i] * c->quads, bytes),
+            old[count * bytes + i] = c->side[nodes[i]];
     recast_shadows(c, nodes, count, part->d->spare + part->first);
     const Cut other = cut_by_plane(c, nodes, count);
     if (cut_cost(other) < cut_cost(cut))
         cut = other, part->is_recast = 1;
     else
         for (int32_t i = 0; i < count; i++)
-            memcpy(c->shadows + (int64_t)nodes[i] * c->quads, old + i * bytes, bytes), c->side[nodes[i]] = old[count * bytes + i];
+            memcpy(c->shadows + (int64_t)nodes[i] * c->quads, old + i * bytes, bytes),
+                c->side[nodes[i]] = old[count * bytes + i];
     free(old);
     return cut;
 }
@@ -74,7 +78,8 @@ static Cut find_cut(Part *part) {
     }
     const int has_failed = is_lopsided(cut);
     if (has_failed) cut = cut_by_distance(c, nodes, count, part->d->spare + part->first);
-    return has_failed || part->is_recast || cut.weight[BETWEEN] >= IMPROVE_ROWS ? improve_cut(c, nodes, count, cut) : cut;
+    return has_failed || part->is_recast || cut.weight[BETWEEN] >= IMPROVE_ROWS ? improve_cut(c, nodes, count, cut)
+                                                                                : cut;
 }
 
 /* Sorts a part by side, and keeps the order within each. Returns how many are on the left and on the right. */
@@ -121,7 +126,8 @@ static void sort_ranks(int32_t *ranks, int32_t count) {
 }
 
 /* The union of two rising lists, from the rank `least` on. */
-static int32_t unite(const int32_t *a, int32_t a_count, const int32_t *b, int32_t b_count, int32_t least, int32_t *out) {
+static int32_t unite(const int32_t *a, int32_t a_count, const int32_t *b, int32_t b_count, int32_t least,
+                     int32_t *out) {
     int32_t i = 0, j = 0, count = 0;
     while (i < a_count && a[i] < least) i++;
     while (j < b_count && b[j] < least) j++;
@@ -188,7 +194,8 @@ static Front *make_front(Dissection *d, int32_t first, int32_t end, Front *const
     memcpy(front->ranks + front->own_nodes, later, listed * sizeof *own);
     front->sizes = front->ranks + front->nodes;
     for (int32_t i = 0; i < front->nodes; i++) front->sizes[i] = node_size(&g, tree->order[front->ranks[i]]);
-    front->entries = front_entries(front->rows, front->own_rows), front->work = front_work(front->rows, front->own_rows);
+    front->entries = front_entries(front->rows, front->own_rows),
+    front->work = front_work(front->rows, front->own_rows);
     for (int i = 0; i < front->children; i++) {
         const Front *child = front->child[i];
         front->fronts += child->fronts, front->entries += child->entries, front->work += child->work;
@@ -206,7 +213,9 @@ static void dissect(void *parts, int64_t index) {
         int32_t counts[2];
         sort_by_side(part, counts);
         for (int side = 0; side < 2 && MAX(counts[LEFT], counts[RIGHT]) < part->count; side++)
-            sides[side] = (Part){d, part->first, counts[side], part->depth + 1, cut.weight[side], part->tolerated, part->is_recast, NULL};
+            sides[side] = (Part){
+                d,   part->first, counts[side], part->depth + 1, cut.weight[side], part->tolerated, part->is_recast,
+                NULL};
         sides[RIGHT].first += sides[LEFT].count;
     }
     const int32_t first = sides[RIGHT].first + sides[RIGHT].count, end = part->first + part->count;
@@ -233,7 +242,11 @@ static void dissect_all(Dissection *d) {
     cutter->dim = d->sites ? d->sites->dim : 3, cutter->quads = cutter->dim > 2 ? MAX_QUADS : 1;
     if (!(cutter->shadows = allocate(sizeof(Shadow) * g->nodes * cutter->quads))) return;
     if (d->sites) cast_shadows(cutter, d->sites);
-    Part whole = {.d = d, .count = g->nodes, .rows = d->a->rows, .tolerated = EVEN_THICKNESS[cutter->dim], .is_recast = !d->sites};
+    Part whole = {.d = d,
+                  .count = g->nodes,
+                  .rows = d->a->rows,
+                  .tolerated = EVEN_THICKNESS[cutter->dim],
+                  .is_recast = !d->sites};
     int32_t counts[2];
     sort_by_side(&whole, counts);
     whole.count = counts[LEFT];
@@ -256,7 +269,8 @@ static void run_analysis(void *context, int64_t unused) {
     d->spare = allocate(2 * nodes * sizeof(int32_t) + nodes);
     if (tree->order && d->spare) {
         tree->rank = memset(tree->order + nodes, 0, nodes * sizeof(int32_t));
-        d->cutter = (Cutter){.graph = &tree->graph, .gain = d->spare + nodes, .side = (uint8_t *)(d->spare + 2 * nodes)};
+        d->cutter =
+            (Cutter){.graph = &tree->graph, .gain = d->spare + nodes, .side = (uint8_t *)(d->spare + 2 * nodes)};
         dissect_all(d);
     }
     if (!tree->root) end_with(d->control, NO_MEMORY);

@@ -9,7 +9,7 @@
  * matrix, or if its column of L stays below MULTIPLIERS, which is threshold pivoting. Both are 2-norms. */
 static const double GROWTH = 1e3, MULTIPLIERS = 1e2;
 static const double TINY = 1e-30; /* stands in for a zero pivot, so that a solve shows the null vector */
-enum { LAG = 96 }; /* pivots that are gathered before they update the other candidates */
+enum { LAG = 96 };                /* pivots that are gathered before they update the other candidates */
 
 typedef union {
     Scalar at[TILE];
@@ -33,32 +33,32 @@ INLINE void eliminate_tile(const Dense *f, int sides, int tile, int first, int e
     const Panel *panel = f->panel;
     const int64_t corner = strip_start(tile) + (int64_t)tile * TILE * TILE;
     Vector work[2][TILE][VECTORS];
-    UNROLL for (int side = 0; side < sides; side++)
-        UNROLL for (int j = 0; j < TILE; j++)
-            UNROLL for (int v = 0; v < VECTORS; v++)
+    UNROLLED_FOR (int side = 0; side < sides; side++)
+        UNROLLED_FOR (int j = 0; j < TILE; j++)
+            UNROLLED_FOR (int v = 0; v < VECTORS; v++)
                 work[side][j][v] = ((const Vector *)(f->triangle[side] + corner))[j * VECTORS + v];
-    UNROLL for (int j = 0; j < TILE; j++) {
+    UNROLLED_FOR (int j = 0; j < TILE; j++) {
         if (j < first || j >= end) {
             step->reciprocal[j] = 0;
-            UNROLL for (int side = 0; side < sides; side++) {
+            UNROLLED_FOR (int side = 0; side < sides; side++) {
                 step->squares[side][j] = (Vector){0};
-                UNROLL for (int v = 0; v < VECTORS; v++) step->coupling[side][j].vector[v] = (Vector){0};
+                UNROLLED_FOR (int v = 0; v < VECTORS; v++) step->coupling[side][j].vector[v] = (Vector){0};
             }
             continue;
         }
-        UNROLL for (int side = 0; side < sides; side++)
-            UNROLL for (int v = 0; v < VECTORS; v++) step->coupling[side][j].vector[v] = work[side][j][v];
+        UNROLLED_FOR (int side = 0; side < sides; side++)
+            UNROLLED_FOR (int v = 0; v < VECTORS; v++) step->coupling[side][j].vector[v] = work[side][j][v];
         Scalar pivot = step->coupling[LOWER][j].at[j];
         if (__builtin_expect(magnitude(pivot) < TINY, 0)) pivot = TINY;
         f->diagonal[tile * TILE + j] = pivot;
         const Scalar reciprocal = panel->reciprocal[tile * TILE + j] = step->reciprocal[j] = 1 / pivot;
-        UNROLL for (int side = 0; side < sides; side++) {
+        UNROLLED_FOR (int side = 0; side < sides; side++) {
             Vector squares = {0};
-            UNROLL for (int v = 0; v < VECTORS; v++) {
+            UNROLLED_FOR (int v = 0; v < VECTORS; v++) {
                 const Vector l = below(scaled(work[side][j][v], reciprocal), v, j);
                 ((Vector *)(panel->triangle[side] + corner))[j * VECTORS + v] = l;
                 squares += l * l;
-                UNROLL for (int c = j + 1; c < TILE; c++)
+                UNROLLED_FOR (int c = j + 1; c < TILE; c++)
                     work[side][c][v] = add_scaled(work[side][c][v], -l, step->coupling[sides - 1 - side][j].at[c]);
             }
             step->squares[side][j] = squares;
@@ -72,22 +72,22 @@ INLINE void eliminate_below(const Dense *f, int side, int tile, int first, int e
     const Column *coupling = step->coupling[f->sides - 1 - side];
     const int strips = strips_of(panel->rows), width = panel->width;
     Vector squares[TILE];
-    UNROLL for (int j = 0; j < breadth; j++) squares[j] = step->squares[side][j];
+    UNROLLED_FOR (int j = 0; j < breadth; j++) squares[j] = step->squares[side][j];
     for (int strip = tile + 1; strip < strips; strip++) {
         const Vector *in = (const Vector *)(f->triangle[side] + strip_start(strip)) + (int64_t)tile * TILE * VECTORS;
         Vector *out = (Vector *)(panel->triangle[side] + panel_start(strip, width)) + (int64_t)tile * TILE * VECTORS;
         for (int v = 0; v < VECTORS; v++) {
             Vector x[TILE];
-            UNROLL for (int j = 0; j < breadth; j++) x[j] = in[j * VECTORS + v];
-            UNROLL for (int j = 0; j < breadth; j++) {
+            UNROLLED_FOR (int j = 0; j < breadth; j++) x[j] = in[j * VECTORS + v];
+            UNROLLED_FOR (int j = 0; j < breadth; j++) {
                 const Vector l = scaled(x[j], step->reciprocal[j]);
                 if (j >= first && j < end) out[j * VECTORS + v] = l;
                 squares[j] += l * l;
-                UNROLL for (int c = j + 1; c < breadth; c++) x[c] = add_scaled(x[c], -l, coupling[j].at[c]);
+                UNROLLED_FOR (int c = j + 1; c < breadth; c++) x[c] = add_scaled(x[c], -l, coupling[j].at[c]);
             }
         }
     }
-    UNROLL for (int j = 0; j < breadth; j++) step->squares[side][j] = squares[j];
+    UNROLLED_FOR (int j = 0; j < breadth; j++) step->squares[side][j] = squares[j];
 }
 
 /* Tries the columns from `first` to `end`, which share a tile, and returns the first whose pivot is refused. */

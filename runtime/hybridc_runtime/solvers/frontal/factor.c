@@ -39,8 +39,8 @@ INLINE void add_rows(Scalar *strip, const Scalar *child, const int32_t *place, i
     for (int i = 0; i < count; i++) lanes |= 1u << place[row + i] % TILE;
     const __m512i from = _mm512_maskz_expand_epi64(lanes, _mm512_set_epi64(7, 6, 5, 4, 3, 2, 1, 0) + row % TILE);
     for (int64_t j = first_column; j < row + count; j++)
-        *(Vector *)(strip + (int64_t)place[j] * TILE) +=
-            (Vector)_mm512_maskz_permutex2var_pd(lanes, _mm512_load_pd(upper + j * TILE), from, _mm512_load_pd(lower + j * TILE));
+        *(Vector *)(strip + (int64_t)place[j] * TILE) += (Vector)_mm512_maskz_permutex2var_pd(
+            lanes, _mm512_load_pd(upper + j * TILE), from, _mm512_load_pd(lower + j * TILE));
 #else
     for (int i = row; i < row + count; i++) {
         const Scalar *from = (i / TILE == row / TILE ? upper : lower) + i % TILE;
@@ -63,7 +63,8 @@ static void sum_strips(const Sum *sum, int first, int end) {
             for (int count; row < child->rows && place[row] < end * TILE; row += count) {
                 const int strip = place[row] / TILE;
                 for (count = 1; row + count < child->rows && place[row + count] < (strip + 1) * TILE;) count++;
-                add_rows(f->triangle[side] + strip_start(strip), sum->children[c].dense.triangle[side], place, child->width, row, count);
+                add_rows(f->triangle[side] + strip_start(strip), sum->children[c].dense.triangle[side], place,
+                         child->width, row, count);
             }
         }
     }
@@ -109,13 +110,15 @@ static void add_matrix(const Job *job, const Front *front, const Dense *f, const
         const int64_t length = row_start[first + 1] - row_start[first];
         const Scalar *block = value + row_start[first];
         for (int64_t link = g.link_start[node]; link < g.link_start[node + 1]; link++) {
-            const int32_t other = g.neighbour[link], other_first = g.first_row[other], other_size = node_size(&g, other);
+            const int32_t other = g.neighbour[link], other_first = g.first_row[other],
+                          other_size = node_size(&g, other);
             const int32_t rank = tree->rank[other];
             for (int j = 0; j < other_size && rank >= front->ranks[own]; j++) {
                 const int64_t at = triangle_index(place_of_rank[rank] + j, left);
                 const int count = other == node ? j + 1 : size;
                 const double scale = column_scale[other_first + j];
-                for (int i = 0; i < count; i++) upper[at + i * TILE] += block[i * length + j] * row_scale[first + i] * scale;
+                for (int i = 0; i < count; i++)
+                    upper[at + i * TILE] += block[i * length + j] * row_scale[first + i] * scale;
                 if (f->sides == 1) continue;
                 const Scalar *mirrored = value + row_start[other_first + j] + g.mirror[link];
                 for (int i = 0; i < count; i++)
@@ -134,7 +137,8 @@ static void fetch_rows(const Job *job, const Front *front) {
         const int64_t *start = job->a->row_start + g->first_row[node];
         const Scalar *value = job->a->value;
         __builtin_prefetch(g->neighbour + g->link_start[node]);
-        for (int64_t j = start[0]; j < start[front->sizes[own]]; j += 64 / sizeof(Scalar)) __builtin_prefetch(value + j, 0, 2);
+        for (int64_t j = start[0]; j < start[front->sizes[own]]; j += 64 / sizeof(Scalar))
+            __builtin_prefetch(value + j, 0, 2);
     }
     __asm__ volatile(""); /* or gcc finds that the function does nothing */
 }
@@ -149,7 +153,8 @@ static int reserve(Job *job, Dense *f) {
     const int64_t whole = strip_start(strips), kept = panel_start(strips, width), last = f->sides - 1;
     Scalar *memory = pool_take(&job->pool, (f->sides * whole + padded) * sizeof(Scalar) + 3 * width * sizeof(int32_t));
     f->triangle[LOWER] = memory;
-    Scalar *stored = arena_take(job->factors->arenas + thread_number(), (f->sides * kept + padded) * sizeof(Scalar), 64);
+    Scalar *stored =
+        arena_take(job->factors->arenas + thread_number(), (f->sides * kept + padded) * sizeof(Scalar), 64);
     int32_t *indices = take_indices(job, f->sides * width);
     if (!memory || !stored || !indices) return 0;
     f->triangle[UPPER] = memory + last * whole, f->diagonal = memory + f->sides * whole;
@@ -166,7 +171,8 @@ static int connect(Job *job, const Front *front, Panel *panel, const int32_t *pl
     const Tree *tree = job->tree;
     int32_t next = 0;
     for (int32_t own = 0; own < front->own_nodes; own++)
-        for (int32_t i = 0, first = tree->graph.first_row[tree->order[front->ranks[own]]]; i < front->sizes[own]; i++, next++)
+        for (int32_t i = 0, first = tree->graph.first_row[tree->order[front->ranks[own]]]; i < front->sizes[own];
+             i++, next++)
             panel->index[LOWER][next] = panel->index[UPPER][next] = first + i;
     for (int c = 0; c < panel->children; c++) {
         Panel *child = panel->child + c;
@@ -238,13 +244,15 @@ static void factor_subtree(void *subtrees, int64_t index) {
     Panel *panel = f->panel;
     if (has_ended(job->control)) return;
     *panel = (Panel){.children = front->children};
-    panel->child = arena_take(job->factors->index_arenas + thread_number(), front->children * sizeof *panel, sizeof(void *));
+    panel->child =
+        arena_take(job->factors->index_arenas + thread_number(), front->children * sizeof *panel, sizeof(void *));
     if (!panel->child) {
         end_with(job->control, NO_MEMORY);
         return;
     }
     for (int c = 0; c < front->children; c++)
-        children[c] = (Subtree){job, front->child[c], {.panel = panel->child + c, .sides = job->sides, .control = job->control}};
+        children[c] =
+            (Subtree){job, front->child[c], {.panel = panel->child + c, .sides = job->sides, .control = job->control}};
     for (int c = 0; c < front->children && front->entries < 8 * FORK_ENTRIES; c++) fetch_rows(job, front->child[c]);
     if (front->entries > FORK_ENTRIES)
         parallel_for(front->children, factor_subtree, children);
@@ -256,7 +264,8 @@ static void factor_subtree(void *subtrees, int64_t index) {
     eliminate(f);
     if (f->has_swapped && !follow_pivots(job, f)) end_with(job->control, NO_MEMORY);
     const int32_t rest = panel->rows - panel->width;
-    if (f->sides == 1 && rest && panel->width - panel->pivots > SPARE_DELAYS + 2 * rest) end_with(job->control, TOO_MANY_DELAYS);
+    if (f->sides == 1 && rest && panel->width - panel->pivots > SPARE_DELAYS + 2 * rest)
+        end_with(job->control, TOO_MANY_DELAYS);
     plan_substitution(job, panel);
 }
 

@@ -37,7 +37,8 @@ typedef struct {
 } Dense;
 
 INLINE Scalar *entry(const Dense *f, int row, int column) {
-    return row >= column ? f->triangle[LOWER] + triangle_index(row, column) : f->triangle[UPPER] + triangle_index(column, row);
+    return row >= column ? f->triangle[LOWER] + triangle_index(row, column)
+                         : f->triangle[UPPER] + triangle_index(column, row);
 }
 
 /* Subtracts what the pivots from `first` to `end` contribute to the columns from `left` to `right`, on both sides. */

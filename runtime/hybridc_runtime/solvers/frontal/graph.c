@@ -24,7 +24,8 @@ static void mark_starts(void *context, int64_t task) {
     for (int64_t row = task * ROWS_PER_TASK; row < MIN(a.rows, (task + 1) * ROWS_PER_TASK); row++) {
         const int64_t *start = a.row_start + row, length = start[1] - start[0];
         const int32_t *column = a.column + start[0];
-        if (row && length == start[0] - start[-1] && !memcmp(column, column - length, length * sizeof *column)) continue;
+        if (row && length == start[0] - start[-1] && !memcmp(column, column - length, length * sizeof *column))
+            continue;
         mark(b->starts_node + row);
         for (int64_t j = 0; j < length; j++) {
             if (!j || column[j] != column[j - 1] + 1) mark(b->starts_node + column[j]);

@@ -85,7 +85,8 @@ void *pool_take(Pool *pool, size_t bytes) {
     for (; place < pool->pieces && begin + padded > pool->begin[place]; place++) begin = pool->end[place];
     const int fits = begin + padded <= pool->bytes && pool->pieces < POOL_PIECES;
     if (fits) {
-        for (int i = pool->pieces++; i > place; i--) pool->begin[i] = pool->begin[i - 1], pool->end[i] = pool->end[i - 1];
+        for (int i = pool->pieces++; i > place; i--)
+            pool->begin[i] = pool->begin[i - 1], pool->end[i] = pool->end[i - 1];
         pool->begin[place] = begin, pool->end[place] = begin + padded;
     }
     pthread_mutex_unlock(&pool->lock);

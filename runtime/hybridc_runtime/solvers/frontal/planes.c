@@ -53,7 +53,8 @@ static void choose_frame(Caster *c) {
     for (int axis = 0; axis < s->dim; axis++) is_measured &= c->scale[axis] > 0;
     if (is_measured) return;
     double reach = 0;
-    for (int64_t i = 0; i < (int64_t)s->points * s->dim; i++) reach = MAX(reach, fabs(s->coordinates[i] - c->origin[i % s->dim]));
+    for (int64_t i = 0; i < (int64_t)s->points * s->dim; i++)
+        reach = MAX(reach, fabs(s->coordinates[i] - c->origin[i % s->dim]));
     for (int axis = 0; axis < s->dim; axis++) c->scale[axis] = reach > 0 ? 1 / reach : 1;
 }
 
@@ -74,7 +75,8 @@ static void cast_own(void *context, int64_t task) {
             if (s.touch[j] < 0) continue;
             float x[3] = {0};
             for (int axis = 0; axis < s.dim; axis++)
-                x[axis] = (float)((s.coordinates[(int64_t)s.touch[j] * s.dim + axis] - c->origin[axis]) * c->scale[axis]);
+                x[axis] =
+                    (float)((s.coordinates[(int64_t)s.touch[j] * s.dim + axis] - c->origin[axis]) * c->scale[axis]);
             for (int q = 0; q < quads; q++) {
                 const Quad at = x[0] * directions[q][0] + x[1] * directions[q][1] + x[2] * directions[q][2];
                 shadow[q] = seen ? (Shadow){lesser(shadow[q].low, at), greater(shadow[q].high, at)} : (Shadow){at, at};
@@ -135,7 +137,8 @@ INLINE void try_planes(const Cutter *c, const int32_t *part, int32_t count, int 
         const int32_t size = node_size(c->graph, part[i]);
         total += size;
 #pragma GCC unroll 16
-        for (int p = 0; p < planes; p++) left[p] += (s.high < position[p]) & size, right[p] += (s.low >= position[p]) & size;
+        for (int p = 0; p < planes; p++)
+            left[p] += (s.high < position[p]) & size, right[p] += (s.low >= position[p]) & size;
     }
     for (int p = 0; p < planes; p++)
         for (int lane = 0; lane < 4; lane++) {

@@ -85,7 +85,8 @@ static void push(Heap *heap, int32_t node, int32_t gain) {
     if (heap->size == heap->room) return; /* a move that is not offered only ends the search sooner */
     const Move move = {gain * ((int64_t)1 << 32) + heap->pushed++, node};
     int32_t at = heap->size++;
-    for (; at && heap->moves[(at - 1) / 2].priority < move.priority; at = (at - 1) / 2) heap->moves[at] = heap->moves[(at - 1) / 2];
+    for (; at && heap->moves[(at - 1) / 2].priority < move.priority; at = (at - 1) / 2)
+        heap->moves[at] = heap->moves[(at - 1) / 2];
     heap->moves[at] = move;
 }
 

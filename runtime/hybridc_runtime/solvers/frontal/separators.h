@@ -21,7 +21,7 @@ INLINE Quad greater(Quad a, Quad b) { return choose(a > b, a, b); }
 
 typedef struct {
     const Graph *graph;
-    int dim, quads;  /* shadows for each node */
+    int dim, quads; /* shadows for each node */
     Shadow *shadows;
     uint8_t *side;
     int32_t *gain;

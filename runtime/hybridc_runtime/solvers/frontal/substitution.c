@@ -2,9 +2,9 @@
  * A parent adds its children's vectors in their order, so threads change no bit. */
 #include "fronts.h"
 
-enum { MOST_VECTORS = 8 }; /* at a time: a small front is then read from memory once for all of them */
+enum { MOST_VECTORS = 8 };       /* at a time: a small front is then read from memory once for all of them */
 enum { WORTH_SHARING = 150000 }; /* entries */
-enum { AHEAD = 768 };      /* numbers. Fronts lie in memory in the order of their use, and are fetched this far ahead */
+enum { AHEAD = 768 }; /* numbers. Fronts lie in memory in the order of their use, and are fetched this far ahead */
 
 typedef struct {
     const Factors *factors;
@@ -43,43 +43,46 @@ static void solve_lower(const Panel *panel, const Scalar *triangle, Scalar *w) {
         Vector sums[CHAINS][VECTORS] = {{{0}}}, *own = (Vector *)(w + strip * TILE);
         int k = 0;
         for (; k + CHAINS <= known; k += CHAINS)
-            UNROLL for (int i = 0; i < CHAINS; i++) {
+            UNROLLED_FOR (int i = 0; i < CHAINS; i++) {
                 __builtin_prefetch(l + (k + i) * VECTORS + AHEAD / LANES);
-                UNROLL for (int v = 0; v < VECTORS; v++) sums[i][v] = add_scaled(sums[i][v], l[(k + i) * VECTORS + v], w[k + i]);
+                UNROLLED_FOR (int v = 0; v < VECTORS; v++)
+                    sums[i][v] = add_scaled(sums[i][v], l[(k + i) * VECTORS + v], w[k + i]);
             }
         for (; k < known; k++)
-            UNROLL for (int v = 0; v < VECTORS; v++) sums[0][v] = add_scaled(sums[0][v], l[k * VECTORS + v], w[k]);
-        UNROLL for (int v = 0; v < VECTORS; v++) {
-            UNROLL for (int i = 1; i < CHAINS; i++) sums[0][v] += sums[i][v];
+            UNROLLED_FOR (int v = 0; v < VECTORS; v++) sums[0][v] = add_scaled(sums[0][v], l[k * VECTORS + v], w[k]);
+        UNROLLED_FOR (int v = 0; v < VECTORS; v++) {
+            UNROLLED_FOR (int i = 1; i < CHAINS; i++) sums[0][v] += sums[i][v];
             own[v] -= sums[0][v];
         }
         if (known == pivots) continue;
         const Scalar *tile = (const Scalar *)(l + known * VECTORS);
         Scalar x[TILE];
-        UNROLL for (int i = 0; i < TILE; i++) x[i] = w[known + i];
-        UNROLL for (int j = 0; j < TILE - 1; j++) {
+        UNROLLED_FOR (int i = 0; i < TILE; i++) x[i] = w[known + i];
+        UNROLLED_FOR (int j = 0; j < TILE - 1; j++) {
             if (known + j == pivots) break;
             __builtin_prefetch(tile + j * TILE + AHEAD);
-            UNROLL for (int i = j + 1; i < TILE; i++) x[i] -= times(tile[j * TILE + i], x[j]);
+            UNROLLED_FOR (int i = j + 1; i < TILE; i++) x[i] -= times(tile[j * TILE + i], x[j]);
         }
-        UNROLL for (int i = 0; i < TILE; i++) w[known + i] = x[i];
+        UNROLLED_FOR (int i = 0; i < TILE; i++) w[known + i] = x[i];
     }
 }
 
 /* sums[k] += column k of a strip times its part of w, lane by lane. */
 INLINE void add_strip(const Scalar *strip, const Scalar *w, int columns, Vector *sums) {
     Vector x[VECTORS];
-    UNROLL for (int v = 0; v < VECTORS; v++) x[v] = ((const Vector *)w)[v];
+    UNROLLED_FOR (int v = 0; v < VECTORS; v++) x[v] = ((const Vector *)w)[v];
     for (int64_t k = columns; k--;) {
         Vector sum = sums[k];
         __builtin_prefetch(strip + k * TILE - AHEAD);
-        UNROLL for (int v = 0; v < VECTORS; v++) sum = add_product(sum, ((const Vector *)strip)[k * VECTORS + v], x[v]);
+        UNROLLED_FOR (int v = 0; v < VECTORS; v++)
+            sum = add_product(sum, ((const Vector *)strip)[k * VECTORS + v], x[v]);
         sums[k] = sum;
     }
 }
 
 /* The pivots' entries of w, zero so far, become those of U^-1 (y, rest of w). y is read from x, by `index`. */
-static void solve_upper(const Panel *panel, const Scalar *triangle, const Scalar *y, const int32_t *index, Scalar *w, Vector *sums) {
+static void solve_upper(const Panel *panel, const Scalar *triangle, const Scalar *y, const int32_t *index, Scalar *w,
+                        Vector *sums) {
     const int pivots = panel->pivots;
     for (int k = 0; k < pivots; k++) sums[k] = (Vector){0};
     for (int strip = strips_of(panel->rows); strip--;) {
@@ -89,11 +92,11 @@ static void solve_upper(const Panel *panel, const Scalar *triangle, const Scalar
             const Scalar *tile = u + (int64_t)first * TILE;
             if (count < TILE) add_strip(tile, w + first, count, sums + first);
             Scalar x[TILE] = {0};
-            UNROLL for (int j = TILE - 1; j >= 0; j--) {
+            UNROLLED_FOR (int j = TILE - 1; j >= 0; j--) {
                 if (j >= count) continue;
                 __builtin_prefetch(tile + j * TILE - AHEAD);
                 x[j] = y[index[first + j]] - sum_of_lanes(sums[first + j]);
-                UNROLL for (int i = TILE - 1; i > j; i--) x[j] -= times(tile[j * TILE + i], x[i]);
+                UNROLLED_FOR (int i = TILE - 1; i > j; i--) x[j] -= times(tile[j * TILE + i], x[i]);
                 w[first + j] = x[j];
             }
         }
@@ -154,7 +157,8 @@ static void forward_child(void *context, int64_t child) {
 
 static void backward_child(void *context, int64_t child) {
     const Family *family = context;
-    backward(family->solve, family->parent->child + child, family->vectors, padded_rows(family->parent), child_vectors(family, child));
+    backward(family->solve, family->parent->child + child, family->vectors, padded_rows(family->parent),
+             child_vectors(family, child));
 }
 
 static void run_solve(void *context, int64_t unused) {

@@ -22,9 +22,10 @@
 #endif
 
 #if defined(__clang__)
-#define UNROLL _Pragma("unroll")
+#pragma clang diagnostic ignored "-Wpass-failed"
+#define UNROLLED_FOR(...) _Pragma("clang loop unroll(full)") for (__VA_ARGS__)
 #else
-#define UNROLL _Pragma("GCC unroll 16")
+#define UNROLLED_FOR(...) _Pragma("GCC unroll 16") for (__VA_ARGS__)
 #endif
 
 typedef double Vector __attribute__((vector_size(8 * DOUBLES), may_alias));
@@ -46,7 +47,8 @@ INLINE Scalar complex_of(double real, double imaginary) {
     return z;
 }
 INLINE Scalar times(Scalar a, Scalar b) { /* C's own product calls a function, to treat infinities */
-    return complex_of(__real__ a * __real__ b - __imag__ a * __imag__ b, __real__ a * __imag__ b + __imag__ a * __real__ b);
+    return complex_of(__real__ a * __real__ b - __imag__ a * __imag__ b,
+                      __real__ a * __imag__ b + __imag__ a * __real__ b);
 }
 INLINE double magnitude(Scalar a) { return fabs(__real__ a) + fabs(__imag__ a); }
 #else
@@ -65,8 +67,8 @@ INLINE void fold(Vector a, int parts, double *sums) {
     typedef double Pair __attribute__((vector_size(16)));
     Pair pairs[DOUBLES / 2];
     memcpy(pairs, &a, sizeof a);
-    UNROLL for (int half = DOUBLES / 4; half; half /= 2)
-        UNROLL for (int i = 0; i < half; i++) pairs[i] += pairs[i + half];
+    UNROLLED_FOR (int half = DOUBLES / 4; half; half /= 2)
+        UNROLLED_FOR (int i = 0; i < half; i++) pairs[i] += pairs[i + half];
     sums[0] = parts == 1 ? pairs[0][0] + pairs[0][1] : pairs[0][0];
     if (parts == 2) sums[1] = pairs[0][1];
 }
@@ -93,4 +95,6 @@ INLINE int64_t panel_start(int64_t strip, int64_t width) {
     return strip_start(whole) + (strip - whole) * width * TILE;
 }
 
-INLINE int64_t triangle_index(unsigned row, int64_t column) { return strip_start(row / TILE) + column * TILE + row % TILE; }
+INLINE int64_t triangle_index(unsigned row, int64_t column) {
+    return strip_start(row / TILE) + column * TILE + row % TILE;
+}

@@ -27,7 +27,9 @@ typedef struct {
     int32_t *mirror; /* for each link, where the node's columns start in the neighbour's rows */
 } Graph;
 
-INLINE int32_t node_size(const Graph *graph, int32_t node) { return graph->first_row[node + 1] - graph->first_row[node]; }
+INLINE int32_t node_size(const Graph *graph, int32_t node) {
+    return graph->first_row[node + 1] - graph->first_row[node];
+}
 
 int build_graph(Graph *graph, const Sparse *a, const Sites *sites);
 void free_graph(Graph *graph);
@@ -37,8 +39,8 @@ typedef struct Front {
     int32_t *ranks; /* of its nodes in the order of elimination, rising; its own come first */
     int32_t *sizes; /* of those nodes */
     int32_t nodes, own_nodes, rows, own_rows, children;
-    int32_t fronts;              /* in its subtree, as are the next two */
-    double entries, work;        /* work counts multiplications */
+    int32_t fronts;       /* in its subtree, as are the next two */
+    double entries, work; /* work counts multiplications */
     struct Front *child[MAX_CHILDREN];
 } Front;
 

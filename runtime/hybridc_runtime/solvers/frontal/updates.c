@@ -14,21 +14,22 @@ enum { HEIGHT = 2, BREADTH = 4 };
 enum { DEPTH = 128, BLOCK = 8 };
 static const double WORTH_SHARING = 2e6; /* multiplications */
 
-INLINE void multiply(int height, int depth, const Scalar *const a[], const Scalar *b, Scalar *const c[], int64_t column) {
+INLINE void multiply(int height, int depth, const Scalar *const a[], const Scalar *b, Scalar *const c[],
+                     int64_t column) {
     Vector sums[HEIGHT][BREADTH];
-    UNROLL for (int i = 0; i < height; i++)
-        UNROLL for (int j = 0; j < BREADTH; j++) {
+    UNROLLED_FOR (int i = 0; i < height; i++)
+        UNROLLED_FOR (int j = 0; j < BREADTH; j++) {
             sums[i][j] = (Vector){0};
             __builtin_prefetch(c[i] + (column + j) * TILE, 1);
         }
     for (int64_t k = 0; k < depth * TILE; k += TILE) {
         Vector left[HEIGHT];
-        UNROLL for (int i = 0; i < height; i++) left[i] = *(const Vector *)(a[i] + k);
-        UNROLL for (int j = 0; j < BREADTH; j++)
-            UNROLL for (int i = 0; i < height; i++) sums[i][j] = add_scaled(sums[i][j], left[i], b[k + j]);
+        UNROLLED_FOR (int i = 0; i < height; i++) left[i] = *(const Vector *)(a[i] + k);
+        UNROLLED_FOR (int j = 0; j < BREADTH; j++)
+            UNROLLED_FOR (int i = 0; i < height; i++) sums[i][j] = add_scaled(sums[i][j], left[i], b[k + j]);
     }
-    UNROLL for (int i = 0; i < height; i++)
-        UNROLL for (int j = 0; j < BREADTH; j++) *(Vector *)(c[i] + (column + j) * TILE) -= sums[i][j];
+    UNROLLED_FOR (int i = 0; i < height; i++)
+        UNROLLED_FOR (int j = 0; j < BREADTH; j++) *(Vector *)(c[i] + (column + j) * TILE) -= sums[i][j];
 }
 
 typedef struct {
@@ -41,7 +42,7 @@ INLINE void weigh(const Update *u, const Scalar *strip, int tile, int first, int
     const Scalar *diagonal = u->f->diagonal + first;
     strip += (int64_t)first * TILE;
     for (int k = 0; k < depth; k++)
-        UNROLL for (int v = 0; v < VECTORS; v++)
+        UNROLLED_FOR (int v = 0; v < VECTORS; v++)
             ((Vector *)out)[k * VECTORS + v] = scaled(((const Vector *)strip)[k * VECTORS + v], diagonal[k]);
     for (int j = 0; j < u->left - tile * TILE; j++)
         for (int k = 0; k < depth; k++) out[k * TILE + j] = 0;
@@ -57,7 +58,8 @@ static void update_block(void *context, int64_t task) {
     for (int first = u->first; first < u->end && !has_ended(u->f->control); first += step) {
         const int depth = MIN(step, u->end - first);
         for (int tile = low; tile < high; tile++)
-            weigh(u, panel->triangle[!side] + panel_start(tile, panel->width), tile, first, depth, weighed + (tile - low) * depth * TILE);
+            weigh(u, panel->triangle[!side] + panel_start(tile, panel->width), tile, first, depth,
+                  weighed + (tile - low) * depth * TILE);
         for (int top = low * VECTORS; top < vectors; top += HEIGHT) {
             const int height = MIN(HEIGHT, vectors - top);
             const Scalar *a[HEIGHT];
