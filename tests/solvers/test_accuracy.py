@@ -81,12 +81,12 @@ def test_harmless_ill_conditioning_is_silent(make):
     assert make().solve("direct")[0] < 1e-4
 
 
-@pytest.mark.filterwarnings("ignore:The linear solver")
 def test_a_condition_number_of_4e13_only_warns(method):
     case = poisson(square(24, "quad"), fixed=[], c=3e-10)
-    with pytest.warns(HybridcWarning, match="nearly singular"):
+    with pytest.warns(HybridcWarning) as caught:
         solver = case.prepare(method)
         x = solver.solve(poisson(square(24, "quad"), fixed=[], c=1e-3).matrix @ (case.structure.unknowns().degree == 0))
+    assert "nearly singular" in str(caught[0].message)
     assert x.max() * 3e-7 == pytest.approx(1, rel=0.05)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ LAG = 100.0  # a component is neglected if its relative residual is this many ti
 # range were FLAT times its size. So nothing is spoilt if the least singular value is above SUSPICIOUS.
 SPOILT, FLAT = 1e-2, 1e-4
 SUSPICIOUS = EPSILON / (SPOILT * FLAT)
+MARGIN = 10.0  # by which the error may exceed eps times the solution over the least singular value
 HIGH_CONTRAST = 1e4  # between diagonal entries of one field
 
 
@@ -77,11 +78,29 @@ def check_residual(name: str, residual: Residual, tolerance: float) -> None:
 
 
 def may_be_spoilt(system: System, rhs: np.ndarray, x: np.ndarray) -> bool:
-    """Without the least singular value, the signs are a solution of very low energy, or a high contrast."""
-    if system.smallest is not None:
-        return system.smallest < SUSPICIOUS
-    energy = abs(np.einsum("i,i", rhs * system.scaling.rows, x.conj() / system.scaling.columns))
-    return energy < 100 * SUSPICIOUS * length(x / system.scaling.columns) ** 2 or _contrast(system) > HIGH_CONTRAST
+    """A cheap test. Without the least singular value, the signs are a high contrast or a solution of low energy."""
+    smallest, scaling = system.smallest, system.scaling
+    if smallest is None:
+        if _contrast(system) > HIGH_CONTRAST:
+            return True
+        scaled = x / scaling.columns
+        smallest = 0.1 * abs(np.einsum("i,i", rhs * scaling.rows, scaled.conj())) / (length(scaled) ** 2 or 1.0)
+    if smallest >= SUSPICIOUS:
+        return False
+    fields = _fields(system, x)
+    return any(MARGIN * EPSILON * np.abs(x[rows]).max() > SPOILT * spread * smallest for _, rows, spread in fields)
+
+
+def _fields(system: System, x: np.ndarray) -> Iterator[tuple[str, np.ndarray, float]]:
+    """Each field's name, the mask of its rows, and the range of its means over the entities."""
+    unknowns = system.structure.unknowns()
+    for number, name in enumerate(unknowns.field_names):
+        if (is_own := unknowns.field == number).any():
+            means = np.flatnonzero(is_own & (unknowns.degree == unknowns.degree[is_own].min()))
+            values, component = x[means], unknowns.component[means]
+            parts = (values[component == i] for i in range(int(component.max()) + 1))
+            spread = max(float(np.ptp(part.real) + np.ptp(part.imag)) for part in parts if len(part))
+            yield name, is_own, spread if len(means) > component.max() + 1 else float(np.abs(values).max())
 
 
 def _contrast(system: System) -> float:
@@ -95,23 +114,15 @@ def _contrast(system: System) -> float:
 def warn_if_spoilt(system: System, x: np.ndarray, solve_roughly: Callable[[np.ndarray], np.ndarray]) -> bool:
     """Each entry of the matrix was rounded, which no refinement undoes. That acts as a load of eps |A| |x|, and the
     response to it estimates the error (Skeel's bound, if the inverse has one sign). Returns whether it warned."""
-    scaling, unknowns = system.scaling, system.structure.unknowns()
-    terms = system.matrix.multiply_absolute(np.abs(x))
+    scaling, terms = system.scaling, system.matrix.multiply_absolute(np.abs(x))
     if not terms.any():
         return False
     response = solve_roughly(np.copysign(terms, scaling.rows).astype(x.dtype))
     if system.smallest is None:  # later solves with this matrix need not look again, if it has a wide margin
         system.smallest = 0.01 * length(scaling.rows * terms) / (length(response / scaling.columns) or 1.0)
     errors, sizes = EPSILON / 2 * np.abs(response), np.abs(scaling.rows) * scaling.columns * terms
-    for number, name in enumerate(unknowns.field_names):
-        is_own = unknowns.field == number
-        error = errors.max(where=is_own, initial=0)
-        if error <= SPOILT * FLAT * sizes.max(where=is_own, initial=0):
-            continue
-        means = is_own & (unknowns.degree == unknowns.degree[is_own].min())
-        parts = (x[means & (unknowns.component == i)] for i in range(int(unknowns.component[means].max()) + 1))
-        spread = max(float(np.ptp(part.real) + np.ptp(part.imag)) for part in parts if len(part))
-        spread = max(spread, FLAT * sizes[is_own].max())
+    for name, is_own, spread in _fields(system, x):
+        error, spread = errors[is_own].max(), max(spread, FLAT * sizes[is_own].max())
         if error > SPOILT * spread:
             warn(
                 f"Rounding may have changed {name!r} by {error / spread:.0%} of its range: the "

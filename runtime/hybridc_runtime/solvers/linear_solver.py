@@ -28,7 +28,6 @@ from hybridc_runtime.solvers.team import Team
 
 Method = str | Callable[[sp.csr_matrix, np.ndarray], np.ndarray]
 METHODS = ("auto", "direct", "iterative")
-DEFINITE_ITERATIONS, OTHER_ITERATIONS = 30, 300  # what "auto" expects to pay, set-up and orthogonalisation included
 UNNOTICED_SECONDS = 0.05
 REFINEMENTS = 8
 ROUGH_TOLERANCE = 1e-3  # for an estimate of the error
@@ -171,8 +170,8 @@ class LinearSolver:
                 x, residual = x + correction, better
             if not after < before / 2:
                 break
-        check_residual(self._route.name, residual, enough)
         self._warn_if_nearly_singular()
+        check_residual(self._route.name, residual, enough)
         if not self._has_warned and may_be_spoilt(system, rhs, x):
             self._has_warned = warn_if_spoilt(system, x, lambda load: self._solve(load, ROUGH_TOLERANCE)[0])
         return x, iterations, max(residual.size, residual.lagging)
@@ -182,10 +181,6 @@ class LinearSolver:
         if not self._has_warned and smallest is not None and smallest < NEARLY_SINGULAR:
             self._has_warned = True
             warn_if_nearly_singular(smallest)
-
-    def _factors_beat(self, iterations: int) -> bool:
-        model = self._costs
-        return model.factoring < costs.STARTUP + iterations * model.iteration and model.factors_fit()
 
     def _first_route(self) -> Route:
         if callable(self._method):
@@ -205,11 +200,12 @@ class LinearSolver:
             return self._fall_back()
 
     def _prefers_factors(self) -> bool:
-        if self._is_complex or self._factors_beat(DEFINITE_ITERATIONS):
+        model = self._costs
+        if self._is_complex or model.factors_beat(model.definite_iterations):
             return True
         if not self._system.structure.plain:  # the cycles know nothing of such a field's basis
-            return self._costs.factors_fit()
-        return self._factors_beat(OTHER_ITERATIONS) and not self._system.looks_definite
+            return model.factors_fit()
+        return model.factors_beat(model.other_iterations) and not self._system.looks_definite
 
     def _solve(self, rhs: np.ndarray, tolerance: float | None) -> tuple[np.ndarray, int]:
         model = self._costs

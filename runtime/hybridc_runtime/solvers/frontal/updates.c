@@ -14,6 +14,14 @@ enum { HEIGHT = 2, BREADTH = 4 };
 enum { DEPTH = 128, BLOCK = 8 };
 static const double WORTH_SHARING = 2e6; /* multiplications */
 
+/* With 16 registers, compilers would rather load an operand again for each product, at two thirds of the speed. */
+INLINE Vector in_register(Vector a) {
+#if defined(__x86_64__) && !defined(__AVX512F__)
+    __asm__("" : "+x"(a));
+#endif
+    return a;
+}
+
 INLINE void multiply(int height, int depth, const Scalar *const a[], const Scalar *b, Scalar *const c[],
                      int64_t column) {
     Vector sums[HEIGHT][BREADTH];
@@ -24,7 +32,7 @@ INLINE void multiply(int height, int depth, const Scalar *const a[], const Scala
         }
     for (int64_t k = 0; k < depth * TILE; k += TILE) {
         Vector left[HEIGHT];
-        UNROLLED_FOR (int i = 0; i < height; i++) left[i] = *(const Vector *)(a[i] + k);
+        UNROLLED_FOR (int i = 0; i < height; i++) left[i] = in_register(*(const Vector *)(a[i] + k));
         UNROLLED_FOR (int j = 0; j < BREADTH; j++)
             UNROLLED_FOR (int i = 0; i < height; i++) sums[i][j] = add_scaled(sums[i][j], left[i], b[k + j]);
     }
