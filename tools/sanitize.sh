@@ -19,6 +19,5 @@ sanitized() {
 # Each example runs once under the sanitizers, in 3D if it can. The other dimension goes to clang, unoptimised.
 sanitized tools/exercise_kernels.py --dims 3 2 --first-dim
 sanitized tools/exercise_kernels.py --dims 2 --k 3 poisson_hho poisson_dg
-sanitized tools/known_answers.py
-sanitized -m pytest --quiet -p no:cacheprovider tests/solvers/test_frontal.py
+sanitized -m pytest --quiet -p no:cacheprovider tests/solvers/test_{frontal,multigrid,incompressible}.py -k "not matter"
 CC=clang HYBRIDC_CFLAGS="-O0 $strict" "$python" tools/exercise_kernels.py --dims 2 3 --first-dim

@@ -16,7 +16,7 @@ def compile_form(arguments: argparse.Namespace) -> None:
     The package DIR/FORM holds the C, its headers and the built library. `import FORM` gives `FORM.Solver`.
     A folder that hybridc did not write is never overwritten.
     """
-    folder = write_package(arguments.form, each_once(arguments.parameters, "-D"), arguments.output)
+    folder = write_package(arguments.form, each_once(arguments.parameters, "-D"), arguments.output, arguments.curved)
     place = "" if folder.resolve().parent == folder.cwd() else f"with {folder.parent} on PYTHONPATH, "
     print(f"Wrote {folder}/; {place}use it by `from {folder.name} import Solver`.")
     if (folder.parent / f"{folder.name}.py").is_file():
@@ -44,6 +44,7 @@ def register(commands: Commands) -> None:
     )
     add_form_options(parser)
     parser.add_argument("-o", "--output", default=".", metavar="DIR", help="where the package goes (default: here)")
+    parser.add_argument("--curved", action="store_true", help="add the kernels that a mesh with curved facets needs")
 
     parser = add_command(
         commands, "inspect", inspect_form, "example:\n  hybridc inspect poisson_hho.py --stage algebra"

@@ -76,9 +76,15 @@ def _storable(value: Any) -> Any:
 
 
 def write_package(
-    form_file: str | os.PathLike[str], parameters: Mapping[str, Any], directory: str | os.PathLike[str]
+    form_file: str | os.PathLike[str],
+    parameters: Mapping[str, Any],
+    directory: str | os.PathLike[str],
+    curved: bool = False,
 ) -> Path:
-    """Compile a form file into a package in `directory`, and return the package's folder."""
+    """Compile a form file into a package in `directory`, and return the package's folder.
+
+    With `curved`, it holds the kernels for curved cells too.
+    """
     form = load_form(form_file)
     problem = form.instantiate(parameters)
     folder = Path(directory, package_name(form.name))
@@ -91,7 +97,7 @@ def write_package(
     init = Template((TEMPLATES / "package_init.py.in").read_text(encoding="utf-8")).substitute(name=folder.name)
     try:
         _own_files(folder)  # refuse before the slow part
-        generated = generated_sources(problem)
+        generated = generated_sources(problem, curved)
         readable = problem.with_lines(generated.sources)
         files = package_files(generated.sources, generated.declarations, generated.manifest, origin, readable)
         folder.parent.mkdir(parents=True, exist_ok=True)

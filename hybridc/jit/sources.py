@@ -39,13 +39,13 @@ def _compiler_fingerprint() -> str:
     return cache.digest(sorted(checksums))
 
 
-def generated_sources(problem: Problem) -> CachedSources:
+def generated_sources(problem: Problem, curved: bool = False) -> CachedSources:
     def generate() -> bytes:
         from hybridc import codegen
 
-        generated = codegen.generate(problem)
+        generated = codegen.generate(problem, curved)
         return json.dumps([generated.sources, generated.declarations, generated.manifest]).encode()
 
-    folder = cache.entry_folder("forms", cache.digest(problem.signature, _compiler_fingerprint()))
+    folder = cache.entry_folder("forms", cache.digest(problem.signature, curved, _compiler_fingerprint()))
     sources, declarations, manifest = json.loads(cache.obtain(folder, "generated", ".json", generate).read_bytes())
     return CachedSources(sources, declarations, manifest, folder)

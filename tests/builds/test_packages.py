@@ -28,7 +28,7 @@ def generated(monkeypatch):
     """The problems that C was generated for. Each one's `Solver` is a C function that returns its dimension."""
     problems = []
 
-    def generate(problem):
+    def generate(problem, curved):
         problems.append(problem)
         header = f"dim{problem.dim}.h"
         source = f'#include "{header}"\n__attribute__((visibility("default"))) int dim(void) {{ return DIM; }} // λ\n'
@@ -36,7 +36,7 @@ def generated(monkeypatch):
         return SimpleNamespace(sources=sources, declarations="int dim(void);", manifest={"entry": "dim"})
 
     monkeypatch.setattr("hybridc.codegen.generate", generate)
-    monkeypatch.setattr("hybridc_runtime.problems.bind_solver", lambda m, library: getattr(library.lib, m["entry"]))
+    monkeypatch.setattr("hybridc_runtime.problems.bind_solver", lambda m, library, *_: getattr(library.lib, m["entry"]))
     return problems
 
 
@@ -114,7 +114,7 @@ def test_the_c_is_the_same_byte_for_byte(python):
 
 def test_a_package_records_its_origin(package):
     record = read_record(package)
-    assert (record["format"], record["made_from"]["source"]) == (1, FORM)
+    assert (record["format"], record["made_from"]["source"]) == (2, FORM)
     assert f"system={sys.platform.capitalize()}" in record["library"]["cpu_features"]
     assert load(package).parameters == {"dim": 2, "k": 1, "weights": [1, 2], "rule": repr(len)}
 
@@ -178,9 +178,9 @@ def test_other_line_ends_are_no_change(package):
 
 
 def test_a_newer_format_is_neither_loaded_nor_overwritten(package, form):
-    edit_record(package, lambda record: record.update(format=2))
+    edit_record(package, lambda record: record.update(format=99))
     for action in (lambda: load(package), lambda: jit.write_package(form, {}, package.parent)):
-        with pytest.raises(CompileError, match="format 2.*Upgrade hybridc"):
+        with pytest.raises(CompileError, match="format 99.*Upgrade hybridc"):
             action()
 
 

@@ -16,7 +16,7 @@ from .build import build_library, check_file_names
 from .cpu import cpu_features
 from .library import Library, open_library
 
-FORMAT = 1
+FORMAT = 2
 RECORD = "hybridc.json"
 _REMEDY = "Run `hybridc compile` on its form file again"
 # The first packages' lanes.h calls a builtin that clang 22 lacks. Their files stay as they are.

@@ -5,7 +5,8 @@ from __future__ import annotations
 import cmath
 import copyreg
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cache
 from numbers import Complex, Real
 from types import MappingProxyType
 from typing import Any, ClassVar, cast
@@ -39,11 +40,14 @@ class _SolverType(type):
     """The type of a compiled problem's Solver class, which pickles as its manifest and its C."""
 
 
-def bind_solver(manifest: Manifest, library: Library) -> type[Solver]:
-    """The Solver class of one compiled problem."""
+def bind_solver(
+    manifest: Manifest, library: Library, curved: Callable[[], tuple[Manifest, Library]] | None = None
+) -> type[Solver]:
+    """The Solver class of one compiled problem. `curved` builds it again, with kernels for curved cells."""
     compiled = Compiled(manifest, library)
     members = {"_compiled": compiled, "data": MappingProxyType(compiled.data), "dim": compiled.dim}
-    members |= {"_recipe": (bind_solver, (manifest, library)), "__doc__": Solver.__doc__}
+    members |= {"_recipe": (bind_solver, (manifest, library, curved)), "__doc__": Solver.__doc__}
+    members["_curved"] = curved and staticmethod(cache(lambda: Compiled(*curved())))
     return cast(type[Solver], _SolverType("Solver", (Solver,), members))
 
 
@@ -78,7 +82,8 @@ class Solver:
         ```
     """
 
-    _compiled: ClassVar[Compiled]
+    _compiled: Compiled
+    _curved: Callable[[], Compiled] | None
     data: ClassVar[Mapping[str, Declaration]]
     dim: ClassVar[int]
     _backend: Backend
@@ -114,6 +119,9 @@ class Solver:
             raise DataError(
                 f"The form was compiled for {self.dim}D, but the mesh is {mesh.dim}D. Compile it with dim={mesh.dim}."
             )
+        is_curved = getattr(mesh, "curves", None) is not None
+        if self._curved and (mesh.comm.allreduce(is_curved) if hasattr(mesh, "comm") else is_curved):
+            self._compiled = self._curved()
         if not (wants_petsc := isinstance(linear_solver, str) and linear_solver == "petsc"):
             check_method(linear_solver)
         if not isinstance(condense, (bool, np.bool_)):
