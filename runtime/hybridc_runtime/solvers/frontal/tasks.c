@@ -94,9 +94,25 @@ void parallel_for(int64_t count, Body body, void *context) {
     pthread_mutex_unlock(&crew->lock);
 }
 
+/* Fill decays exponentially where a mass term dominates, and some x86 processors take a hundred times as long over
+ * subnormal numbers. So these are flushed to zero, in every thread alike. Returns the mode to restore. */
+#if defined(__x86_64__)
+#include <xmmintrin.h>
+static unsigned flush_subnormals(void) {
+    const unsigned mode = _mm_getcsr();
+    _mm_setcsr(mode | _MM_FLUSH_ZERO_ON);
+    return mode;
+}
+static void restore(unsigned mode) { _mm_setcsr(mode); }
+#else
+static unsigned flush_subnormals(void) { return 0; }
+static void restore(unsigned mode) { (void)mode; }
+#endif
+
 /* The first to come does the work, and the others help until it is done. */
 static void join(void *context, int index, int worker) {
     (void)index, (void)worker;
+    const unsigned mode = flush_subnormals();
     Crew *crew = own_crew = context;
     acquire(crew);
     if ((own_number = crew->members++)) {
@@ -110,11 +126,14 @@ static void join(void *context, int index, int worker) {
     }
     pthread_mutex_unlock(&crew->lock);
     own_crew = NULL, own_number = 0;
+    restore(mode);
 }
 
 void with_team(void *team, int threads, Body body, void *context) {
     if (!team || threads < 2) {
+        const unsigned mode = flush_subnormals();
         body(context, 0);
+        restore(mode);
         return;
     }
     Crew crew = {PTHREAD_MUTEX_INITIALIZER, PTHREAD_COND_INITIALIZER, NULL, 0, 0, 1, body, context};
