@@ -15,7 +15,7 @@ from hybridc_runtime.solvers.structure import Structure
 
 def structure_of(assembler: Assembler, data: Bound, state: np.ndarray | None = None) -> Structure:
     modes = Modes(assembler, data, state)
-    free = assembler.numbering.free
+    free, manifest = assembler.numbering.free, assembler.compiled.manifest
     return Structure(
         assembler.compiled.dim,
         assembler.symmetric,
@@ -25,4 +25,5 @@ def structure_of(assembler: Assembler, data: Bound, state: np.ndarray | None = N
         lambda: modes.mode_coefficients,
         partial(dilation_of, modes),
         all(modes.fields[field].plain for field, _ in modes.blocks),
+        manifest.get("imaginary_rows", 1) if manifest.get("complex_linear") else 0,
     )

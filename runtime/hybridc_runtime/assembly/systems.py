@@ -15,6 +15,7 @@ from hybridc_runtime.assembly.results import solution_of
 from hybridc_runtime.assembly.structure import structure_of
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields import Solution
+from hybridc_runtime.solvers.folding import Folding
 
 
 class Timer(dict[str, float]):
@@ -71,19 +72,24 @@ class System:
             self.matrix = self._operator.matrix
             self.rhs = assembler.reduced_rhs(self._operator, self._vector, self._fixed)
         self.structure = structure_of(assembler, data, state)
+        self._folding = folding = Folding(self.structure) if self.structure.imaginary_rows else None
+        if folding:
+            self.matrix, self.rhs = folding.matrix(self.matrix), folding.fold(self.rhs, folding.row_sign)
+            self.structure = folding.structure
 
     def recover(self, x: Any) -> Solution:
         """The solution for these values of the system's unknowns. For `F == 0`, that after one Newton step."""
         try:
-            x = np.asarray(x).astype(float, casting="same_kind")
+            x = np.asarray(x).astype(self.rhs.dtype, casting="same_kind")
         except (TypeError, ValueError):
-            raise DataError("recover takes an array of real numbers.") from None
+            raise DataError(f"recover takes an array of {'' if self._folding else 'real '}numbers.") from None
         if x.shape != self.rhs.shape or not np.isfinite(x).all():
             found = f"shape {x.shape}" if x.shape != self.rhs.shape else "NaN or infinity"
             raise DataError(f"recover takes {len(self.rhs)} finite numbers, one for each row, but was given {found}.")
         timer = Timer(self._timer)
         with timer("recover"):
-            state = self._assembler.recover(self._operator, self._vector, x, self._fixed)
+            free = self._folding.unfold(x) if self._folding else x
+            state = self._assembler.recover(self._operator, self._vector, free, self._fixed)
         residual = float(np.linalg.norm(self.rhs - self.matrix @ x) / (np.linalg.norm(self.rhs) or 1))
         info = {**base_info(self._assembler, timer), "linear_solver": "external", "iterations": 0, "residual": residual}
         return solution_of(self._assembler, self._data, state if self._state is None else self._state + state, info)

@@ -19,6 +19,8 @@ from hybridc_runtime.solvers.algebra import Algebra
 from hybridc_runtime.solvers.compiled import CompiledAlgebra
 from hybridc_runtime.solvers.direct import Direct, Memory
 from hybridc_runtime.solvers.factors import ZeroPivot
+from hybridc_runtime.solvers.folding import Folding
+from hybridc_runtime.solvers.given import Given
 from hybridc_runtime.solvers.iterative import Iterative
 from hybridc_runtime.solvers.krylov import Stalled
 from hybridc_runtime.solvers.singularity import ADVICE, NEARLY_SINGULAR, check_known_modes, warn_if_nearly_singular
@@ -62,11 +64,26 @@ def prepare(
     threads: int = 1,
     tolerance: float | None = None,
     memory: Memory | None = None,
-) -> LinearSolver:
+) -> LinearSolver | FoldedSolver:
     """A solver for one matrix and any number of right-hand sides. `tolerance` is the default of its solves."""
     check_method(method)
     check_tolerance(tolerance)
-    return LinearSolver(matrix, structure, method, threads, tolerance, memory or Memory())
+    options = method, threads, tolerance, memory or Memory()
+    if structure.imaginary_rows and matrix.shape[0] and _is_better_complex(matrix, structure, method):
+        folding = Folding(structure)
+        return FoldedSolver(folding, LinearSolver(folding.matrix(matrix), folding.structure, *options))
+    return LinearSolver(matrix, structure, *options)
+
+
+def _is_better_complex(image: sp.csr_matrix, structure: Structure, method: Method) -> bool:
+    """Iterations run on the real image. They suit it if it is Hermitian, and so may be definite."""
+    if method != "auto":
+        return method != "iterative"
+    model = costs.estimate(image, structure.dim, True)
+    is_hermitian = structure.symmetric and structure.imaginary_rows > 0
+    return (
+        model.factors_beat(2 * model.definite_iterations) if is_hermitian else costs.is_free(model.factor_bytes / 1.4)
+    )
 
 
 class LinearSolver:
@@ -85,7 +102,7 @@ class LinearSolver:
         self._method, self._tolerance, self._memory = method, tolerance, memory
         self._size, self._is_complex = matrix.shape[0], matrix.dtype.kind == "c"
         if self._is_complex and method == "iterative":
-            raise DataError("linear_solver='iterative' does not solve complex systems. Use 'auto' or 'direct'.")
+            raise DataError("linear_solver='iterative' takes a complex system only as its real image.")
         if not self._size:
             return
         self._team = Team(1 if callable(method) else threads)  # a user's function may fork
@@ -243,25 +260,18 @@ class LinearSolver:
         ) from None
 
 
-class Given:
-    """The user's own function. It gets copies, as many solvers overwrite their input."""
+class FoldedSolver:
+    """Solves the real image of a complex system through a solver of the complex one."""
 
-    name = "callable"
+    def __init__(self, folding: Folding, solver: LinearSolver) -> None:
+        self._folding, self._solver, self.info = folding, solver, solver.info
 
-    def __init__(self, system: System, function: Callable[[sp.csr_matrix, np.ndarray], Any]) -> None:
-        self._matrix, self._function = system.matrix.csr, function
-
-    def solve(self, rhs: np.ndarray, tolerance: float | None) -> tuple[np.ndarray, int]:
-        result, size = self._function(self._matrix.copy(), rhs.copy()), len(rhs)
-        try:
-            x = np.asarray(result)
-        except ValueError:
-            x = np.array(None)
-        kinds, numbers = ("fiuc", "numbers") if rhs.dtype.kind == "c" else ("fiu", "real numbers")
-        if x.dtype.kind not in kinds or x.shape not in ((size,), (size, 1)):
-            found = f"{x.dtype} values of shape {x.shape}" if isinstance(result, np.ndarray) else type(result).__name__
-            raise DataError(f"The linear_solver callable must return only x, {size} {numbers}, not {found}.")
-        return x.astype(rhs.dtype).ravel(), 0
+    def solve(self, rhs: np.ndarray, tolerance: float | None = None, transposed: bool = False) -> np.ndarray:
+        # The transpose of the image is the image of the conjugate transpose.
+        before, after = (-1, -self._folding.row_sign) if transposed else (self._folding.row_sign, 1)
+        x = self._solver.solve(self._folding.fold(rhs, before), tolerance, transposed)
+        self.info = self._solver.info
+        return self._folding.unfold(x, after)
 
 
 def _fastest_algebra(team: Team) -> tuple[Algebra, str]:

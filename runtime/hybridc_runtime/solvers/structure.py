@@ -52,6 +52,7 @@ class Structure:
     mode_coefficients: Callable[[], np.ndarray]
     dilation: Callable[[bool], Dilation | None]  # of a sample of the cells, or of all; None without a vector field
     plain: bool = True  # False if some field has a basis that only its kernels know; its rows then have degree 2
+    imaginary_rows: int = 0  # 1 or -1 if the matrix is the image of a complex one; see folding.py
 
 
 def centre_of(mesh: Mesh) -> np.ndarray:

@@ -29,13 +29,16 @@
 #endif
 
 typedef double Vector __attribute__((vector_size(8 * DOUBLES), may_alias));
+typedef double Part __attribute__((may_alias)); /* real or imaginary */
 
 #if IS_COMPLEX
 typedef double _Complex Scalar;
-#define SWAPPED(lane) ((lane) % 2 ? a[(lane) ^ 1] : -a[(lane) ^ 1])
+#define SWAPPED(lane) a[(lane) ^ 1]
+#define SIGN(lane) ((lane) % 2 ? 1 : -1)
 #define REAL_PART(lane) b[(lane) & ~1]
 #define IMAGINARY_PART(lane) b[(lane) | 1]
-INLINE Vector times_i(Vector a) { return (Vector){EACH_DOUBLE(SWAPPED)}; }
+INLINE Vector times_i(Vector a) { return (Vector){EACH_DOUBLE(SWAPPED)} * (Vector){EACH_DOUBLE(SIGN)}; }
+INLINE Vector from_parts(const Vector *parts, int i) { return parts[2 * i] + times_i(parts[2 * i + 1]); }
 INLINE Vector add_scaled(Vector sum, Vector a, Scalar b) { return sum + a * __real__ b + times_i(a) * __imag__ b; }
 INLINE Vector scaled(Vector a, Scalar b) { return a * __real__ b + times_i(a) * __imag__ b; }
 INLINE Vector add_product(Vector sum, Vector a, Vector b) {
@@ -53,6 +56,7 @@ INLINE Scalar times(Scalar a, Scalar b) { /* C's own product calls a function, t
 INLINE double magnitude(Scalar a) { return fabs(__real__ a) + fabs(__imag__ a); }
 #else
 typedef double Scalar;
+INLINE Vector from_parts(const Vector *parts, int i) { return parts[i]; }
 INLINE Vector add_scaled(Vector sum, Vector a, Scalar b) { return sum + a * b; }
 INLINE Vector scaled(Vector a, Scalar b) { return a * b; }
 INLINE Vector add_product(Vector sum, Vector a, Vector b) { return sum + a * b; }

@@ -1,14 +1,14 @@
 /* The matrix product that does most of the arithmetic: C -= L D U on the strips of tiles.h. */
 #include "fronts.h"
 
-/* The block of C that stays in registers is HEIGHT vectors by BREADTH columns: 24 of 32 registers, or 12 of 16. */
-#if (defined(__AVX512F__) || defined(__aarch64__)) && !IS_COMPLEX
-enum { HEIGHT = 3, BREADTH = 8 };
-#elif defined(__AVX512F__) || defined(__aarch64__) || !IS_COMPLEX
-enum { HEIGHT = 3, BREADTH = 4 };
+/* The block of C that stays in registers is HEIGHT vectors by BREADTH columns: 24 of 32 registers, or 12 of 16. A
+ * complex column has two sums, for the real and the imaginary parts of its factors. */
+#if defined(__AVX512F__) || defined(__aarch64__)
+enum { SUMS = 8 };
 #else
-enum { HEIGHT = 2, BREADTH = 4 };
+enum { SUMS = 4 };
 #endif
+enum { HEIGHT = 3, BREADTH = SUMS / (1 + IS_COMPLEX) };
 
 /* DEPTH pivots of HEIGHT vectors fit the first cache, and BLOCK tiles of the other operand the second. */
 enum { DEPTH = 128, BLOCK = 8 };
@@ -24,20 +24,20 @@ INLINE Vector in_register(Vector a) {
 
 INLINE void multiply(int height, int depth, const Scalar *const a[], const Scalar *b, Scalar *const c[],
                      int64_t column) {
-    Vector sums[HEIGHT][BREADTH];
+    Vector sums[HEIGHT][SUMS];
     UNROLLED_FOR (int i = 0; i < height; i++)
-        UNROLLED_FOR (int j = 0; j < BREADTH; j++) {
+        UNROLLED_FOR (int j = 0; j < SUMS; j++) {
             sums[i][j] = (Vector){0};
-            __builtin_prefetch(c[i] + (column + j) * TILE, 1);
+            if (j < BREADTH) __builtin_prefetch(c[i] + (column + j) * TILE, 1);
         }
     for (int64_t k = 0; k < depth * TILE; k += TILE) {
         Vector left[HEIGHT];
         UNROLLED_FOR (int i = 0; i < height; i++) left[i] = in_register(*(const Vector *)(a[i] + k));
-        UNROLLED_FOR (int j = 0; j < BREADTH; j++)
-            UNROLLED_FOR (int i = 0; i < height; i++) sums[i][j] = add_scaled(sums[i][j], left[i], b[k + j]);
+        UNROLLED_FOR (int j = 0; j < SUMS; j++)
+            UNROLLED_FOR (int i = 0; i < height; i++) sums[i][j] += left[i] * ((const Part *)(b + k))[j];
     }
     UNROLLED_FOR (int i = 0; i < height; i++)
-        UNROLLED_FOR (int j = 0; j < BREADTH; j++) *(Vector *)(c[i] + (column + j) * TILE) -= sums[i][j];
+        UNROLLED_FOR (int j = 0; j < BREADTH; j++) *(Vector *)(c[i] + (column + j) * TILE) -= from_parts(sums[i], j);
 }
 
 typedef struct {
