@@ -130,6 +130,7 @@ if TYPE_CHECKING:
     from hybridc_runtime.patches import Patches
     from hybridc_runtime.problems import Solver
     from hybridc_runtime.problems.patch_solver import PatchSolver
+    from hybridc_runtime.problems.time import schemes
     from hybridc_runtime.reading import read_mesh
 else:
 
@@ -258,6 +259,7 @@ __all__ = [
     "real",
     "rhs",
     "root",
+    "schemes",
     "sign",
     "sin",
     "sinh",

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from hybridc_runtime.patches import Patches as Patches
     from hybridc_runtime.problems import Solver as Solver
     from hybridc_runtime.problems.patch_solver import PatchSolver as PatchSolver
+    from hybridc_runtime.problems.time import schemes as schemes
     from hybridc_runtime.reading import read_mesh as read_mesh
 
 # Each is loaded on first use, to keep imports short.
@@ -43,6 +44,7 @@ _MODULE_OF = {
     "PatchSolver": "problems.patch_solver",
     "Solver": "problems",
     "meshes": "mesh.meshes",
+    "schemes": "problems.time.schemes",
     "read_mesh": "reading",
     "load": "fields.loading",
     "Series": "fields.series",
@@ -54,7 +56,7 @@ def _load(name: str) -> object:
     if name not in _MODULE_OF:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     module = import_module(f"{__name__}.{_MODULE_OF[name]}")
-    return module if name == "meshes" else getattr(module, name)
+    return module if name in ("meshes", "schemes") else getattr(module, name)
 
 
 if not TYPE_CHECKING:  # which would let every name pass

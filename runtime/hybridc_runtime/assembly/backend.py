@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from hybridc_runtime.assembly.assembler import Assembler, Operator
-from hybridc_runtime.assembly.binding import Bound, bind_all
+from hybridc_runtime.assembly.binding import Bound, bind_all, bind_one
 from hybridc_runtime.assembly.manifest import Compiled
 from hybridc_runtime.assembly.results import solution_of
 from hybridc_runtime.assembly.structure import structure_of
 from hybridc_runtime.assembly.systems import Inverse, System
 from hybridc_runtime.checks import check_names
 from hybridc_runtime.errors import DataError
-from hybridc_runtime.fields import Solution, bind, real_pairs
+from hybridc_runtime.fields import Data, Solution, bind, real_pairs
 from hybridc_runtime.reserved import INITIAL
 from hybridc_runtime.solvers import Memory, Method, prepare
 
@@ -56,6 +56,10 @@ class Backend:
         """A state with zeros for the unknowns that another process counts."""
         return vector
 
+    def shared(self, state: np.ndarray) -> np.ndarray:
+        """The state after each process has sent its own unknowns to the others."""
+        return state
+
     @cached_property
     def components(self) -> np.ndarray:
         """Each unknown's place in `blocks`, the pairs (field, component). Those of one place share their units."""
@@ -73,6 +77,15 @@ class Backend:
     def bind(self, data: Mapping[str, Any]) -> Bound:
         """The user's data, checked against the form's declarations."""
         return bind_all(self.assembler.view, data, self.assembler.quadrature_degree)
+
+    def rebound(self, name: str, value: Any) -> Data:
+        """A new value of one datum."""
+        return bind_one(self.assembler.view, name, value, self.assembler.quadrature_degree)
+
+    def updated(self, data: Bound, state: np.ndarray) -> Bound:
+        """The States after a solve, as data for the next."""
+        view, degree = self.assembler.view, self.assembler.quadrature_degree
+        return {name: bind_one(view, name, new, degree) for name, new in self.assembler.updated(data, state).items()}
 
     def initial_state(self, guess: Guess) -> np.ndarray:
         """The projection of an earlier solution, or of data for some of the fields. The rest is zero."""

@@ -23,19 +23,21 @@ def bind_all(view: MeshView, given: Mapping[str, Any], quadrature_degree: int | 
     if missing:
         example = f"{missing[0]}=..." if missing[0].isidentifier() else f"**{{{missing[0]!r}: ...}}"
         raise DataError(f"Missing data: {', '.join(map(repr, missing))}. Give each by name, as in solve({example}).")
-    bound: Bound = {}
-    for name, (shape, varying, default) in compiled.data.items():
-        value = given.get(name, default)
-        if name in compiled.complex_data:
-            value, shape = real_pairs(name, value, shape), (*shape, 2)
-        if name in compiled.states:
-            degree = compiled.state_degree(quadrature_degree)
-            bound[name] = bind_state(name, value, shape, compiled.state_components[name], mesh, degree)
-        else:
-            bound[name] = bind(name, value, shape, mesh, varying=varying, tags_of=_tags_meant(compiled, name))
+    values = {name: given.get(name, declared.default) for name, declared in compiled.data.items()}
+    bound = {name: bind_one(view, name, value, quadrature_degree) for name, value in values.items()}
     if any(PATCH_FRAME in kernel.data_names for kernel in compiled.kernels.values()):
         bound[PATCH_FRAME] = bind(PATCH_FRAME, view.patch_frames, (mesh.dim + 1, mesh.dim), mesh, varying=False)
     return bound
+
+
+def bind_one(view: MeshView, name: str, value: Any, quadrature_degree: int | None) -> Data:
+    compiled, (shape, varying, _) = view.compiled, view.compiled.data[name]
+    if name in compiled.complex_data:
+        value, shape = real_pairs(name, value, shape), (*shape, 2)
+    if name in compiled.states:
+        degree = compiled.state_degree(quadrature_degree)
+        return bind_state(name, value, shape, compiled.state_components[name], view.mesh, degree)
+    return bind(name, value, shape, view.mesh, varying=varying, tags_of=_tags_meant(compiled, name))
 
 
 @lru_cache(1024)

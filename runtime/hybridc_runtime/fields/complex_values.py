@@ -15,7 +15,7 @@ from hybridc_runtime.fields.field import Field
 from hybridc_runtime.fields.functional import functional_value
 from hybridc_runtime.fields.pictures import Component, component_number
 from hybridc_runtime.fields.symbolic import holds_sympy
-from hybridc_runtime.fields.values import CallableData, Shape, number_array
+from hybridc_runtime.fields.values import CallableData, Data, Shape, number_array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -133,6 +133,8 @@ def real_pairs(name: str, value: Any, shape: Shape) -> Any:
             return value.parts
         matrix = np.kron(np.eye(prod(shape)), [[1], [0]])
         return value._combined([(matrix, value)], np.zeros(len(matrix)), (*shape, 2), value.name)
+    if isinstance(value, Data):  # a formula at one time, in pairs already
+        return value
     if holds_sympy(value):
         return _sympy_pairs(name, value, shape)
     if callable(value):

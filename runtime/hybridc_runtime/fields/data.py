@@ -45,6 +45,8 @@ def bind(name: str, value: Any, shape: Shape, mesh: Mesh, *, varying: bool, tags
         )
     elif isinstance(value, MeshFunction):
         data = _bind_field(name, value, shape, mesh)
+    elif isinstance(value, Data):  # a formula at one time
+        data = value
     elif holds_sympy(value):
         formula = bind_sympy(name, value, shape, mesh.dim)
         data = formula if isinstance(formula, Data) else _bind_array(name, formula, shape, mesh)

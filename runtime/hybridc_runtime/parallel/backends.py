@@ -13,7 +13,7 @@ from hybridc_runtime.assembly.binding import Bound
 from hybridc_runtime.assembly.manifest import Compiled
 from hybridc_runtime.assembly.mesh_view import MeshView
 from hybridc_runtime.assembly.systems import Inverse
-from hybridc_runtime.fields import Solution
+from hybridc_runtime.fields import Data, Solution
 from hybridc_runtime.mesh import Mesh
 from hybridc_runtime.parallel.assembler import PartView, RankAssembler
 from hybridc_runtime.parallel.coarsening import RankModes
@@ -77,6 +77,9 @@ class PetscBackend(Backend):
     def total(self, values: np.ndarray) -> np.ndarray:
         return self.layout.comm.allreduce(values)
 
+    def shared(self, state: np.ndarray) -> np.ndarray:
+        return self.layout.update(state)
+
     def owned(self, vector: np.ndarray) -> np.ndarray:
         return self.layout.without_ghosts(vector)
 
@@ -99,6 +102,15 @@ class DistributedBackend(PetscBackend):
         data = shared_from_root(data, shapes, self.part)
         with self.assembler.together():
             return super().bind(self._local(data, shapes))
+
+    def rebound(self, name: str, value: Any) -> Data:
+        with self.assembler.together():
+            shape = self.assembler.compiled.data[name].shape
+            return super().rebound(name, local_value(name, value, shape, self.part))
+
+    def updated(self, data: Bound, state: np.ndarray) -> Bound:
+        with self.assembler.together():
+            return super().updated(data, state)
 
     def initial_state(self, guess: Guess) -> np.ndarray:
         shapes = {space.name: space.shape for space in self.assembler.compiled.fields}

@@ -19,6 +19,23 @@ _CONTRACTION = 0.1  # steps that shrink more slowly may be rounding errors
 _FAR = 1e6  # in steps
 
 
+class Noise:
+    """The rounding errors measured in the steps of one Jacobian. They hold until the values have shrunk."""
+
+    def __init__(self) -> None:
+        self._levels: np.ndarray | float = 0.0
+        self._sizes: np.ndarray | float = 0.0
+
+    def levels(self, sizes: np.ndarray) -> np.ndarray | float:
+        if (sizes < self._sizes / 2).any():
+            self._levels = self._sizes = 0.0
+        return self._levels
+
+    def record(self, levels: np.ndarray, sizes: np.ndarray) -> None:
+        self._levels = np.fmax(self._levels, levels)
+        self._sizes = np.fmax(self._sizes, np.where(self._levels < _RESOLVED * sizes, sizes, 0))
+
+
 class Convergence:
     """Judges the steps of one solve in turn. Its arrays have an entry for each of the back end's components."""
 
@@ -29,7 +46,7 @@ class Convergence:
         self.sizes = self._peaks  # of the state after it
         self.pending = np.ones(len(self._peaks), bool)  # those that it left unconverged
         self.contraction = 0.0  # the worst ratio of its length to the one before, among those
-        self._stalls = 0
+        self.noise, self._stalls = Noise(), 0
 
     def solution(self, inverse: Inverse, state: np.ndarray, step: np.ndarray) -> np.ndarray | None:
         """The solution if this step, which `inverse` gave for `state`, reaches it."""
@@ -37,12 +54,14 @@ class Convergence:
         self.lengths, self.sizes = lengths, sizes = self.norms(step), self.norms(end)
         self._peaks = np.fmax(self._peaks, sizes)
         self.pending = pending = ~(lengths <= self.tolerance * sizes) | np.isinf(sizes)
+        pending &= ~(lengths <= NOISE_MARGIN * self.noise.levels(sizes))
         stalled = pending & ~(lengths < np.where(self._vanished(), _CONTRACTION**3, _CONTRACTION) * last)
         self._stalls = self._stalls + 1 if stalled.any() else 0
         is_converging = pending & ~stalled & (lengths < 1e-3 * sizes)  # then another step follows anyway
         if stalled.any() and not is_converging.any() and np.isfinite(sizes).all():
             if ((lengths <= max(self.tolerance, _RESOLVED) * sizes) & (sizes > 0)).any():
-                pending &= ~(lengths <= NOISE_MARGIN * self._rounding(inverse, state, step))
+                self.noise.record(self._rounding(inverse, state, step), sizes)
+                pending &= ~(lengths <= NOISE_MARGIN * self.noise.levels(sizes))
             if (stalled & pending & (self._stalls > 1 or self._vanished())).any():
                 pending &= ~self._is_absorbed(inverse, state, step)
         if not pending.any():

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 
 from hybridc_runtime.assembly.assembler import Operator
@@ -9,32 +11,51 @@ from hybridc_runtime.assembly.backend import Backend
 from hybridc_runtime.assembly.binding import Bound
 from hybridc_runtime.assembly.systems import Inverse, Timer
 
+_LOADS = {"assemble": "load", "stage": "stage_load"}
+
 
 class Equations:
-    """F(state) = 0 for the free and condensed unknowns. A load is -F."""
+    """F(state) = 0 for the free and condensed unknowns, from a family of kernels. A load is -F.
 
-    def __init__(self, backend: Backend, data: Bound, timer: Timer | None = None) -> None:
-        self.backend, self.assembler, self.data = backend, backend.assembler, data
-        self.timer = Timer() if timer is None else timer
+    A time step also sets `second`, which the kernels read, `added`, a further load, and `target`, the Dirichlet values.
+    """
+
+    def __init__(self, backend: Backend, data: Bound, family: str = "assemble") -> None:
+        self.backend, self.assembler, self.data, self.family = backend, backend.assembler, data, family
+        self.timer = Timer()
         self.fixed = slice(self.assembler.numbering.free, self.assembler.numbering.kept)
         self.matrix_data = self.assembler.compiled.manifest["matrix_data"]
+        self.second: np.ndarray | None = None
+        self.added: np.ndarray | None = None
+        self.target: np.ndarray | None = None
+
+    def copy(self) -> Equations:
+        return copy.copy(self)
 
     def fixed_values(self) -> np.ndarray:
         with self.timer("assemble"):
-            return self.assembler.fixed_values(self.data)
+            return self.assembler.fixed_values(self.data) if self.target is None else self.target
 
     def assembled(self, state: np.ndarray | None) -> tuple[Operator, np.ndarray]:
         """The Jacobian, and the condensed load. A linear problem has no state."""
         with self.timer("assemble"):
-            return self.assembler.assemble(self.data, state)
+            operator, vector = self.assembler.assemble(self.data, state, family=self.family, second=self.second)
+            if self.added is not None:
+                vector += self.assembler.condensed(operator, self.added)
+        return operator, vector
 
     def inverted(self, operator: Operator, state: np.ndarray | None) -> Inverse:
         with self.timer("solve"):
             return self.backend.inverse(operator, self.data, state)
 
     def load(self, state: np.ndarray | None, condensed_for: Inverse | None = None) -> np.ndarray:
+        operator = condensed_for.operator if condensed_for else None
         with self.timer("assemble"):
-            load = self.assembler.vector("load", self.data, state, condensed_for.operator if condensed_for else None)
+            in_kernel = operator if self.added is None else None
+            load = self.assembler.vector(_LOADS[self.family], self.data, state, in_kernel, second=self.second)
+            if self.added is not None:
+                load += self.added
+                load = self.assembler.condensed(operator, load) if operator else load
         load[self.fixed] = 0
         return load
 

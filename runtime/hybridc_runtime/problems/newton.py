@@ -10,12 +10,13 @@ import numpy as np
 from hybridc_runtime.assembly.chunks import NotFinite
 from hybridc_runtime.assembly.systems import Inverse, base_info
 from hybridc_runtime.errors import SolveError
-from hybridc_runtime.problems.convergence import NOISE_MARGIN, Convergence
+from hybridc_runtime.problems.convergence import NOISE_MARGIN, Convergence, Noise
 from hybridc_runtime.problems.equations import Equations
 
 _SHORTEST_STEP = 2.0**-20
 _DIRICHLET_GROWTH = 10  # a step towards the Dirichlet values is shortened only if the next would be far longer
 _NEAR = 3e-3  # after a relative step this short, the old factors may be enough to finish
+_CHORD_CONTRACTION = 0.2  # with slower convergence, new factors cost less than the substitutions
 _FINISHING_ERROR, _FINISHING_CONTRACTION = 1e-6, 1e-2  # they are if they need only a few substitutions
 
 
@@ -38,7 +39,7 @@ class Newton:
 
     def __init__(self, equations: Equations, options: NewtonOptions) -> None:
         self.equations, self.options, self.backend = equations, options, equations.backend
-        self.iterations = 0
+        self.iterations = self.factorisations = 0
         self._residuals: list[np.ndarray] = []  # by component
 
     def solve(self, state: np.ndarray) -> np.ndarray:
@@ -63,19 +64,33 @@ class Newton:
             before, now = self._residuals[-2:]
             if is_near or now.sum() <= 1e-6 * before.sum():
                 correction = equations.correction(self.inverse, state, load) if correction is None else correction
-                if (norms(correction) <= _FINISHING_ERROR * judge.sizes)[judge.pending].any():
-                    state, has_converged = self._finish(state, correction)
-                    if has_converged:
-                        return state
+                is_near = (norms(correction) <= _FINISHING_ERROR * judge.sizes)[judge.pending].any()
+                if is_near and (solution := self._finish(state, correction)) is not None:
+                    return solution
         if (solution := judge.zero_solution(self.inverse, state)) is not None:
             return solution
         raise self._failure(f"did not converge in {self.iterations} steps{self._pending_names()}.")
+
+    def solve_with(self, inverse: Inverse, noise: Noise, state: np.ndarray) -> tuple[np.ndarray | None, int]:
+        """The solution by the factors of an earlier Jacobian, or None if they converge slowly; and the steps taken."""
+        equations, self.inverse = self.equations, inverse
+        self._judge = Convergence(equations, self.options.tolerance, state)
+        self._judge.noise = noise
+        try:
+            gap = equations.fixed_values() - state[equations.fixed]
+            step = inverse.solve(equations.load(state, inverse), gap, equations.timer)
+            return self._substitute(state, step, _CHORD_CONTRACTION)
+        except SolveError:
+            return None, 0
+        finally:
+            del self.inverse
 
     def _step(self, state: np.ndarray, gap: np.ndarray) -> np.ndarray:
         equations = self.equations
         vars(self).pop("inverse", None)  # free the old factors before making new ones
         try:
             operator, vector = equations.assembled(state)
+            self.factorisations, self._judge.noise = self.factorisations + 1, Noise()
             self.inverse = equations.inverted(operator, state)
             step = self.inverse.solve(vector, gap, equations.timer)
         except SolveError as error:
@@ -139,26 +154,32 @@ class Newton:
         disturbance = norms(judge.defect(self.inverse, state, step, move))
         return bool((norms(correction - (1 - fraction) * step) <= NOISE_MARGIN * disturbance)[failing].all())
 
-    def _finish(self, state: np.ndarray, correction: np.ndarray) -> tuple[np.ndarray, bool]:
+    def _finish(self, state: np.ndarray, correction: np.ndarray) -> np.ndarray | None:
         """Go on with the last factors for as long as they converge fast. Together, those steps count as one."""
-        judge, start, before, misses = self._judge, state, self._judge.lengths, 0
-        for substitutions in range(self.options.iterations):
-            if (solution := judge.solution(self.inverse, state, correction)) is not None:
-                if substitutions:
-                    self.iterations += 1
-                else:  # the last step's own error was within the tolerance
-                    self._residuals.pop()
-                return solution, True
-            misses += not judge.contraction <= _FINISHING_CONTRACTION
-            if misses > 2:  # a component that is zero takes a few steps to lose the last solve's error
+        before = self._judge.lengths
+        solution, substitutions = self._substitute(state, correction, _FINISHING_CONTRACTION)
+        if solution is None:
+            self._judge.lengths = before
+        elif substitutions > 1:
+            self.iterations += 1
+        else:  # the last step's own error was within the tolerance
+            self._residuals.pop()
+        return solution
+
+    def _substitute(self, state: np.ndarray, step: np.ndarray, contraction: float) -> tuple[np.ndarray | None, int]:
+        judge, misses = self._judge, 0
+        for substitutions in range(1, self.options.iterations + 1):
+            if (solution := judge.solution(self.inverse, state, step)) is not None:
+                return solution, substitutions
+            misses += not judge.contraction <= contraction
+            if misses > 3:  # a component that is zero takes a few steps to lose the last solve's error
                 break
             try:
-                state = state + correction
-                correction = self.equations.correction(self.inverse, state)
+                state = state + step
+                step = self.equations.correction(self.inverse, state)
             except NotFinite:
                 break
-        judge.lengths = before
-        return start, False
+        return None, 0
 
     def info(self, solution: np.ndarray) -> dict[str, Any]:
         equations = self.equations

@@ -30,6 +30,7 @@ from hybridc_runtime.problems.empty_sets import warn_of_empty_tags
 from hybridc_runtime.problems.equations import Equations
 from hybridc_runtime.problems.linear import KeptFactors
 from hybridc_runtime.problems.newton import Newton, NewtonFailure, NewtonOptions
+from hybridc_runtime.problems.time.timed_data import depends_on_time
 from hybridc_runtime.quadrature import MAX_DEGREE
 
 Carriers = tuple[dict[str, Callable[[Union], Any]], ...]  # for the first guess, and for the data
@@ -177,4 +178,6 @@ def _compiled_for(module: Any, patches: Any) -> Compiled:
         )
     if compiled.manifest["type"] == "eigen":
         raise DataError("PatchSolver takes a Problem. For local eigenproblems, get each matrix from a Problem.")
+    if depends_on_time(compiled) or compiled.states:
+        raise DataError("PatchSolver takes steady problems without States. Pass earlier values as Coefficients.")
     return compiled

@@ -7,11 +7,13 @@ import copyreg
 import threading
 from collections.abc import Callable, Mapping
 from functools import cache
+from collections.abc import Iterator, Mapping
 from numbers import Complex, Real
 from types import MappingProxyType
 from typing import Any, ClassVar, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hybridc_runtime.assembly.assembler import Assembler
 from hybridc_runtime.assembly.backend import Backend, Guess
@@ -32,6 +34,9 @@ from hybridc_runtime.problems.empty_sets import warn_of_empty_tags
 from hybridc_runtime.problems.equations import Equations
 from hybridc_runtime.problems.linear import KeptFactors
 from hybridc_runtime.problems.newton import Newton, NewtonOptions
+from hybridc_runtime.problems.time.run import Run
+from hybridc_runtime.problems.time.schemes import Scheme
+from hybridc_runtime.problems.time.timed_data import data_at_t, depends_on_time
 from hybridc_runtime.quadrature import MAX_DEGREE
 from hybridc_runtime.solvers import Method, check_method, check_tolerance
 
@@ -176,9 +181,12 @@ class Solver:
         kind = self._compiled.manifest["type"]
         if kind == "eigen":
             raise DataError("This is an Eigenproblem. Call eigenpairs(count).")
+        if self._compiled.manifest.get("time"):
+            raise DataError("The form holds Dt. Call steps(initial, times, scheme).")
         if kind == "linear" and guess is not None:
             raise DataError("A linear problem takes no first guess. Give data by name, as in solve(f=1.0).")
-        return self._backend.bind(data), None if kind == "linear" else self._backend.initial_state(guess)
+        bound = data_at_t(self._backend, data) if depends_on_time(self._compiled) else self._backend.bind(data)
+        return bound, None if kind == "linear" else self._backend.initial_state(guess)
 
     def assemble(self, guess: Guess = None, /, **data: Any) -> System:
         """The condensed system, with `matrix`, `rhs` and `recover(x)`, for a linear solver of your own.
@@ -213,6 +221,27 @@ class Solver:
             state = newton.solve(state)
             info = newton.info(state)
         return self._backend.solution(bound, state, info)
+
+    def steps(self, initial: Guess, times: ArrayLike, scheme: Scheme, /, **data: Any) -> Iterator[Solution]:
+        """Step through time, and yield a solution, with its time in `.t`, at each of `times` after the first.
+
+        Args:
+            initial: The values at the first time: a solution, or a dictionary of data for some fields and states.
+                Fields without `Dt` follow from the others, and the rest start from zero.
+            times: Increasing times, on which the steps land.
+            scheme: One of `hc.schemes`.
+            **data: As for `solve`. A value may also hold SymPy's `t`, or be a function of `(x, t)`.
+
+        Example:
+            ```python
+            scheme = hc.schemes.BDF(2, dt=0.01)
+            for solution in solver.steps({"uT": u0}, [0, 0.5, 1], scheme, f=lambda x, t: t * x[0], g=0):
+                series.write(solution, solution.t)
+            ```
+        """
+        if self._compiled.manifest["type"] == "eigen":
+            raise DataError("This is an Eigenproblem. Call eigenpairs(count).")
+        return iter(Run(self._backend, self._newton, initial, times, scheme, data))
 
     def eigenpairs(self, count: Any = None, shift: Any = None, /, **data: Any) -> tuple[np.ndarray, list[Solution]]:
         """The eigenvalues of an `Eigenproblem` nearest to a number, ascending, and a solution for each.

@@ -1,0 +1,39 @@
+"""Tell an unstable scheme from a solution that truly grows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hybridc_runtime.errors import SolveError
+
+_GROWTH = 1e4  # no power of t up to the sixth grows as much while t grows fourfold
+
+
+class BlowUp(SolveError):
+    """The values grow without bound."""
+
+
+class Growth:
+    """An instability grows exponentially, in a mode that changes too fast for the step to resolve it."""
+
+    def __init__(self, norms: Callable[[np.ndarray], np.ndarray]) -> None:
+        self.norms, self._streak = norms, 0
+        self._peaks: np.ndarray | float = 0.0
+        self._marks: list[np.ndarray] = []  # the peaks when the streak's length was the last two powers of two
+
+    def check(self, values: np.ndarray, is_unresolved: Callable[[], np.ndarray]) -> None:
+        sizes = self.norms(values)
+        if not np.isfinite(sizes).all():
+            raise BlowUp("The solution has become infinite.")
+        growing = sizes > self._peaks
+        self._peaks = peaks = np.maximum(self._peaks, sizes)
+        if not growing.any():
+            return
+        unresolved = growing & is_unresolved()
+        self._streak = self._streak + 1 if unresolved.any() else 0
+        if self._streak >= 4 and (sizes > _GROWTH * self._marks[0])[unresolved & (self._marks[0] > 0)].any():
+            raise BlowUp("The solution grows exponentially, and faster than the steps can follow.")
+        if not self._streak & (self._streak - 1):
+            self._marks = [*self._marks[-1:], peaks] if self._streak > 1 else [peaks]
