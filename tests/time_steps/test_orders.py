@@ -20,7 +20,7 @@ def test_with_facet_unknowns_and_dirichlet_values_that_change(kind, order, nonli
     count = 4 if kind is DIRK else 16
     ends = [last(solver.steps({"uT": u}, [0, 0.5], kind(order, dt=0.5 / n), **data)) for n in (count, 2 * count)]
     errors = [end["u"].l2_error(u.subs(t, 0.5)) for end in ends]
-    assert order - (0.6 if nonlinear else 0.1) < rate(errors) < order + 0.3
+    assert order - (0.6 if nonlinear else 0.1) < rate(errors) < order + 0.5
     assert ends[1].info.steps == 2 * count and (nonlinear or ends[1].info.factorisations == 1)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any
 
@@ -43,6 +44,18 @@ class Backend:
     def agree(self, condition: bool) -> bool:
         """Whether it holds in every process."""
         return condition
+
+    def together(self) -> AbstractContextManager[None]:
+        """A block without communication. If it raises in any process, it does in all."""
+        return nullcontext()
+
+    def own_items(self, cells: np.ndarray) -> np.ndarray | slice:
+        """Which of these cells this process counts."""
+        return slice(None)
+
+    def by_cell(self, shares: np.ndarray, count: int) -> np.ndarray:
+        """The sums of the processes' rows for each cell: of this process if it has `count` cells, or else of all."""
+        return shares
 
     def collected(self, load: np.ndarray) -> np.ndarray:
         """The load with each entry whole in one process, and zero in the others."""

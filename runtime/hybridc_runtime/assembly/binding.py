@@ -37,11 +37,11 @@ def bind_one(view: MeshView, name: str, value: Any, quadrature_degree: int | Non
     if name in compiled.states:
         degree = compiled.state_degree(quadrature_degree)
         return bind_state(name, value, shape, compiled.state_components[name], view.mesh, degree)
-    return bind(name, value, shape, view.mesh, varying=varying, tags_of=_tags_meant(compiled, name))
+    return bind(name, value, shape, view.mesh, varying=varying, tags_of=tags_meant(compiled, name))
 
 
 @lru_cache(1024)
-def _tags_meant(compiled: Compiled, name: str) -> str | None:
+def tags_meant(compiled: Compiled, name: str) -> str | None:
     """Mesh files number cell and facet groups separately, so where a datum is used tells which a number means."""
     uses = [(use.site, use.mask) for kernel in compiled.kernels.values() for use in kernel.values if use.name == name]
     for kernel in compiled.kernels.values():

@@ -111,6 +111,7 @@ class Solution(Mapping[str, Any], Writable):
         self._pending = dict(entries)
         self._values: dict[str, Any] = {}
         self._lock = threading.RLock()
+        self._gradients: Callable[[str, str], Any] | None = None  # a solver sets it
 
     def __getitem__(self, name: str) -> Entry:
         entry = self.real_entry(name)
@@ -131,6 +132,28 @@ class Solution(Mapping[str, Any], Writable):
                 self._values[name] = self._pending[name]()
                 del self._pending[name]  # lets go of whatever it was computed from
         return self._values[name]
+
+    def gradient(self, output: str, control: str) -> Any:
+        """The derivative of a scalar integral among the outputs, by one adjoint solve. Under MPI it is collective.
+
+        Args:
+            output: The integral's name.
+            control: The name of a Constant that the form file lists in `Problem(controls=...)`.
+
+        Returns:
+            It in the form in which the Constant was given: a number or tensor, an array by cell, or a dict by tag.
+
+        Example:
+            ```python
+            slopes = solver.solve(rho=densities).gradient("compliance", "rho")
+            ```
+        """
+        if self._gradients is None:
+            raise DataError(
+                "gradient needs a form with Problem(controls=[...]), and a solution as Solver.solve returns it: "
+                "not a loaded or copied one."
+            )
+        return self._gradients(output, control)
 
     def write(self, path: str | os.PathLike[str], subdivisions: int = 0, fields: Sequence[str] | None = None) -> None:
         """Write a .vtu file for ParaView, in which each cell has points of its own, so jumps show.

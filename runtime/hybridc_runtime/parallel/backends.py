@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -92,6 +93,23 @@ class DistributedBackend(PetscBackend):
 
     def agree(self, condition: bool) -> bool:
         return on_all(self.layout.comm, condition)
+
+    def together(self) -> AbstractContextManager[None]:
+        return self.assembler.together()
+
+    def own_items(self, cells: np.ndarray) -> np.ndarray | slice:
+        return self.part.owned[cells]
+
+    def by_cell(self, shares: np.ndarray, count: int) -> np.ndarray:
+        part = self.part
+        if self.agree(count == part.num_cells) and not self.agree(count == part.total_cells):
+            halo = part.ownership.halo(part.dim)
+            halo.collect(shares)
+            halo.update(shares)
+            return shares
+        whole = np.zeros((part.total_cells, shares.shape[1]))
+        whole[part.cell_numbers] = shares
+        return self.total(whole)
 
     def _local(self, values: Mapping[str, Any], shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Any]:
         return {n: local_value(n, value, shapes[n], self.part) if n in shapes else value for n, value in values.items()}

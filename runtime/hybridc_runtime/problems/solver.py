@@ -5,9 +5,8 @@ from __future__ import annotations
 import cmath
 import copyreg
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cache
-from collections.abc import Iterator, Mapping
 from numbers import Complex, Real
 from types import MappingProxyType
 from typing import Any, ClassVar, cast
@@ -32,12 +31,14 @@ from hybridc_runtime.native.cpu import available_cores
 from hybridc_runtime.problems.eigen import eigenpairs
 from hybridc_runtime.problems.empty_sets import warn_of_empty_tags
 from hybridc_runtime.problems.equations import Equations
+from hybridc_runtime.problems.gradients import Gradients
 from hybridc_runtime.problems.linear import KeptFactors
 from hybridc_runtime.problems.newton import Newton, NewtonOptions
 from hybridc_runtime.problems.time.run import Run
 from hybridc_runtime.problems.time.schemes import Scheme
 from hybridc_runtime.problems.time.timed_data import data_at_t, depends_on_time
 from hybridc_runtime.quadrature import MAX_DEGREE
+from hybridc_runtime.reserved import TIME
 from hybridc_runtime.solvers import Method, check_method, check_tolerance
 
 
@@ -216,11 +217,17 @@ class Solver:
             with self._lock:
                 state = self._factors.solve(equations)
                 info = {**base_info(self._assembler, equations.timer), **self._factors.info}
+                inverse = self._factors.inverse
         else:
             newton = Newton(equations, self._newton)
             state = newton.solve(state)
-            info = newton.info(state)
-        return self._backend.solution(bound, state, info)
+            info, inverse = newton.info(state), None
+        solution = self._backend.solution(bound, state, info)
+        if TIME in bound:
+            solution.t = float(data["t"])
+        if self._compiled.manifest.get("controls"):
+            solution._gradients = Gradients(equations, state, inverse, data)
+        return solution
 
     def steps(self, initial: Guess, times: ArrayLike, scheme: Scheme, /, **data: Any) -> Iterator[Solution]:
         """Step through time, and yield a solution, with its time in `.t`, at each of `times` after the first.

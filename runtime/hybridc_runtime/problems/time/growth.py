@@ -8,7 +8,8 @@ import numpy as np
 
 from hybridc_runtime.errors import SolveError
 
-_GROWTH = 1e4  # no power of t up to the sixth grows as much while t grows fourfold
+_GROWTH = 1e4
+_POWER = 12  # of t; a smooth start from zero grows no faster
 
 
 class BlowUp(SolveError):
@@ -33,7 +34,11 @@ class Growth:
             return
         unresolved = growing & is_unresolved()
         self._streak = self._streak + 1 if unresolved.any() else 0
-        if self._streak >= 4 and (sizes > _GROWTH * self._marks[0])[unresolved & (self._marks[0] > 0)].any():
+        if self._streak >= 4 and self._exceeds(sizes)[unresolved].any():
             raise BlowUp("The solution grows exponentially, and faster than the steps can follow.")
         if not self._streak & (self._streak - 1):
             self._marks = [*self._marks[-1:], peaks] if self._streak > 1 else [peaks]
+
+    def _exceeds(self, sizes: np.ndarray) -> np.ndarray:
+        then = 1 << (self._streak - 1).bit_length() - 2
+        return (sizes > max(_GROWTH, (self._streak / then) ** _POWER) * self._marks[0]) & (self._marks[0] > 0)

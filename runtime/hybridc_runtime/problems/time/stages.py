@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from hybridc_runtime.problems.convergence import Noise
 from hybridc_runtime.assembly.backend import Backend
 from hybridc_runtime.assembly.systems import Inverse, Timer
 from hybridc_runtime.errors import SolveError
+from hybridc_runtime.problems.convergence import Noise
 from hybridc_runtime.problems.equations import Equations
 from hybridc_runtime.problems.linear import KeptFactors
 from hybridc_runtime.problems.newton import Newton, NewtonOptions
@@ -29,6 +29,8 @@ class Stages:
     A scheme combines values of y, and then asks for the state with dy/dt = rate (y - base). y is the state itself
     if the form allows that, which saves work, and else M(u, t).
     """
+
+    _jacobian: Inverse | None
 
     def __init__(self, backend: Backend, data: TimedData, options: NewtonOptions) -> None:
         self.backend, self.data, self.options, self.timer = backend, data, options, Timer()

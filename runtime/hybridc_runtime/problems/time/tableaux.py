@@ -7,7 +7,6 @@ from functools import cached_property
 from math import factorial, sqrt
 
 import numpy as np
-from numpy.polynomial import polynomial
 
 
 class Tableau:

@@ -1,0 +1,178 @@
+"""The derivative of a scalar output in a control, by one adjoint solve.
+
+With F(u, c) = 0 and Dirichlet values g(c), z solves A^T z = dJ/du on the unknowns that are not fixed, and then
+dJ/dc = (J's own derivative) - z . dF/dc + (dJ/du - A^T z) . dg/dc, the last on the fixed unknowns.
+"""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hybridc_runtime.assembly.binding import tags_meant
+from hybridc_runtime.assembly.groups import Group
+from hybridc_runtime.assembly.systems import Inverse
+from hybridc_runtime.checks import check_names
+from hybridc_runtime.errors import DataError
+from hybridc_runtime.fields import Field, bind
+from hybridc_runtime.manifest import GradientPart
+from hybridc_runtime.problems.equations import Equations
+
+
+class _Terms(NamedTuple):
+    """Derivatives in the value that one component of a control has on some entities, seen from these cells."""
+
+    component: int
+    kind: str
+    cells: np.ndarray
+    entities: np.ndarray
+    values: np.ndarray
+
+
+class Gradients:
+    """`inverse` is that of a linear solve. It serves for as long as the solver keeps it, so solutions stay small."""
+
+    def __init__(
+        self, equations: Equations, state: np.ndarray, inverse: Inverse | None, given: Mapping[str, Any]
+    ) -> None:
+        self.equations, self.assembler, self.backend = equations, equations.assembler, equations.backend
+        controls = self.assembler.compiled.manifest["controls"]
+        assert controls
+        self.controls, self.state = controls, state
+        self._kept = weakref.ref(inverse) if inverse else lambda: None
+        self._inverse: Inverse | None = None
+        self._forms = {name: _form_of(given.get(name, 0), self._shape(name)) for name in controls["names"]}
+        self._adjoints: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+
+    def _shape(self, control: str) -> tuple[int, ...]:
+        return self.assembler.compiled.data[control].shape
+
+    def __call__(self, output: str, control: str) -> Any:
+        check_names([output], self.controls["outputs"], "scalar integral among its outputs", "The problem")
+        check_names([control], self.controls["names"], "control", "The problem")
+        if output not in self._adjoints:
+            self._adjoints[output] = self._adjoint(output)
+        adjoint, reactions = self._adjoints[output]
+        terms = [
+            *self._terms(self.controls["outputs"][output], control, None, 1),
+            *self._terms(self.controls["residual"], control, adjoint, -1),
+            *self._boundary_terms(control, reactions.copy()),
+        ]
+        form = self._forms[control]
+        return self._by_tag(control, form, terms) if isinstance(form, dict) else self._summed(control, form, terms)
+
+    def _adjoint(self, output: str) -> tuple[np.ndarray, np.ndarray]:
+        """z, and dJ/du - A^T z, which is zero but on the fixed unknowns."""
+        equations, assembler, numbering = self.equations, self.assembler, self.assembler.numbering
+        load = np.zeros(numbering.size)
+        for field, terms in self._exported(self.controls["outputs"][output], None):
+            if isinstance(field, int):
+                is_global = assembler.compiled.fields[field].kind == "global"
+                entities = assembler.view.patches[terms.cells] if is_global else terms.entities
+                dofs = numbering.dofs(field, terms.component, entities, terms.cells)
+                load += np.bincount(dofs.ravel(), terms.values.ravel(), len(load))
+        load[numbering.void] = 0
+        inverse = self._inverse or self._kept()
+        if not self.backend.agree(inverse is not None) or inverse is None:
+            # The last factors of Newton's method are those of an earlier state, which is too far off for this.
+            state = None if assembler.compiled.manifest["type"] == "linear" else self.state
+            inverse = self._inverse = equations.inverted(equations.assembled(state)[0], state)
+        transposed, fixed = not assembler.symmetric, equations.fixed
+        vector = assembler.condensed(inverse.operator, self.backend.collected(load), transposed)
+        adjoint = inverse.solve(vector, np.zeros(fixed.stop - fixed.start), equations.timer, transposed)
+        reactions = np.zeros(numbering.size)
+        reactions[fixed] = vector[fixed] - inverse.operator.lift.T @ adjoint[: fixed.start]
+        reactions[numbering.void] = 0
+        return adjoint, self.backend.collected(reactions)
+
+    def _export(self, name: str, second: np.ndarray | None) -> Iterator[tuple[Group, _Terms]]:
+        """Each with a row for every entity of every item."""
+        site = self.assembler.compiled.kernels[name].export_site
+        with self.backend.together():
+            exported = self.assembler.export(name, self.equations.data, self.state, second=second)
+        for group, values in exported:
+            entities = group.entities(site)
+            cells = np.broadcast_to(group.cells[site.side][:, None], entities.shape)
+            yield group, _Terms(0, site.kind, cells, entities, values)
+
+    def _exported(self, parts: list[GradientPart], second: np.ndarray | None) -> Iterator[tuple[int | str, _Terms]]:
+        for part in parts:
+            for group, (_, kind, cells, entities, values) in self._export(part["kernel"], second):
+                own, start = self.backend.own_items(group.cells[0]), 0
+                for what, component, length in part["blocks"]:
+                    yield (
+                        what,
+                        _Terms(component, kind, cells[own], entities[own], values[own, :, start : start + length]),
+                    )
+                    start += length
+
+    def _terms(self, parts: list[GradientPart], control: str, second: np.ndarray | None, sign: int) -> Iterator[_Terms]:
+        wanted = [part for part in parts if any(block[0] == control for block in part["blocks"])]
+        for what, (component, kind, cells, entities, values) in self._exported(wanted, second):
+            if what == control:
+                yield _Terms(component, kind, cells.ravel(), entities.ravel(), sign * values.ravel())
+
+    def _boundary_terms(self, control: str, reactions: np.ndarray) -> Iterator[_Terms]:
+        """A later condition overrides an earlier one, and so does a later cell around one entity."""
+        assembler, numbering = self.assembler, self.assembler.numbering
+        slopes = [slope for slope in self.controls["conditions"] if slope["control"] == control]
+        for index, condition in reversed(list(enumerate(assembler.compiled.manifest["conditions"] if slopes else []))):
+            masks = assembler.compiled.kernels[condition["kernel"]].support or ()
+            own = [(slope["kernel"], slope["component"]) for slope in slopes if slope["condition"] == index]
+            for name, component in (*own, (condition["kernel"], None)):
+                left = reactions if component is None else reactions.copy()
+                for _, (_, kind, cells, entities, values) in reversed(list(self._export(name, None))):
+                    chosen = np.logical_and.reduce([assembler.view.mask(mask)[entities] for mask in masks])
+                    cells, entities, values = cells[chosen][::-1], entities[chosen][::-1], values[chosen][::-1]
+                    dofs = np.hstack(
+                        [numbering.dofs(condition["field"], c, entities, cells) for c in condition["components"]]
+                    )
+                    last = np.unique(dofs[:, 0], return_index=True)[1]
+                    if component is not None:
+                        yield _Terms(
+                            component, kind, cells[last], entities[last], (values * left[dofs]).sum(axis=1)[last]
+                        )
+                    left[dofs] = 0
+
+    def _summed(self, control: str, count: int | None, terms: list[_Terms]) -> float | np.ndarray:
+        shape, cells = self._shape(control), self.assembler.view.mesh.num_cells
+        by_cell = np.zeros((cells, int(np.prod(shape))))
+        for each in terms:
+            by_cell[:, each.component] += np.bincount(each.cells, each.values, cells)
+        if count is not None:
+            return self.backend.by_cell(by_cell, count).reshape(-1, *shape)
+        total = self.backend.total(by_cell.sum(axis=0)).reshape(shape)
+        return total if shape else float(total)
+
+    def _by_tag(self, control: str, forms: dict[Any, Any], terms: list[_Terms]) -> dict[Any, Any]:
+        view = self.assembler.view
+        numbers = {tag: float(number) for number, tag in enumerate(forms)}
+        parts: list[list[_Terms]] = [[] for _ in forms]
+        with self.backend.together():
+            try:
+                pieces = bind(
+                    control, numbers, (), view.mesh, varying=False, tags_of=tags_meant(view.compiled, control)
+                )
+            except DataError:
+                raise DataError(f"The tags of '{control}' overlap, so it has no derivative for each.") from None
+            for component, kind, *arrays in terms:
+                cells, entities, values = (each[arrays[2] != 0] for each in arrays)
+                where: Any = {} if kind == "cell" else {"entity_dim": view.dimension(kind), "entities": entities}
+                piece = pieces.at(np.zeros((view.mesh.dim, len(cells))), cells, **where)
+                for number, part in enumerate(parts):
+                    own = piece == number
+                    part.append(_Terms(component, kind, cells[own], entities[own], values[own]))
+        return {tag: self._summed(control, form, part) for (tag, form), part in zip(forms.items(), parts)}
+
+
+def _form_of(value: Any, shape: tuple[int, ...]) -> Any:
+    """None for one value, the length of an array by cell, or a dictionary of these. 0 stands for any length."""
+    if isinstance(value, Mapping):
+        return {tag: _form_of(piece, shape) for tag, piece in value.items()}
+    if value is None or isinstance(value, Field):  # under MPI, None stands for rank 0's array
+        return 0 if value is None else value.mesh.num_cells
+    found = np.shape(value)
+    return found[0] if found[1:] == shape and len(found) == len(shape) + 1 else None

@@ -1,0 +1,97 @@
+"""Gradients against central differences."""
+
+import copy
+import gc
+from functools import cache
+
+import numpy as np
+import pytest
+
+import hybridc as hc
+from hybridc import avg, dF, dot, dS, ds, dx, grad, jump
+
+PLANE = hc.Domain(2)
+MESH = hc.meshes.voronoi_square(3)
+MESH.tag_cells("west", lambda x: x[0] < 0.5)
+MESH.tag_cells("east", lambda x: x[0] >= 0.5)
+RANDOM = np.random.default_rng(0)
+DATA = {
+    "K": RANDOM.uniform(1, 2, MESH.num_cells),
+    "b": np.array([1.0, -2.0]),
+    "g": {"left": 1.0, "bottom": -0.5},
+    "s": {"west": 2.0, "east": RANDOM.uniform(1, 2, MESH.num_cells)},
+}
+
+
+@cache
+def compiled(nonlinear):
+    """Not symmetric, with controls in a local operator, in two conditions, in the load and in the outputs."""
+    cells, facets = hc.CellSpace(PLANE, 1), hc.FacetSpace(PLANE, 1)
+    U = hc.MixedSpace(uT=cells, uF=facets, mean=hc.GlobalSpace(PLANE))
+    (uT, uF, mean), (vT, vF, other) = hc.TrialFunctions(U), hc.TestFunctions(U)
+    K, g, s = (hc.Constant(PLANE, name) for name in "Kgs")
+    b, n, x = hc.Constant(PLANE, "b", shape=(2,)), hc.FacetNormal(PLANE), hc.SpatialCoordinate(PLANE)
+
+    @hc.local_operator(hc.CellSpace(PLANE, 0, shape=(2,)))
+    def flux(q, w, uT, uF):
+        return dot(q, w) / (K + x[0]) * dx == uF * dot(w, n) * dF
+
+    F = dot(flux(uT, uF), flux(vT, vF)) * dx + 5 * (uT - uF) * (vT - vF) * dF
+    F += (dot(b, grad(uT)) - s**2 + mean + (K * uT**3 if nonlinear else 0)) * vT * dx + (2 * mean - uT) * other * dx
+    bcs = [hc.DirichletBC(uF, g**2 * x[0] + g, ("left", "bottom")), hc.DirichletBC(uF, K * b[0] * x[1], "left")]
+    outputs = {
+        "inside": (s * uT**2 + mean + dot(flux(uT, uF), b)) * dx,
+        "facets": K * uF**2 * ds + avg(K) * jump(uT) ** 2 * dS,
+        "u": uT,
+    }
+    return hc.compile(hc.Problem(F == 0, bcs=bcs, outputs=outputs, controls=[K, b, g, s]))
+
+
+def along(value, direction, step):
+    if isinstance(value, dict):
+        return {tag: along(value[tag], direction[tag], step) for tag in value}
+    return value + step * direction
+
+
+def pairing(gradient, direction):
+    if isinstance(gradient, dict):
+        return sum(pairing(gradient[tag], direction[tag]) for tag in direction)
+    assert np.shape(gradient) == np.shape(direction)
+    return np.sum(gradient * direction)
+
+
+def like(value):
+    return (
+        {tag: like(v) for tag, v in value.items()} if isinstance(value, dict) else RANDOM.normal(size=np.shape(value))
+    )
+
+
+@pytest.mark.parametrize("nonlinear", [False, True])
+@pytest.mark.parametrize(("control", "value"), [*DATA.items(), ("K", 1.5), ("g", 0.7), ("b", RANDOM.random((16, 2)))])
+def test_gradients_have_the_form_of_the_value(control, value, nonlinear):
+    solver, data, direction = compiled(nonlinear).Solver(MESH), {**DATA, control: value}, like(value)
+    solution = solver.solve(**data)
+    gradients = {output: solution.gradient(output, control) for output in ("inside", "facets")}
+    ahead, behind = (solver.solve(**{**data, control: along(value, direction, step)}) for step in (1e-5, -1e-5))
+    for output, gradient in gradients.items():
+        assert pairing(gradient, direction) == pytest.approx((ahead[output] - behind[output]) / 2e-5, rel=1e-7)
+
+
+@pytest.mark.parametrize("options", [{}, {"condense": False}, {"linear_solver": "iterative"}])
+def test_a_solution_outlives_its_factors(options):
+    solver = compiled(False).Solver(MESH, **options)
+    right, later = solver.solve(**DATA).gradient("inside", "K"), solver.solve(**DATA)
+    solver.solve(**{**DATA, "K": 7})
+    gc.collect()
+    np.testing.assert_allclose(later.gradient("inside", "K"), right, rtol=1e-9)
+    np.testing.assert_allclose(compiled(False).Solver(MESH).solve(**DATA).gradient("inside", "K"), right, rtol=1e-8)
+
+
+def test_what_has_no_gradient_is_refused():
+    solution = compiled(False).Solver(MESH).solve(**DATA)
+    with pytest.raises(hc.DataError, match="no scalar integral .* named 'u'"):
+        solution.gradient("u", "K")
+    with pytest.raises(hc.DataError, match="Did you mean 'K'"):
+        solution.gradient("inside", "k")
+    with pytest.raises(hc.DataError, match="not a loaded or copied one"):
+        copy.deepcopy(solution).gradient("inside", "K")
