@@ -22,6 +22,7 @@ from hybridc.language.terminals import Data
 from hybridc_runtime.errors import FormError
 
 COORDINATES = sympy.symbols("x y z", real=True)
+TIME = sympy.Symbol("t", real=True)
 _MAX_NODES = 20_000
 _MAX_ENTRIES = 1_000
 _MAX_EXACT_INTEGER = 1_000  # larger numbers become floats, so no power can have millions of digits
@@ -45,18 +46,10 @@ def entrywise(function: Callable[..., Any], *values: np.ndarray) -> np.ndarray:
 
 def _count_nodes(expr: sympy.Basic, counted: dict[sympy.Basic, int]) -> int:
     if expr not in counted:
-        if isinstance(expr, sympy.Expr) and expr.is_number:
-            _check_number(expr)
+        if isinstance(expr, sympy.Expr) and expr.is_number and not cmath.isfinite(complex(expr)):
+            raise Meaningless("a number in it is undefined or too large")
         counted[expr] = 1 + sum(_count_nodes(argument, counted) for argument in expr.args)
     return counted[expr]
-
-
-def _check_number(number: sympy.Expr) -> None:
-    value = complex(number)
-    if not cmath.isfinite(value):
-        raise Meaningless("a number in it is undefined or too large")
-    if value.imag:
-        raise Meaningless("a number in it is complex")
 
 
 def bounded(value: np.ndarray) -> np.ndarray:
@@ -112,14 +105,22 @@ def power(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def _diff(a: np.ndarray, coordinate: np.ndarray) -> np.ndarray:
-    if coordinate.ndim or coordinate.item() not in COORDINATES:
-        raise Meaningless("diff takes an expression and one of x, y, z")
+    if coordinate.ndim or coordinate.item() not in (*COORDINATES, TIME):
+        raise Meaningless("diff takes an expression and one of x, y, z, t")
     return entrywise(sympy.diff, a, coordinate)
 
 
 def _with_arguments(count: int, apply: Callable[..., np.ndarray], *first: object) -> Callable[..., np.ndarray]:
     """A function whose signature shows how many arguments it takes."""
     return (lambda a: apply(*first, a)) if count == 1 else (lambda a, b: apply(*first, a, b))
+
+
+def _conjugate(a: np.ndarray) -> np.ndarray:
+    return entrywise(lambda entry: entry.conjugate() if is_complex(entry) else entry, a)
+
+
+def is_complex(entry: sympy.Expr) -> bool:
+    return any(isinstance(n, sympy.Expr) and n.is_number and complex(n).imag for n in sympy.preorder_traversal(entry))
 
 
 def _bessel(order: np.ndarray, a: np.ndarray) -> np.ndarray:
@@ -131,6 +132,7 @@ def _bessel(order: np.ndarray, a: np.ndarray) -> np.ndarray:
 def functions(dim: int) -> dict[str, Callable[..., np.ndarray]]:
     same_name = "sin cos tan asin acos atan sinh cosh tanh exp log sqrt sign erf"
     unary = {name: getattr(sympy, name) for name in same_name.split()} | {"ln": sympy.log, "abs": sympy.Abs}
+    unary |= {"conj": sympy.conjugate, "real": sympy.re, "imag": sympy.im}
     binary = {"atan2": sympy.atan2, "min": sympy.Min, "max": sympy.Max}
     tensorial = dict.fromkeys(("tr", "sym", "skew", "dev", "transpose", "grad", "div", "curl"), 1)
     tensorial |= dict.fromkeys(("dot", "inner", "outer", "cross"), 2)
@@ -139,4 +141,6 @@ def functions(dim: int) -> dict[str, Callable[..., np.ndarray]]:
         **{name: _with_arguments(2, entrywise, function) for name, function in binary.items()},
         **{name: _with_arguments(n, from_language, getattr(language, name), dim) for name, n in tensorial.items()},
     }
+    inner, outer = known["inner"], known["outer"]  # the stand-ins are real, so these two conjugate here
+    known |= {"inner": lambda a, b: inner(a, _conjugate(b)), "outer": lambda a, b: outer(_conjugate(a), b)}
     return {**known, "laplacian": lambda a: known["div"](bounded(known["grad"](a))), "diff": _diff, "besselj": _bessel}

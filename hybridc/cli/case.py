@@ -15,16 +15,18 @@ import sympy
 
 from hybridc.cli import calculus
 from hybridc.cli.formulas import Formulas, as_sympy, limited_time
-from hybridc.cli.options import UsageError, each_once, solver_options
+from hybridc.cli.options import UsageError, default_of, each_once, solver_options
 from hybridc.jit.compiling import compile
 from hybridc.jit.form_files import FormDefinition
 from hybridc.language import Problem
 from hybridc.language.forms import Form
+from hybridc.language.terminals import Data
 from hybridc_runtime import Solver
 from hybridc_runtime.checks import did_you_mean
 from hybridc_runtime.errors import DataError, FormError, HybridcWarning
 from hybridc_runtime.fields import Field, Solution
 from hybridc_runtime.mesh import Mesh
+from hybridc_runtime.reserved import TIME
 
 _NAMED = re.compile(r"\s*([^=<>!]+?)\s*=(?!=)(.*)", re.DOTALL)
 _ZERO_MEAN_TOLERANCE = 1e-7
@@ -43,6 +45,12 @@ def _broken_gradient(value: np.ndarray, dim: int) -> np.ndarray:
 
     axes = map(calculus.tensor, calculus.COORDINATES[:dim])
     return np.stack([calculus.entrywise(without_jumps, value, x) for x in axes], axis=-1)
+
+
+def _at(value: Any, time: float) -> Any:
+    if isinstance(value, dict):
+        return {tag: _at(piece, time) for tag, piece in value.items()}
+    return value.subs(sympy.Symbol("t"), time)
 
 
 def _mean_difference(field: Field, exact: sympy.Expr, error: float, volume: float) -> float:
@@ -64,16 +72,23 @@ class Case:
         self._form, self._options = form, solver_options(arguments)
         self.shifted_to_zero_mean: set[str] = set()
 
+        nodes = (node for node in self.problem.nodes if isinstance(node, Data))
+        self.is_timed = bool(self.problem.evolution) or any(node.datum.name == TIME for node in nodes)
+        declared = self.problem.data | self.problem.states
+        initial = each_once(getattr(arguments, "initial", None) or (), "--initial")
         given = each_once(arguments.data, "--set")
         exact = each_once(map(self._named, arguments.exact), "--exact")
         self._check_names(given, exact)
         self._parameters = form.with_defaults(parameters)
         numbers = {name: value for name, value in self._parameters.items() if type(value) in (int, float)}
-        defaults = {n: np.reshape(d.default, d.shape) for n, d in self.problem.data.items() if d.default is not None}
-        self._formulas = Formulas(given | exact, numbers | defaults, dim)
+        defaults = {name: default_of(datum) for name, datum in declared.items() if datum.default is not None}
+        texts = given | exact | {f"initial {name}": text for name, text in initial.items()}
+        known = ({"t": calculus.TIME} if self.is_timed else {}) | numbers | defaults
+        self._formulas = Formulas(texts, known, dim, self.problem.is_complex)
         with limited_time():
             self._exact = {name: self._exact_with_gradient(name) for name in exact}
             self.data = {name: as_sympy(self._formulas[name]) for name in given}
+            self.initial = {name: _at(as_sympy(self._formulas[f"initial {name}"]), 0) for name in initial}
             if exact and (manufactured := getattr(form.module, "manufactured", None)):
                 self.data = self._manufactured_data(manufactured, {*given, *exact, *defaults}) | self.data
         if missing := [name for name in self.problem.data if name not in self.data and name not in defaults]:
@@ -88,7 +103,7 @@ class Case:
 
     def _check_names(self, given: Mapping[str, str], exact: Mapping[str, str]) -> None:
         for option, names, known, what in (
-            ("--set", given, list(self.problem.data), "data"),
+            ("--set", given, [*self.problem.data, *self.problem.states], "data"),
             ("--exact", exact, list(_field_shapes(self.problem)), "field"),
         ):
             for name in (name for name in names if name not in known):
@@ -141,7 +156,8 @@ class Case:
     def errors(self, solution: Solution) -> dict[str, float]:
         """The L2 error of each field with an exact value, and the H1 seminorm of the error where it has one."""
         errors = {}
-        for name, (value, gradient) in self._exact.items():
+        for name, pair in self._exact.items():
+            value, gradient = (each if solution.t is None else _at(each, solution.t) for each in pair)
             field = solution[name]
             errors[f"L2({name})"] = self._l2_error(name, field, value)
             if field.entity_dim == self.problem.dim:
@@ -152,7 +168,7 @@ class Case:
         """A scalar that a global multiplier holds at mean zero is known only up to a constant."""
         error: float = field.l2_error(exact)
         has_multiplier = any(unknown.space.kind == "global" for unknown in self.problem.unknowns)
-        if has_multiplier and not field.shape and field.entity_dim == self.problem.dim:
+        if has_multiplier and not (field.shape or field.is_complex) and field.entity_dim == self.problem.dim:
             volume = float(field.mesh.cell_volumes.sum())
             if abs(field.integrate()) <= _ZERO_MEAN_TOLERANCE * math.sqrt(volume) * max(field.l2_error(0), error):
                 self.shifted_to_zero_mean.add(name)

@@ -123,6 +123,8 @@ def converge(arguments: argparse.Namespace) -> None:
     case = Case(form, arguments, first.dim)
     if isinstance(case.problem, Eigenproblem):
         raise UsageError("converge does not take an eigenproblem. `hybridc solve` prints its eigenvalues.")
+    if case.is_timed:
+        raise UsageError("converge takes steady problems. `hybridc solve --until T --exact ...` prints errors in time.")
     levels: list[Level] = []
     for mesh in chain([first], meshes):
         solution = case.solver(mesh).solve(**case.data)

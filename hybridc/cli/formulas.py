@@ -76,8 +76,8 @@ def _tag(node: ast.expr | None) -> Any:
 class Formulas:
     """`texts` are the user's definitions. They hide `known` values, which hide the constants; nothing hides x, y, z."""
 
-    def __init__(self, texts: Mapping[str, str], known: Mapping[str, Any], dim: int) -> None:
-        self._texts, self._dim = dict(texts), dim
+    def __init__(self, texts: Mapping[str, str], known: Mapping[str, Any], dim: int, is_complex: bool = False) -> None:
+        self._texts, self._dim, self._is_complex = dict(texts), dim, is_complex
         self._coordinates = {str(x): tensor(x) for x in calculus.COORDINATES[:dim]}
         self._functions = calculus.functions(dim)
         constants = {"pi": sympy.pi, "π": sympy.pi, "e": sympy.E, "I": sympy.eye(dim).tolist(), **known}
@@ -114,12 +114,17 @@ class Formulas:
         raise UsageError(f"Cannot use {name} = {quoted(text)}: {str(cause).strip().rstrip('.')}.".replace("?.", "?"))
 
     def _value(self, node: ast.expr) -> np.ndarray:
-        return calculus.bounded(self._evaluate(node))
+        value = calculus.bounded(self._evaluate(node))
+        if not self._is_complex and any(map(calculus.is_complex, value.flat)):
+            raise Meaningless("a number in it is complex")
+        return value
 
     def _evaluate(self, node: ast.expr) -> np.ndarray:
         match node:
             case ast.Constant(int() | float() as number) if not isinstance(number, bool):
                 return tensor(sympy.Float(number, 17) if isinstance(number, float) else number)
+            case ast.Constant(complex() as number):
+                return tensor(sympy.I * (1 if number == 1j else sympy.Float(number.imag, 17)))
             case ast.Name(name):
                 return self._look_up(name)
             case ast.UnaryOp(ast.USub(), operand):
@@ -200,6 +205,6 @@ def as_sympy(value: Value) -> Any:
     """A scalar, column, matrix or array in the plain symbols that `sympy.symbols("x y z")` gives."""
     if isinstance(value, dict):
         return {tag: as_sympy(piece) for tag, piece in value.items()}
-    plain = {x: sympy.Symbol(x.name) for x in calculus.COORDINATES}
+    plain = {x: sympy.Symbol(x.name) for x in (*calculus.COORDINATES, calculus.TIME)}
     entries = entrywise(lambda entry: sympy.sympify(entry, strict=True).xreplace(plain), value).tolist()
     return entries if value.ndim == 0 else sympy.Matrix(entries) if value.ndim < 3 else sympy.Array(entries)

@@ -11,7 +11,7 @@ from string import Template
 import hybridc_examples
 import numpy as np
 
-from hybridc.cli.options import Commands, UsageError, add_command
+from hybridc.cli.options import Commands, UsageError, add_command, default_of
 from hybridc.jit import load_problem
 from hybridc.jit.sources import TEMPLATES
 from hybridc.language import Eigenproblem
@@ -21,6 +21,7 @@ from hybridc_runtime.checks import did_you_mean
 
 _SCRIPT_PREFIX = "run_"
 _SOLVE = "solution = solver.solve(**data)"
+_STEPS = "*_, solution = solver.steps({}, [0, 0.1], hc.schemes.BDF(2, dt=0.01), **data)  # {} starts from zero"
 _EIGENPAIRS = "values, solutions = solver.eigenpairs(6, **data)\nprint(values)\nsolution = solutions[0]"
 
 
@@ -58,7 +59,7 @@ def _with_neighbours(files: list[Path]) -> list[Path]:
 
 def _sample_value(datum: Datum, is_boundary_value: bool, dim: int) -> str:
     if datum.default is not None:
-        return repr(np.reshape(datum.default, datum.shape).tolist())
+        return repr(default_of(datum).tolist())
     if is_boundary_value:
         return repr(np.zeros(datum.shape).tolist())
     if datum.varying and datum.shape == (dim,):  # a swirl, since a constant force may be balanced by a pressure
@@ -75,7 +76,7 @@ def _generic_script(form_file: Path) -> str:
         name=form_file.stem,
         mesh="voronoi_square(32)" if problem.dim == 2 else 'unit_cube(8, cell="hex")',
         data="".join(data),
-        solve=_EIGENPAIRS if isinstance(problem, Eigenproblem) else _SOLVE,
+        solve=_EIGENPAIRS if isinstance(problem, Eigenproblem) else _STEPS if problem.evolution else _SOLVE,
     )
 
 

@@ -9,6 +9,9 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
+
+from hybridc.language.terminals import Datum
 from hybridc_runtime.errors import HybridcError
 
 Commands = Any  # what ArgumentParser.add_subparsers returns has no public name
@@ -19,6 +22,7 @@ expressions:
   They are read as mathematics and never run as code. They may hold
     x y z pi e, numbers, + - * / ^ **, vectors [a, b], matrices [[a, b], [c, d]], I, u[0]
     sin cos tan asin acos atan atan2 sinh cosh tanh exp log sqrt abs sign min max erf besselj
+    t in a form that depends on time; 1j conj real imag in a complex one
     grad div curl laplacian diff(u, x) dot inner outer cross tr sym skew dev transpose
     1 if x < 0.5 else 10, values by tag as {steel: 210, 3: 70}, and the names given to --set and --exact
 """
@@ -112,14 +116,20 @@ def add_solver_options(parser: argparse.ArgumentParser) -> None:
         help="the exact value of a field, by default of the first output; may be repeated",
     )
     parser.add_argument("--linear-solver", choices=("auto", "direct", "iterative", "petsc"), default="auto")
+    parser.add_argument("--tolerance", type=float, metavar="X", help="the linear solver's relative residual")
     parser.add_argument("--threads", type=whole_number(1), metavar="N", help="default: every core")
     parser.add_argument(
         "--quadrature-degree", type=whole_number(0), metavar="N", help="the rule for varying data and for errors"
     )
 
 
+def default_of(datum: Datum) -> np.ndarray:
+    pairs = np.reshape(datum.default or (), (*datum.shape, -1))
+    return np.asarray(pairs @ [1, 1j] if pairs.shape[-1] == 2 else pairs[..., 0])
+
+
 def solver_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    return {name: getattr(arguments, name) for name in ("linear_solver", "threads", "quadrature_degree")}
+    return {name: getattr(arguments, name) for name in ("linear_solver", "tolerance", "threads", "quadrature_degree")}
 
 
 def check_output(path: Path, inputs: Iterable[str] = ()) -> None:
