@@ -13,20 +13,28 @@ if TYPE_CHECKING:
 
 
 def read_mesh(
-    path: str | os.PathLike[str], *, repair: bool = True, tag_array: str | None = None, comm: Comm | None = None
+    path: str | os.PathLike[str],
+    *,
+    repair: bool = True,
+    tag_array: str | None = None,
+    periodic: bool = False,
+    curved: bool = False,
+    comm: Comm | None = None,
 ) -> Mesh:
     """Read a mesh in the format that the file's extension names.
 
     Args:
-        path: The file.
+        path: The file, or the folder of an OpenFOAM case.
         repair: False leaves coincident points and unlisted hanging vertices alone, which keeps a slit open.
         tag_array: The cell array whose values are tags. It is needed only when several could be meant.
+        periodic: Whether to apply the file's own pairing of opposite sides.
+        curved: Whether to keep the curved boundary facets of a higher-order mesh.
         comm: An MPI communicator. Each rank then gets its own part of the mesh.
 
     Example:
         `mesh = hc.read_mesh("plate.msh")`
     """
-    options = ReadOptions(repair, tag_array)
+    options = ReadOptions(repair, tag_array, periodic, curved)
     if comm is None:
         return read(Mesh, path, options)
     from hybridc_runtime.parallel.distribution import read_distributed

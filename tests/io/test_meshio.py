@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pytest
 
-from hybridc_runtime.errors import HybridcWarning, MeshError
+from hybridc_runtime.errors import MeshError
 from hybridc_runtime.mesh import Mesh
 from hybridc_runtime.reading import read_mesh
 
@@ -13,21 +13,6 @@ meshio = pytest.importorskip("meshio")
 
 POINTS = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [2, 0, 0]], float)
 CELLS = [("line", [[3, 0]]), ("quad", [[0, 1, 2, 3]]), ("triangle", [[1, 4, 2]])]
-ABAQUS = """*NODE
-1, 0, 0
-2, 1, 0
-3, 1, 1
-4, 0, 1
-5, 2, 0
-*ELEMENT, TYPE=CPS3
-1, 1, 2, 3
-*ELEMENT, TYPE=CPS3, ELSET=steel
-2, 1, 3, 4
-*ELEMENT, TYPE=CPS3, ELSET=steel
-3, 2, 5, 3
-*ELSET, ELSET=ends
-1, 3
-"""
 
 
 def test_sets_and_arrays_become_tags():
@@ -62,15 +47,6 @@ def test_other_formats_read_and_end_when_cut_short(tmp_path, suffix):
             read_mesh(path)
 
 
-def test_abaqus_sets_are_put_right_or_reported(put):
-    mesh = read_mesh(put("m.inp", ABAQUS))
-    assert mesh.cells_tagged("steel").tolist() == [1, 2] and mesh.cells_tagged("ends").tolist() == [0, 2]
-    with pytest.warns(HybridcWarning, match="'both'"):
-        assert "both" not in read_mesh(put("m.inp", ABAQUS + "*ELSET, ELSET=both\nsteel, ends\n")).cell_tags
-    with pytest.raises(MeshError, match="one flat part"):
-        read_mesh(put("m.inp", ABAQUS + ABAQUS))
-
-
 def test_errors(put, monkeypatch):
     with pytest.raises(MeshError, match="expected a meshio.Mesh"):
         Mesh.from_meshio("m.msh")
@@ -78,4 +54,4 @@ def test_errors(put, monkeypatch):
         Mesh.from_meshio(meshio.Mesh(POINTS, [("triangle", [[0, 1, 9]])]))
     monkeypatch.setitem(sys.modules, "meshio", None)
     with pytest.raises(MeshError, match="pip install meshio"):
-        read_mesh(put("m.inp", ABAQUS))
+        read_mesh(put("m.ply", "ply"))

@@ -102,10 +102,50 @@ def test_tiny_facets_and_slivers_are_left_alone(dim, scale, shift, rotation, reb
             np.testing.assert_allclose(moved.cell_volumes, mesh.cell_volumes * scale**dim, rtol=1e-4)
 
 
-def test_single_precision_voronoi_cells_are_accepted(rebuilt, assert_sound):
+def test_points_are_judged_at_the_precision_of_their_type(rebuilt, assert_sound):
     mesh = meshes.random_voronoi(300, 3)
+    singles = mesh.points.astype(np.float32)
+    assert rebuilt(mesh, singles).transformed(lambda x: 1e3 * x[::-1]).num_facets == mesh.num_facets
     with pytest.warns(HybridcWarning, match="warped"):
-        assert_sound(rebuilt(mesh, mesh.points.astype(np.float32)), 1, 6)
+        assert_sound(rebuilt(mesh, singles.astype(float)), 1, 6)
+
+
+@pytest.mark.parametrize("plane", [meshes.unit_square(5, "quad"), meshes.voronoi_square(3)], ids=["quads", "hexagons"])
+@pytest.mark.parametrize("axes", [[0, 1, 2], [2, 0, 1]])
+def test_thin_folded_layers_do_not_overlap(plane, axes, assert_sound):
+    def fold(x):
+        return np.array([1e3 * x[0], 1e3 * x[1], x[2] + 10 * np.sin(3 * x[0]) * np.cos(4 * x[1])])[axes]
+
+    with pytest.warns(HybridcWarning, match="warped"):
+        assert_sound(meshes.extrude(plane, 3).transformed(fold), 1e6)
+
+
+def test_warped_faces_may_share_two_edges(assert_sound):
+    points = [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1], [0.5, -0.3, -0.3]]
+    faces = [[0, 3, 2, 1, 8], [0, 8, 1, 5, 4], [4, 5, 6, 7], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]]
+    with pytest.warns(HybridcWarning, match="warped"):
+        mesh = Mesh.from_polyhedra(points, [faces])
+    assert_sound(mesh)
+    assert 1 < mesh.cell_volumes[0] < 1.25 and len(mesh.points) == 9
+
+
+def test_a_collapsed_cell_is_dropped_and_its_neighbours_meet(bricks, assert_sound):
+    points, cells = bricks(((0, 0, 0), (1, 1, 1)), ((0, 0, 1), (1, 1, 1)), ((0, 0, 1), (1, 1, 3)))
+    with pytest.warns(HybridcWarning, match="dropped 1 collapsed cell"):
+        mesh = Mesh.from_polyhedra(points, cells, cell_tags={"shale": [1], "sand": [2]})
+    assert_sound(mesh, 3, 14)
+    assert {tag: cells.tolist() for tag, cells in mesh.cell_tags.items()} == {"shale": [], "sand": [1]}
+    with pytest.raises(MeshError, match="cell 1 has zero volume"):
+        Mesh.from_polyhedra(points, cells, repair=False)
+
+
+def test_huge_cells_are_built_or_refused_without_clipping_ears(monkeypatch):
+    monkeypatch.delattr("hybridc_runtime.mesh.triangulation.clip_ears")
+    angles = np.arange(40_000) * 2 * np.pi / 40_000
+    circle = np.column_stack([np.cos(angles), np.sin(angles)])
+    assert Mesh.from_polygons(circle[::4], [range(10_000)]).cell_volumes == pytest.approx([np.pi])
+    with pytest.raises(MeshError, match="cell 0 has 40000 facets; the limit is 10000"):
+        Mesh.from_polygons(circle, [range(40_000)])
 
 
 def test_warped_faces_are_split_alike_for_both_cells(assert_sound):

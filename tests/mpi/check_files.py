@@ -49,7 +49,7 @@ def with_header(**changes):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (with_header(version=2), "Upgrade hybridc"),
+        (with_header(version=3), "Upgrade hybridc"),
         (with_header(parts=8), "8 parts, but the number of ranks is 3"),
         (lambda name, text: text[:-9] if name == "2/points.npy" else text, "damaged"),
         (lambda name, text: text[:-1] + b"\x7f" if name == "1/facet_vertices.npy" else text, "out of range"),

@@ -20,11 +20,10 @@ from hybridc_runtime.fields.grids import Writable
 from hybridc_runtime.fields.pictures import Component, plot_field
 from hybridc_runtime.fields.polynomial import Polynomials
 from hybridc_runtime.fields.sampled import PointValues
-from hybridc_runtime.fields.sampling import simplex_batches
+from hybridc_runtime.fields.sampling import rule_batches
 from hybridc_runtime.fields.topology import entity_name, same_mesh
 from hybridc_runtime.fields.values import Shape
 from hybridc_runtime.mesh.pictures import chosen_cells
-from hybridc_runtime.quadrature import simplex_rule
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -212,14 +211,15 @@ class Field(MeshFunction, Writable):
 
     def _integrals(self, integrand: Callable[..., np.ndarray], shape: Shape, degree: int) -> np.ndarray:
         """One integral for each row of the field."""
-        reference, weights = simplex_rule(self.entity_dim, degree)
         totals = np.zeros((self._num_rows(), *shape))
-        for batch in simplex_batches(self.mesh, self.entity_dim, self.sided, len(weights)):
+        for batch, reference, weights in rule_batches(self.mesh, self.entity_dim, self.sided, degree):
             entities = None if self.entity_dim == self.mesh.dim else batch.entities[None]
             values = integrand(
                 batch.points(reference), batch.cells[None], entity_dim=self.entity_dim, entities=entities
             )
-            np.add.at(totals, batch.rows, np.moveaxis((weights @ values) * batch.measures(), -1, 0))
+            densities = batch.densities(reference)
+            sums = (weights @ values) * densities[0] if len(densities) == 1 else weights @ (values * densities)
+            np.add.at(totals, batch.rows, np.moveaxis(sums, -1, 0))
         return totals
 
 

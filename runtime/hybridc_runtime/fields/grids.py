@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping
+from functools import partial
 from math import prod
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,10 +17,12 @@ from hybridc_runtime.fields.function import MeshFunction
 from hybridc_runtime.fields.sampling import BATCH_POINTS, lattice, simplex_batches
 from hybridc_runtime.fields.topology import owning_cells
 from hybridc_runtime.io import cell_shapes as shapes
+from hybridc_runtime.io.mesh_arrays import MeshArrays
 from hybridc_runtime.io.standard_cells import vtk_elements
+from hybridc_runtime.io.vtk_objects import to_pyvista
 from hybridc_runtime.io.vtu_writer import write_vtu
 from hybridc_runtime.mesh import Mesh, Ragged
-from hybridc_runtime.mesh.files import as_arrays
+from hybridc_runtime.mesh.outlines import tessellated
 
 _SIMPLEX_TYPES = (shapes.VERTEX, shapes.LINE, shapes.TRIANGLE, shapes.TETRAHEDRON)
 
@@ -32,7 +35,7 @@ class _Part(NamedTuple):
     types: np.ndarray
     cells: np.ndarray
     values: dict[str, np.ndarray]
-    faces: Ragged | None = None
+    faces: tuple[Ragged, np.ndarray] | None = None  # of polyhedra, and where each cell's start
 
 
 class Writable:
@@ -54,6 +57,16 @@ def write_grid(path: str | os.PathLike[str], mesh: Mesh, entries: Mapping[str, A
             f"Cannot write {os.fspath(path)}: the name must end in .vtu. "
             "Use hc.Series for a .pvd file, and solution.save to read a solution back later."
         )
+    _hand_over(mesh, entries, subdivisions, partial(write_vtu, path))
+
+
+def pyvista_grid(mesh: Mesh, entries: Mapping[str, Any], subdivisions: int) -> Any:
+    if hasattr(mesh, "comm"):
+        raise DataError("to_pyvista is not supported under MPI. Write a .pvtu file, and open that with pyvista.read.")
+    return _hand_over(mesh, entries, subdivisions, to_pyvista)
+
+
+def _hand_over(mesh: Mesh, entries: Mapping[str, Any], subdivisions: int, receiver: Callable[..., Any]) -> Any:
     parts = []
     dims = {entry.entity_dim for entry in entries.values() if isinstance(entry, MeshFunction)}
     if not dims or any(hasattr(entry, "per_cell") for entry in entries.values()):
@@ -80,9 +93,8 @@ def write_grid(path: str | os.PathLike[str], mesh: Mesh, entries: Mapping[str, A
         cell_data.setdefault("cell", cells)
     faces = None
     if parts[0].faces is not None:
-        faces = parts[0].faces, np.pad(mesh.cell_facets.offsets, (0, len(cells) - mesh.num_cells), mode="edge")
-    write_vtu(
-        path,
+        faces = parts[0].faces[0], np.pad(parts[0].faces[1], (0, len(cells) - mesh.num_cells), mode="edge")
+    return receiver(
         np.concatenate([part.points for part in parts]),
         Ragged.concatenate(part.nodes.with_values(part.nodes.values + start) for part, start in zip(parts, starts)),
         np.concatenate([part.types for part in parts]),
@@ -104,19 +116,21 @@ def _whole(mesh: Mesh, dim: int, sided: bool, fields: dict[str, MeshFunction]) -
     """One VTK cell for each entity, with values at its own copies of its vertices."""
     cells = mesh.cell_facets.owners if sided else owning_cells(mesh, dim)
     entities = mesh.cell_facets.values if sided else np.flatnonzero(cells >= 0)
-    cells, faces = cells[cells >= 0], None
+    cells, faces, points = cells[cells >= 0], None, mesh.points
     if dim == mesh.dim:
-        elements = vtk_elements(as_arrays(mesh))
-        nodes, types = elements.nodes, elements.types
+        outlines = tessellated(mesh, entities)
+        offsets = outlines.side_offsets if dim == 3 else None
+        elements = vtk_elements(MeshArrays(outlines.points, outlines.loops, offsets))
+        points, nodes, types = elements.points, elements.nodes, elements.types
         if len(elements.face_counts):
-            wanted = pair_keys(mesh.cell_facets.owners[elements.faces.owners], elements.faces.values)
+            wanted = pair_keys(entities.repeat(elements.face_counts)[elements.faces.owners], elements.faces.values)
             keys = pair_keys(nodes.owners, nodes.values)
             order = np.argsort(keys, kind="stable")
-            faces = elements.faces.with_values(order[np.searchsorted(keys[order], wanted)])
+            faces = elements.faces.with_values(order[np.searchsorted(keys[order], wanted)]), outlines.side_offsets
     else:
         nodes = mesh.faces(dim, 0).take(entities)
         types = np.where(nodes.counts > 3, shapes.POLYGON, _SIMPLEX_TYPES[dim])
-    points, owners = mesh.points[nodes.values], nodes.owners
+    points, owners = points[nodes.values], nodes.owners
     values = {name: np.empty((len(points), *field.shape)) for name, field in fields.items()}
     for start in range(0, len(points), BATCH_POINTS // 4):
         part = slice(start, start + BATCH_POINTS // 4)

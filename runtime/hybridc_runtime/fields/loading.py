@@ -23,6 +23,7 @@ from hybridc_runtime.fields.tagged import TaggedData
 from hybridc_runtime.fields.tape import Program
 from hybridc_runtime.fields.values import CellwiseData
 from hybridc_runtime.mesh import Mesh, Ragged
+from hybridc_runtime.mesh.curves import Curves
 
 
 class _NewerFormatError(DataError):
@@ -137,6 +138,8 @@ def _mesh(record: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Mesh:
         facets,
         cell_tags={tag: arrays[name] for tag, name in record["cell_tags"]},
         facet_tags={tag: arrays[name] for tag, name in record["facet_tags"]},
+        cell_data={name: arrays[key] for name, key in record.get("cell_data", {}).items()},
+        curves=Curves(*(arrays[key] for key in record["curves"])) if record.get("curves") else None,
         repairs=tuple(record["repairs"]),
         identified=identified,
     )

@@ -6,16 +6,20 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hybridc_runtime.arrays import cross, dot, norm, ranges
-from hybridc_runtime.fields.sampling import split_entities
-from hybridc_runtime.fields.topology import once_per_mesh
+from hybridc_runtime import lagrange
+from hybridc_runtime.arrays import best_in_groups, cross, dot, norm, ranges, unit
+from hybridc_runtime.fields.topology import once_per_mesh, side_numbers
+from hybridc_runtime.mesh.curved_rules import straight_pieces
+from hybridc_runtime.mesh.curves import Curves, area_vectors, images
 from hybridc_runtime.mesh.geometry import bounding_boxes
+from hybridc_runtime.mesh.tags import BOUNDARY
 
 if TYPE_CHECKING:
     from hybridc_runtime.mesh import Mesh
 
 TOLERANCE = 1e-8  # how far outside a cell a point may lie, relative to the cell
 _ROUNDING = 8 * np.finfo(float).eps  # and in addition, relative to its coordinates
+_CURVE_ERROR = 0.01  # of its bulge: a point on the true wall may lie this far outside the polynomial one
 _BATCH_POINTS = 1 << 13
 _BATCH_PAIRS = 1 << 16
 
@@ -73,21 +77,71 @@ def locate(mesh: Mesh, x: np.ndarray, entity_dim: int) -> tuple[np.ndarray, np.n
         if entity_dim < mesh.dim:
             held = mesh.faces(mesh.dim, entity_dim).take(cells)
             points, cells, entities = points[held.owners], cells[held.owners], held.values
-        if not len(points):
-            continue
-        depth = _depths(mesh, entity_dim, batch.take(points, axis=1), cells, entities)
+        depth = _depths(mesh, entity_dim, batch.take(points, axis=1), cells, entities) if len(points) else points
         deepest = np.full(batch.shape[1], -TOLERANCE)
         np.maximum.at(deepest, points, depth)
         winners = np.flatnonzero(depth >= deepest[points])
         winners = winners[np.diff(points[winners], prepend=-1) > 0]
         found[:, start + points[winners]] = cells[winners], entities[winners]
+        if mesh.curves is not None and entity_dim >= mesh.dim - 1:
+            _follow_curves(mesh, mesh.curves, batch, entity_dim, found[:, start : start + _BATCH_POINTS])
     return found[0], found[1]
+
+
+@once_per_mesh
+def _curve_tree(mesh: Mesh) -> BoxTree:
+    assert mesh.curves is not None
+    margin = mesh.curves.bulges[:, None] + TOLERANCE * mesh.facet_diameters[mesh.curves.facets, None]
+    return BoxTree(mesh.curves.nodes.min(axis=1) - margin, mesh.curves.nodes.max(axis=1) + margin)
+
+
+def _follow_curves(mesh: Mesh, curves: Curves, x: np.ndarray, entity_dim: int, found: np.ndarray) -> None:
+    """Correct what was found in the skeleton, for the points between a straight facet and its curve.
+
+    In 3D the facets along a wall bend a little too; there a point keeps its straight cell, whose polynomials reach it.
+    """
+    points, rows = _curve_tree(mesh).candidates(x)
+    if entity_dim == mesh.dim:
+        on_wall = np.isin(curves.facets[rows], mesh.facets_tagged(BOUNDARY))
+        points, rows = points[on_wall], rows[on_wall]
+    if not len(points):
+        return
+    heights, beside = _offsets(curves.nodes[rows], x.T[points])
+    nearest = best_in_groups(-np.hypot(heights, beside), np.flatnonzero(np.diff(points, prepend=-1, append=-1)))
+    points, heights, beside, facets = points[nearest], heights[nearest], beside[nearest], curves.facets[rows[nearest]]
+    cells, bulges = mesh.facet_cells[facets, 0], curves.bulges[rows[nearest]]
+    slack = _CURVE_ERROR * bulges + TOLERANCE * mesh.facet_diameters[facets]
+    if entity_dim < mesh.dim:
+        on = (np.hypot(heights, beside) <= slack) & (found[0, points] < 0)
+        found[:, points[on]] = cells[on], facets[on]
+        return
+    heights *= mesh.cell_facet_signs[side_numbers(mesh, cells, facets)]
+    in_lens = np.abs(heights) <= 1.5 * bulges + slack
+    inside = in_lens & (heights <= slack) & (beside <= np.abs(heights) + slack) & (found[0, points] < 0)
+    found[:, points[inside]] = cells[inside]
+    found[:, points[in_lens & (heights > slack) & (beside <= slack)]] = -1
+
+
+def _offsets(nodes: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How far each point lies along the normal of its curved simplex, and how far beside the simplex."""
+    u = np.full((len(x), 1, x.shape[1] - 1), 1 / x.shape[1])
+    for _ in range(12):  # Gauss-Newton gains the factor distance times curvature in each step
+        foot, tangents = images(nodes, u)
+        frame = np.concatenate(tangents, axis=1)
+        weights = lagrange.barycentric(u + (x[:, None] - foot) @ np.linalg.pinv(frame)).clip(0)
+        u, before = (weights / weights.sum(axis=2, keepdims=True))[..., 1:], u
+        if np.abs(u - before).max() < 1e-4:
+            break
+    foot, tangents = images(nodes, u)
+    away, normals = (x - foot[:, 0]).T, unit(area_vectors(tangents)[:, 0].T)
+    heights = dot(away, normals)
+    return heights, norm(away - heights * normals)
 
 
 def _depths(mesh: Mesh, entity_dim: int, x: np.ndarray, cells: np.ndarray, entities: np.ndarray) -> np.ndarray:
     """For each (point, entity) pair, the least barycentric coordinate in the best of the entity's simplices."""
     distinct, which = np.unique(entities, return_inverse=True)
-    offsets, corners = split_entities(mesh, entity_dim, distinct)
+    offsets, corners = straight_pieces(mesh, entity_dim, distinct)
     corners = np.ascontiguousarray(corners.transpose(1, 2, 0))
     edges = corners[1:] - corners[0]
     gradients = _barycentric_gradients(edges)

@@ -8,9 +8,10 @@ import numpy as np
 
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields.function import MeshFunction
-from hybridc_runtime.fields.sampling import Simplices, lattice, split_entities
+from hybridc_runtime.fields.sampling import lattice, split_entities
 from hybridc_runtime.fields.topology import side_numbers
 from hybridc_runtime.mesh import Mesh
+from hybridc_runtime.mesh.outlines import STEPS, along_edges
 from hybridc_runtime.mesh.pictures import visible
 from hybridc_runtime.plotting import Style, draw_simplices
 
@@ -33,23 +34,25 @@ def plot_field(
 ) -> Axes:
     mesh, dim = field.mesh, min(field.entity_dim, 2)
     entities, owners = visible(mesh, shown, dim)
-    offsets, corners = split_entities(mesh, dim, entities)
-    entities, owners = (np.repeat(numbers, np.diff(offsets)) for numbers in (entities, owners))
+    simplices = split_entities(mesh, dim, entities, owners, entities)
+    count = len(simplices.rows)
     if subdivisions is None:
-        subdivisions = int(np.clip((_PIECES[mesh.dim] / len(corners)) ** (1 / max(dim, 1)), 1, 24))
+        subdivisions = int(np.clip((_PIECES[mesh.dim] / count) ** (1 / max(dim, 1)), 1, 24))
     reference, pieces = lattice(dim, subdivisions)
-    simplices = Simplices(corners, entities, owners, entities)
     smooth = dim == mesh.dim
     samples = reference if smooth else reference[pieces].mean(axis=1)
     sampled = np.concatenate([batch.sample(field, samples)[1] for batch in simplices.batches(len(samples))], axis=-1)
     colours, label = _scalar(field, sampled, component)
-    colours, points = colours.T.ravel(), simplices.points(reference).T.reshape(-1, mesh.dim)
-    pieces = (len(reference) * np.arange(len(corners))[:, None, None] + pieces).reshape(-1, dim + 1)
+    points = np.concatenate([batch.points(reference).T for batch in simplices.batches(len(reference))])
+    colours, points = colours.T.ravel(), points.reshape(-1, mesh.dim)
+    pieces = (len(reference) * np.arange(count)[:, None, None] + pieces).reshape(-1, dim + 1)
     lines, outlined = np.zeros((0, 2, mesh.dim)), int(shown.sum())
-    if edges and (smooth or dim == 0):
+    if edges and smooth and mesh.curves is not None:
+        lines = _segments(along_edges(mesh, visible(mesh, shown, 1)[0], STEPS[2]))
+    elif edges and (smooth or dim == 0):
         lines = mesh.points[mesh.faces(1, 0).values.reshape(-1, 2)[visible(mesh, shown, 1)[0]]]
     elif edges and dim == 2:
-        lines, outlined = _outlines(mesh, *visible(mesh, shown, 2), subdivisions), len(offsets)
+        lines, outlined = _outlines(mesh, *visible(mesh, shown, 2), subdivisions), len(entities) + 1
     return draw_simplices(points, pieces, colours, lines, outlined, label if colorbar else None, ax, style)
 
 
@@ -73,8 +76,10 @@ def component_number(field: MeshFunction, component: Component) -> tuple[int, st
 def _outlines(mesh: Mesh, facets: np.ndarray, owners: np.ndarray, subdivisions: int) -> np.ndarray:
     """The facets' edges in short segments, lifted a little so that sorting by depth leaves them on top."""
     loops = mesh.facet_vertices.take(facets)
-    tails, heads = mesh.points[loops.values], mesh.points[loops.following()]
     heights = 0.12 * np.sqrt(mesh.facet_areas[facets]) / max(subdivisions, 6)
     lifts = mesh.facet_normals[facets] * (heights * mesh.cell_facet_signs[side_numbers(mesh, owners, facets)])[:, None]
-    steps = (np.arange(3 * subdivisions)[:, None, None, None] + np.array([[0], [1]])) / (3 * subdivisions)
-    return ((tails + lifts[loops.owners])[:, None] + steps * (heads - tails)[:, None]).reshape(-1, 2, 3)
+    return _segments(along_edges(mesh, facets, 3 * subdivisions) + lifts[loops.owners, None])
+
+
+def _segments(lines: np.ndarray) -> np.ndarray:
+    return np.stack([lines[:, :-1], lines[:, 1:]], axis=2).reshape(-1, 2, lines.shape[2])

@@ -24,15 +24,16 @@ def project(
     """By a quadrature rule of degree `rule`, or twice `degree` if that is more."""
     count = len(mesh.cell_facets.values) if sided else mesh.num_faces(entity_dim)
     powers = np.array(monomials.exponents(entity_dim, degree), int)
-    reference, weights = simplex_rule(entity_dim, max(rule, 2 * degree))
     origins, frames = np.zeros((count, mesh.dim)), np.zeros((count, entity_dim, mesh.dim))
     coefficients = np.zeros((count, prod(data.shape), len(powers)))
     for simplices in simplices_of(mesh, entity_dim, sided, chunk=256):
-        rows, starts = np.unique(simplices.rows, return_index=True)
-        origins[rows], frames[rows] = _principal_frames(simplices, starts)
+        order = np.argsort(simplices.rows, kind="stable")
+        sketch = Simplices(simplices.corners[order], simplices.rows[order], order, order)
+        rows, starts = np.unique(sketch.rows, return_index=True)
+        origins[rows], frames[rows] = _principal_frames(sketch, starts)
         # The Gram matrix and the right-hand sides, side by side.
         system = np.zeros((len(rows), len(powers), len(powers) + prod(data.shape)))
-        for batch in simplices.batches(len(weights)):
+        for batch, reference, weights in simplices.rule_batches(max(rule, 2 * degree)):
             x, values = batch.sample(data, reference)
             local = frames[batch.rows] @ (x.transpose(2, 0, 1) - origins[batch.rows, :, None])
             ladder = np.cumprod([np.ones_like(local), *[local] * degree], axis=0).transpose(2, 1, 0, 3)
@@ -40,9 +41,9 @@ def project(
             for steps, power in zip(ladder, powers.T):
                 basis *= steps[:, power]
             columns = np.concatenate([basis, values.reshape(-1, *x.shape[1:]).transpose(2, 0, 1)], axis=1)
-            products = (basis * (batch.measures()[:, None, None] * weights)) @ columns.transpose(0, 2, 1)
-            present, firsts = np.unique(batch.rows, return_index=True)
-            system[np.searchsorted(rows, present)] += np.add.reduceat(products, firsts)
+            products = (basis * (batch.densities(reference).T[:, None] * weights)) @ columns.transpose(0, 2, 1)
+            firsts = np.flatnonzero(np.diff(batch.rows, prepend=-1))
+            np.add.at(system, np.searchsorted(rows, batch.rows[firsts]), np.add.reduceat(products, firsts))
         coefficients[rows] = np.linalg.solve(system[..., : len(powers)], system[..., len(powers) :]).transpose(0, 2, 1)
     return Polynomials(mesh, data.name, entity_dim, degree, data.shape, origins, frames, coefficients, sided=sided)
 

@@ -14,7 +14,8 @@ from hybridc_runtime.arrays import cross, norm
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields.points import Request
 from hybridc_runtime.fields.topology import once_per_mesh, owning_cells
-from hybridc_runtime.mesh.subdivision import subdivide_cells, triangulate_facets
+from hybridc_runtime.mesh import curved_rules
+from hybridc_runtime.mesh.curved_rules import Bent
 from hybridc_runtime.quadrature import simplex_rule
 
 if TYPE_CHECKING:
@@ -32,17 +33,42 @@ class Source(Protocol):
 
 
 class Simplices(NamedTuple):
-    """Corners (n, entity_dim + 1, dim), and for each simplex its row of the field, its cell and its entity."""
+    """Corners (n, entity_dim + 1, dim), and for each simplex its row of the field, its cell and its entity.
+
+    The last ones are curved if there is `bent`. A batch is all straight or all curved, and only a batch has points.
+    """
 
     corners: np.ndarray
     rows: np.ndarray
     cells: np.ndarray
     entities: np.ndarray
+    bent: Bent | None = None
+
+    def _take(self, part: slice, bent: Bent | None) -> Simplices:
+        return Simplices(self.corners[part], self.rows[part], self.cells[part], self.entities[part], bent)
+
+    def _kinds(self) -> list[Simplices]:
+        if self.bent is None:
+            return [self]
+        count = len(self.rows) - len(self.bent.nodes)
+        return [self._take(slice(count), None), self._take(slice(count, None), self.bent)]
 
     def batches(self, points_each: int) -> Iterator[Simplices]:
         step = max(1, BATCH_POINTS // points_each)
-        for start in range(0, len(self.rows), step):
-            yield Simplices(*(array[start : start + step] for array in self))
+        for kind in self._kinds():
+            for part in (slice(start, start + step) for start in range(0, len(kind.rows), step)):
+                yield kind._take(part, None if kind.bent is None else kind.bent.take(part))
+
+    def rule_batches(self, degree: int) -> Iterator[tuple[Simplices, np.ndarray, np.ndarray]]:
+        """Batches, each with the points and weights of its rule for integrands of this degree."""
+        for kind in self._kinds():
+            entity_dim = self.corners.shape[1] - 1
+            reference, weights = simplex_rule(entity_dim, degree) if kind.bent is None else kind.bent.rule(degree)
+            yield from ((batch, reference, weights) for batch in kind.batches(len(weights)))
+
+    def densities(self, reference: np.ndarray) -> np.ndarray:
+        """What the weights at these points multiply: of shape (1, n), or (points, n) on curved simplices."""
+        return self.measures()[None] if self.bent is None else self.bent.at(reference)[1].T
 
     def request(self, reference: np.ndarray) -> Request:
         """For values at the images of the reference points."""
@@ -56,10 +82,13 @@ class Simplices(NamedTuple):
 
     def points(self, reference: np.ndarray) -> np.ndarray:
         """The images (dim, points, n) of points (points, entity_dim) of the unit simplex."""
+        if self.bent is not None:
+            return np.ascontiguousarray(self.bent.at(reference)[0].T)
         corners = np.ascontiguousarray(self.corners.transpose(2, 1, 0))
         return corners[:, :1] + reference @ (corners[:, 1:] - corners[:, :1])
 
     def measures(self) -> np.ndarray:
+        """Those of the straight simplices between the corners."""
         edges = (self.corners[:, 1:] - self.corners[:, :1]).transpose(1, 2, 0)
         if len(edges) < 2:
             return norm(edges[0]) if len(edges) else np.ones(len(self.rows))
@@ -69,15 +98,10 @@ class Simplices(NamedTuple):
         return (np.abs(spanned) if spanned.ndim == 1 else norm(spanned)) / factorial(len(edges))
 
 
-def split_entities(mesh: Mesh, entity_dim: int, entities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Offsets, and the corners of the simplices that make up each of the entities."""
-    if entity_dim == mesh.dim:
-        return subdivide_cells(mesh, entities)
-    if entity_dim == 2:
-        offsets, vertices = triangulate_facets(mesh, entities)
-        return offsets, mesh.points[vertices]
-    vertices = mesh.faces(entity_dim, 0).values.reshape(-1, entity_dim + 1)[entities]
-    return np.arange(len(entities) + 1), mesh.points[vertices]
+def split_entities(mesh: Mesh, entity_dim: int, rows: np.ndarray, cells: np.ndarray, entities: np.ndarray) -> Simplices:
+    """The simplices that make up the entities, each of which has a row and a cell."""
+    owners, corners, bent = curved_rules.pieces(mesh, entity_dim, entities)
+    return Simplices(corners, rows[owners], cells[owners], entities[owners], bent)
 
 
 def simplices_of(mesh: Mesh, entity_dim: int, sided: bool, chunk: int = _BATCH_ENTITIES) -> Iterator[Simplices]:
@@ -86,14 +110,19 @@ def simplices_of(mesh: Mesh, entity_dim: int, sided: bool, chunk: int = _BATCH_E
     used = np.flatnonzero(cells >= 0)
     for first in range(0, len(used), chunk):
         rows = used[first : first + chunk]
-        offsets, corners = split_entities(mesh, entity_dim, mesh.cell_facets.values[rows] if sided else rows)
-        rows = np.repeat(rows, np.diff(offsets))
-        yield Simplices(corners, rows, cells[rows], mesh.cell_facets.values[rows] if sided else rows)
+        yield split_entities(mesh, entity_dim, rows, cells[rows], mesh.cell_facets.values[rows] if sided else rows)
 
 
 def simplex_batches(mesh: Mesh, entity_dim: int, sided: bool, points_each: int) -> Iterator[Simplices]:
     for simplices in simplices_of(mesh, entity_dim, sided):
         yield from simplices.batches(points_each)
+
+
+def rule_batches(
+    mesh: Mesh, entity_dim: int, sided: bool, degree: int
+) -> Iterator[tuple[Simplices, np.ndarray, np.ndarray]]:
+    for simplices in simplices_of(mesh, entity_dim, sided):
+        yield from simplices.rule_batches(degree)
 
 
 @once_per_mesh
@@ -105,9 +134,12 @@ def rule_requests(mesh: Mesh, entity_dim: int, sided: bool, degree: int | None) 
     """What an integral by the rule of that degree asks for; without a degree, the corners of the simplices."""
     known, key = _known_rules(mesh), (entity_dim, sided, degree)
     if key not in known:
-        reference = np.eye(entity_dim + 1)[:, 1:] if degree is None else simplex_rule(entity_dim, degree)[0]
-        batches = simplex_batches(mesh, entity_dim, sided, len(reference))
-        known[key] = {batch.request(reference).kept(): None for batch in batches}
+        if degree is None:
+            corners = np.eye(entity_dim + 1)[:, 1:]
+            requests = (batch.request(corners) for batch in simplex_batches(mesh, entity_dim, sided, len(corners)))
+        else:
+            requests = (batch.request(points) for batch, points, _ in rule_batches(mesh, entity_dim, sided, degree))
+        known[key] = {request.kept(): None for request in requests}
     return known[key]
 
 

@@ -96,6 +96,8 @@ class _Packer:
             "facet_tags": [[tag, self._array(facets)] for tag, facets in mesh.facet_tags.items()],
             "identified": [[d, self._array(faces)] for d, faces in paired.items() if faces is not None],
             "repairs": mesh.repairs,
+            "cell_data": {name: self._array(values) for name, values in mesh.cell_data.items()},
+            "curves": mesh.curves and [self._array(mesh.curves.facets), self._array(mesh.curves.nodes)],
         }
 
     def _field(self, field: MeshFunction) -> dict[str, Any]:

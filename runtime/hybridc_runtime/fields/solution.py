@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from hybridc_runtime.checks import did_you_mean
 from hybridc_runtime.errors import DataError, HybridcError
 from hybridc_runtime.fields.complex_values import as_complex, real_entries
-from hybridc_runtime.fields.grids import Writable
+from hybridc_runtime.fields.grids import Writable, pyvista_grid
 from hybridc_runtime.fields.saving import save
 
 if TYPE_CHECKING:
@@ -164,6 +164,15 @@ class Solution(Mapping[str, Any], Writable):
             fields: The names to write. By default, all but the fields on facets, edges and vertices.
         """
         self._write_entries(path, self._chosen(fields), subdivisions)
+
+    def to_pyvista(self, subdivisions: int = 0, fields: Sequence[str] | None = None) -> Any:
+        """A `pyvista.UnstructuredGrid` with what `write` would put in a file. It needs the extra `vtk`.
+
+        Args:
+            subdivisions: As in `write`.
+            fields: As in `write`.
+        """
+        return pyvista_grid(self.mesh, self._chosen(fields), subdivisions)
 
     def _chosen(self, names: Sequence[str] | None) -> dict[str, Any]:
         if names is None:

@@ -12,6 +12,7 @@ from hybridc_runtime.checks import did_you_mean
 from hybridc_runtime.errors import DataError, HybridcWarning
 from hybridc_runtime.fields.topology import entity_name
 from hybridc_runtime.fields.values import CellwiseData, Data, Shape, aligned
+from hybridc_runtime.mesh.periodicity import across_seams
 from hybridc_runtime.mesh.tags import as_tag
 
 if TYPE_CHECKING:
@@ -148,6 +149,7 @@ def bind_tagged(
     cell_pieces = assign("cell", mesh.num_cells, mesh.cell_tags)
     if any(tag not in on_cells for group in groups for tag in group):
         facet_pieces = assign("facet", mesh.num_facets, mesh.facet_tags)
+        facet_pieces = np.where(facet_pieces < 0, across_seams(mesh, facet_pieces), facet_pieces)
         return TaggedData(name, shape, mesh, labels, pieces, cell_pieces, facet_pieces)
     tables = [piece.per_cell for piece in pieces if piece.per_cell is not None]
     if len(tables) < len(pieces) or (cell_pieces < 0).any():

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
+
 VERTEX, LINE, POLYLINE, TRIANGLE, TRIANGLE_STRIP, POLYGON, PIXEL, QUAD = 1, 3, 4, 5, 6, 7, 8, 9
 TETRAHEDRON, VOXEL, HEXAHEDRON, WEDGE, PYRAMID, QUADRATIC_POLYGON, POLYHEDRON = 10, 11, 12, 13, 14, 36, 42
 
@@ -56,3 +58,15 @@ CURVED_TYPES = {
     PYRAMID: (27, 37, 74, 81),
 }
 STRAIGHT_TYPE = {curved: straight for straight, types in CURVED_TYPES.items() for curved in types}
+# The linear and quadratic types, by dimension and count of nodes.
+BY_NODES = {
+    (0, 1): VERTEX, (1, 2): LINE, (1, 3): 21, (2, 3): TRIANGLE, (2, 4): QUAD, (2, 6): 22, (2, 7): 34, (2, 8): 23,
+    (2, 9): 28, (3, 4): TETRAHEDRON, (3, 5): PYRAMID, (3, 6): WEDGE, (3, 8): HEXAHEDRON, (3, 10): 24, (3, 13): 27,
+    (3, 15): 26, (3, 18): 32, (3, 20): 25, (3, 27): 29,
+}  # fmt: skip
+_DIMENSIONS = np.array([SHAPES.get(STRAIGHT_TYPE.get(number, number), SHAPES[0]).dim for number in range(256)], np.int8)
+
+
+def dimensions(types: np.ndarray) -> np.ndarray:
+    """The dimension of each of VTK's cell types; 0 if it is unknown."""
+    return _DIMENSIONS.take(types, mode="clip")

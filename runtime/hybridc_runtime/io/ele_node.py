@@ -9,11 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from hybridc_runtime.arrays import offsets_from, ranges
+from hybridc_runtime.entities import Tag
 from hybridc_runtime.errors import MeshError
-from hybridc_runtime.io.cell_shapes import CURVED_TYPES, TETRAHEDRON, TRIANGLE
+from hybridc_runtime.io.cell_shapes import CURVED_TYPES, TETRAHEDRON, TRIANGLE, dimensions
 from hybridc_runtime.io.elements import Elements, Numbering
-from hybridc_runtime.io.records import follow, row_holding
+from hybridc_runtime.io.records import follow, indices_by_value, row_holding
 from hybridc_runtime.io.text import Words, not_whole, plain_text, read_bytes
+from hybridc_runtime.ragged import Ragged
 
 _SIMPLICES = {3: TRIANGLE, 6: CURVED_TYPES[TRIANGLE][0], 4: TETRAHEDRON, 10: CURVED_TYPES[TETRAHEDRON][0]}
 
@@ -23,12 +25,40 @@ def read_ele_node(path: Path) -> Elements:
     with _blaming(path, ".ele"):
         cell_words = _words(companion(path, ".ele"))
     with _blaming(path, ".node"):
-        points, numbers = _read_nodes(_words(companion(path, ".node")))
+        points, numbers, extras = _read_nodes(_words(companion(path, ".node")))
     header = cell_words.span(0, int(cell_words.line_offsets[:2][-1])).split()
     with _blaming(path, ".ele"):
-        if len(header) > 1 and header[1] in (b"3", b"4", b"6", b"10"):
-            return _read_simplices(cell_words, len(header), points, numbers)
-        return _read_polyhedra(cell_words, points, numbers)
+        if len(header) < 2 or header[1] not in (b"3", b"4", b"6", b"10"):
+            return _read_polyhedra(cell_words, points, numbers)
+        elements = _read_simplices(cell_words, len(header), points, numbers)
+    dim = int(dimensions(elements.types)[0])
+    for suffix in (".face",) if dim == 3 else (".edge", ".poly"):
+        if companion(path, suffix).is_file():
+            with _blaming(path, suffix):
+                facets = _marked_facets(_words(companion(path, suffix)), suffix, dim, numbers)
+            if facets:  # the markers of the nodes only follow from these
+                elements.add_facets(facets, dim)
+                extras = [name for name in extras if name != "markers"]
+                break
+    elements.left_out += [f"the {name} of the nodes" for name in extras]
+    return elements
+
+
+def _marked_facets(words: Words, suffix: str, dim: int, numbers: Numbering) -> dict[Tag, Ragged]:
+    """The facets of each marker but 0. A .poly file with nodes of its own is the input, and does not fit the mesh."""
+    if suffix == ".poly" and words.line()[:1] != [b"0"]:
+        return {}
+    count, marked = words.count("facets"), words.count("markers")
+    if not marked or not count:
+        return {}
+    rows = words.rows(count, "facets")
+    words.require(rows.sizes > dim + 1, rows.firsts, "facet {} lacks a node or its marker")
+    table = words.whole(rows.numbers, "the facets")
+    markers = table[rows.starts + np.where(rows.sizes >= 8, 7, dim + 1)]  # after the mid-edge nodes of order 2
+    corners = table[rows.starts[:, None] + np.arange(1, dim + 1)]
+    words.require(np.isin(corners, numbers.sorted).all(axis=1), rows.firsts, "facet {} uses a node that is not defined")
+    facets = numbers.rows(np.full(count, dim), corners.ravel())
+    return {marker: facets.take(members) for marker, members in indices_by_value(markers).items() if marker}
 
 
 def companion(path: Path, suffix: str) -> Path:
@@ -64,7 +94,8 @@ def _read_table(words: Words, count: int, width: int, what: str) -> tuple[np.nda
     return table.reshape(count, width), start + width * np.arange(count)
 
 
-def _read_nodes(words: Words) -> tuple[np.ndarray, Numbering]:
+def _read_nodes(words: Words) -> tuple[np.ndarray, Numbering, list[str]]:
+    """Also returns what else the nodes carry."""
     count, dim, attributes, markers = (words.count(what) for what in ("nodes", "dimensions", "attributes", "markers"))
     if dim not in (2, 3):
         raise words.error(f"the nodes have {dim} coordinates, not 2 or 3", 0)
@@ -72,7 +103,8 @@ def _read_nodes(words: Words) -> tuple[np.ndarray, Numbering]:
     points = table[:, 1 : 1 + dim]
     words.require(~not_whole(table[:, 0]), firsts, "a node's number is not a whole number")
     words.require(np.isfinite(points).all(axis=1), firsts, "node {} has a coordinate that is not a finite number")
-    return points, Numbering(table[:, 0].astype(np.int64))
+    extras = ["attributes"] * bool(attributes) + ["markers"] * bool(markers and table[:, -1].any())
+    return points, Numbering(table[:, 0].astype(np.int64)), extras
 
 
 def _read_simplices(words: Words, header_size: int, points: np.ndarray, numbers: Numbering) -> Elements:
@@ -82,9 +114,10 @@ def _read_simplices(words: Words, header_size: int, points: np.ndarray, numbers:
     nodes = table[:, 1 : 1 + size]
     words.require(not_whole(nodes).sum(axis=1) == 0, firsts, "cell {} has a node number that is not a whole number")
     rows = numbers.rows(np.full(count, size), nodes.astype(np.int64).ravel())
-    elements = Elements(points, np.full(count, _SIMPLICES[size]), rows)
+    elements = Elements(points, np.full(count, _SIMPLICES[size]), rows, node_order="")
+    elements.arrays = {f"attribute {k + 1}": table[:, 1 + size + k] for k in range(attributes)}
     if attributes and not not_whole(table[:, -1]).any():
-        elements.arrays["region"] = table[:, -1].astype(np.int64)
+        elements.arrays["region"] = elements.arrays.pop(f"attribute {attributes}").astype(np.int64)
     return elements
 
 

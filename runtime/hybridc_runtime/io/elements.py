@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from hybridc_runtime.arrays import offsets_from, ranges
 from hybridc_runtime.entities import Tag
 from hybridc_runtime.errors import MeshError
-from hybridc_runtime.io.cell_shapes import POLYGON, POLYHEDRON
-from hybridc_runtime.io.records import no_rows, row_holding, rows_of
+from hybridc_runtime.io.cell_shapes import LINE, POLYGON, POLYHEDRON, dimensions
+from hybridc_runtime.io.records import join_rows, no_rows, row_holding, rows_of
 from hybridc_runtime.ragged import Ragged
+
+_MOST_NAMED = 30
 
 
 @dataclass
@@ -22,8 +25,15 @@ class Elements:
     faces: Ragged = field(default_factory=no_rows)  # of all polyhedra, in order
     face_counts: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))  # one for each polyhedron
     groups: dict[Tag, np.ndarray] = field(default_factory=dict)  # tag: element indices
-    arrays: dict[str, np.ndarray] = field(default_factory=dict)  # one value for each element
+    arrays: dict[str, np.ndarray] = field(
+        default_factory=dict
+    )  # a value, or a row of components, for each of the first elements
     field_data: dict[str, np.ndarray] = field(default_factory=dict)  # arrays that belong to the whole file
+    links: list[np.ndarray] = field(default_factory=list)  # nodes and their periodic images, each of shape (2, n)
+    tag_array: str | None = None  # the array that gives tags unless the user names one; "" for none
+    node_order: str = "vtk"  # of higher-order cells: this, "gmsh", or "" for another
+    pillars: np.ndarray | None = None  # in a corner-point grid, the one on which each point lies
+    left_out: list[str] = field(default_factory=list)  # what else the file holds, in words
 
     @classmethod
     def polygons(cls, points: np.ndarray, loops: Ragged) -> Elements:
@@ -33,6 +43,23 @@ class Elements:
     def polyhedra(cls, points: np.ndarray, faces: Ragged, face_counts: np.ndarray) -> Elements:
         nodes = rows_of(np.zeros_like(face_counts), np.zeros(0, np.int32))
         return cls(points, np.full(len(face_counts), POLYHEDRON), nodes, faces, face_counts)
+
+    def leave_out(self, what: str, names: Iterable[object]) -> None:
+        """Note things of one kind, such as "point arrays", that a mesh has no place for."""
+        names = list(dict.fromkeys(names))
+        if names:
+            more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
+            self.left_out.append(f"the {what} {', '.join(map(repr, names[:_MOST_NAMED]))}{more}")
+
+    def add_to_group(self, tag: Tag, members: np.ndarray) -> None:
+        self.groups[tag] = np.concatenate([self.groups[tag], members]) if tag in self.groups else members
+
+    def add_facets(self, facets: dict[Tag, Ragged], dim: int) -> None:
+        """Append tagged facets, given by their corners, of cells of this dimension."""
+        for tag, rows in facets.items():
+            self.add_to_group(tag, len(self.types) + np.arange(len(rows)))
+            self.types = np.append(self.types, np.full(len(rows), LINE if dim == 2 else POLYGON))
+        self.nodes = join_rows([self.nodes, *facets.values()])
 
     def check_vertex_numbers(self) -> None:
         for rows in (self.nodes, self.faces):
@@ -47,30 +74,30 @@ class Elements:
                 )
 
     def subset(self, keep: np.ndarray, groups: dict[Tag, np.ndarray]) -> Elements:
-        """The elements where `keep` is true, with `groups`, which name kept elements by their old indices."""
+        """The elements where `keep` is true, with `groups`, which name elements by their old indices."""
         polyhedra = keep[self.types == POLYHEDRON]
         counts = self.face_counts[polyhedra]
         new_index = np.cumsum(keep) - 1
-        return Elements(
-            self.points,
-            self.types[keep],
-            self.nodes.take(np.flatnonzero(keep)),
-            self.faces.take(ranges(offsets_from(self.face_counts)[:-1][polyhedra], counts)),
-            counts,
-            {tag: new_index[members] for tag, members in groups.items()},
-            {name: values[keep] for name, values in self.arrays.items()},
+        return replace(
+            self,
+            types=self.types[keep],
+            nodes=self.nodes.take(np.flatnonzero(keep)),
+            faces=self.faces.take(ranges(offsets_from(self.face_counts)[:-1][polyhedra], counts)),
+            face_counts=counts,
+            groups={tag: new_index[members[keep[members]]] for tag, members in groups.items()},
+            arrays={name: values[keep[: len(values)]] for name, values in self.arrays.items()},
         )
 
     def without_repeats(self) -> Elements:
-        """Merge elements with the same type and nodes: gmsh 2 repeats an element for each group that it is in."""
-        sizes = self.nodes.counts
+        """Merge elements with the same nodes: gmsh 2 repeats an element for each group that it is in."""
+        sizes, dims = self.nodes.counts, dimensions(self.types)
         scrambled = np.random.default_rng(0).integers(0, 2**63, len(self.points), dtype=np.uint64)
         sums = np.concatenate([np.zeros(1, np.uint64), np.cumsum(scrambled[self.nodes.values])])
         _, first, inverse = np.unique(np.diff(sums[self.nodes.offsets]), return_index=True, return_inverse=True)
         everything = np.arange(len(sizes))
         original = first[inverse]
-        repeated = (original != everything) & (self.types == self.types[original]) & (sizes == sizes[original])
-        repeated &= self.types != POLYHEDRON
+        repeated = (original != everything) & (dims == dims[original]) & (sizes == sizes[original])
+        repeated &= sizes > 0
         for size in np.unique(sizes[repeated]):  # equal sums only suggest equal nodes
             suspects = np.flatnonzero(repeated & (sizes == size))
             one, other = (

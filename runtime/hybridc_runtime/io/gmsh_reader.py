@@ -12,7 +12,7 @@ from hybridc_runtime.arrays import ranges
 from hybridc_runtime.entities import Tag
 from hybridc_runtime.errors import MeshError, warn
 from hybridc_runtime.io.binary import Bytes
-from hybridc_runtime.io.cell_shapes import SHAPES, STRAIGHT_TYPE
+from hybridc_runtime.io.cell_shapes import dimensions
 from hybridc_runtime.io.elements import Elements, Numbering
 from hybridc_runtime.io.gmsh_types import NODE_COUNT, VTK_TYPE
 from hybridc_runtime.io.records import follow, indices_by_value
@@ -21,9 +21,11 @@ from hybridc_runtime.io.text import Words, decode_name, not_whole, plain_text, r
 Cursor = Words | Bytes
 Physicals = dict[tuple[int, int], list[int]]  # (dimension, entity): physical groups
 Groups = dict[tuple[int, int], list[np.ndarray]]  # (dimension, physical group): element indices
-Listing = tuple[np.ndarray, np.ndarray, Groups]  # gmsh's types, the node numbers of all elements, their groups
+Listing = tuple[np.ndarray, np.ndarray, np.ndarray, Groups]  # the elements' numbers, types, nodes and groups
 
-_DIMENSION = np.array([SHAPES[STRAIGHT_TYPE.get(number, number)].dim for number in VTK_TYPE.tolist()])
+_DIMENSION = dimensions(VTK_TYPE)
+_SECTIONS = ("meshformat", "physicalnames", "entities", "partitionedentities", "ghostelements", "nodes", "elements",
+    "periodic", "elementdata", "comments", "parametrizations", "interpolationscheme")  # fmt: skip
 _RESAVE = "save it again with `gmsh FILE -save -format msh41`"
 
 
@@ -31,11 +33,12 @@ def read_gmsh(path: Path) -> Elements:
     file = _File(read_bytes(path))
     if file.version == 2:
         numbers, points = _nodes_2(file)
-        types, nodes, groups = _binary_elements_2(file) if file.byte_order else _text_elements_2(file)
+        labels, types, nodes, groups = _binary_elements_2(file) if file.byte_order else _text_elements_2(file)
     else:
         numbers, points = _nodes_4(file)
-        types, nodes, groups = _elements_4(file, _entities(file))
-    rows = Numbering(numbers).rows(NODE_COUNT[types], nodes)
+        labels, types, nodes, groups = _elements_4(file, _entities(file))
+    numbering = Numbering(numbers)
+    rows = numbering.rows(NODE_COUNT[types], nodes)
 
     names = _physical_names(file)
     if names and not groups:
@@ -45,7 +48,11 @@ def read_gmsh(path: Path) -> Elements:
         for tag in (names[key], key[1]) if key in names else (key[1],):
             members.setdefault(tag, []).extend(parts)
     tags = {tag: np.concatenate(parts) for tag, parts in members.items()}
-    elements = Elements(points, VTK_TYPE[types], rows, groups=tags)
+    elements = Elements(
+        points, VTK_TYPE[types], rows, groups=tags, links=_links(file, numbering), tag_array="", node_order="gmsh"
+    )
+    _add_element_data(file, elements, labels)
+    elements.leave_out("sections", (name for key, name in file.names.items() if key not in _SECTIONS))
     return elements.without_repeats() if file.version == 2 else elements
 
 
@@ -70,6 +77,7 @@ class _File:
             self.byte_order = "<" if one[0] else ">"
         self.data = data if self.byte_order else plain_text(data)
         self.spans: dict[str, list[tuple[int, int]]] = {}
+        self.names: dict[str, str] = {}
         opening, position = re.compile(rb"\$(\w{1,64})[ \t]*\r?\n?"), 0
         while start := opening.search(self.data, position):
             name = start[1].decode()
@@ -77,7 +85,7 @@ class _File:
             if not end:
                 raise MeshError(f"line {self.line(start.start())}: ${name} has no $End{name}: the file is cut short")
             self.spans.setdefault(name.lower(), []).append((start.end(), end.start()))
-            position = end.end()
+            self.names[name.lower()], position = "$" + name, end.end()
 
     def line(self, offset: int) -> int:
         return self.data.count(b"\n", 0, offset) + 1
@@ -153,7 +161,7 @@ def _nodes_2(file: _File) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _text_elements_2(file: _File) -> Listing:
-    types, nodes, physicals = [], [], []
+    labels, types, nodes, physicals = [], [], [], []
     for words in file.sections("Elements"):
         assert isinstance(words, Words)
         count = _leading_count(words, "elements")
@@ -168,15 +176,16 @@ def _text_elements_2(file: _File) -> Listing:
         words.require(sizes > 0, lines, "element {} has a type that is not supported")
         fits = (num_tags >= 0) & (widths == 3 + num_tags + sizes)
         words.require(fits, lines, "element {} does not have the tags and nodes that its type announces")
+        labels.append(stream[starts])
         types.append(kinds)
         nodes.append(stream[ranges(starts + 3 + num_tags, sizes)])
         physicals.append(np.where(num_tags > 0, stream[starts + 3], 0))
-    return _listing_2(_joined(types), _joined(nodes), _joined(physicals))
+    return _listing_2(_joined(labels), _joined(types), _joined(nodes), _joined(physicals))
 
 
 def _binary_elements_2(file: _File) -> Listing:
     """Blocks `type count tags`, then `number tags... nodes...` for each element. gmsh writes blocks of one."""
-    types, nodes, physicals = [], [], []
+    labels, types, nodes, physicals = [], [], [], []
     for cursor in file.sections("Elements"):
         count = _leading_count(cursor, "elements")
         stream = cursor.take(cursor.remaining // 4, "i4", "the elements")
@@ -191,15 +200,16 @@ def _binary_elements_2(file: _File) -> Listing:
             )
         sizes, num_tags = np.repeat(sizes, repeats), np.repeat(num_tags, repeats)
         starts = np.repeat(blocks + 3, repeats) + ranges(0 * repeats, repeats) * (1 + num_tags + sizes)
+        labels.append(stream[starts])
         types.append(np.repeat(stream[blocks], repeats))
         nodes.append(stream[ranges(starts + 1 + num_tags, sizes)])
         physicals.append(np.where(num_tags > 0, stream[starts + 1], 0))
-    return _listing_2(_joined(types), _joined(nodes), _joined(physicals))
+    return _listing_2(_joined(labels), _joined(types), _joined(nodes), _joined(physicals))
 
 
-def _listing_2(types: np.ndarray, nodes: np.ndarray, physicals: np.ndarray) -> Listing:
+def _listing_2(labels: np.ndarray, types: np.ndarray, nodes: np.ndarray, physicals: np.ndarray) -> Listing:
     members = indices_by_value(4 * np.abs(physicals) + _DIMENSION[types])
-    return types, nodes, {(key % 4, key // 4): [indices] for key, indices in members.items() if key >= 4}
+    return labels, types, nodes, {(key % 4, key // 4): [indices] for key, indices in members.items() if key >= 4}
 
 
 def _entities(file: _File) -> Physicals:
@@ -242,7 +252,7 @@ def _nodes_4(file: _File) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _elements_4(file: _File, physicals: Physicals) -> Listing:
-    types, nodes, total = [], [], 0
+    labels, types, nodes, total = [], [], [], 0
     groups: Groups = {}
     for cursor in file.sections("Elements"):
         for _ in range(file.counts(cursor, 4, "the header of the elements")[0]):
@@ -252,10 +262,68 @@ def _elements_4(file: _File, physicals: Physicals) -> Listing:
             if width == 1:
                 raise cursor.error(f"elements of gmsh's type {kind} are not supported")
             table = cursor.take(count * width, file.size_t, f"{count} elements").reshape(-1, width)
+            labels.append(table[:, 0])
             types.append(np.full(count, kind))
             nodes.append(table[:, 1:].ravel())
             members = np.arange(total, total + count)
             for group in physicals.get((dim, entity), []):
                 groups.setdefault((dim, group), []).append(members)
             total += count
-    return _joined(types), _joined(nodes), groups
+    return _joined(labels), _joined(types), _joined(nodes), groups
+
+
+def _links(file: _File, numbering: Numbering) -> list[np.ndarray]:
+    """For each pair of periodic entities, the master's nodes and their images. Version 2 always writes them as text."""
+    links = []
+    for start, stop in file.spans.get("periodic", []):
+        cursor: Cursor = Words(file.data[start:stop], file.line(start))
+        if file.byte_order and file.version == 4:
+            cursor = Bytes(file.data[:stop], file.byte_order, start)
+        for _ in range(file.counts(cursor, 1, "$Periodic")[0]):
+            cursor.take(3, "i4", "a periodic link")
+            if file.version == 4:
+                cursor.take(file.counts(cursor, 1, "a periodic link")[0], "f8", "an affine map")
+            elif cursor.peek().lower() == b"affine":
+                cursor.line()
+            pairs = cursor.take(2 * file.counts(cursor, 1, "a periodic link")[0], file.size_t, "periodic nodes")
+            pairs = pairs.reshape(-1, 2)[np.isin(pairs, numbering.sorted).reshape(-1, 2).all(axis=1)]
+            if len(pairs):
+                links.append(numbering.rows(np.array([pairs.size]), pairs.ravel()).values.reshape(-1, 2).T[::-1])
+    return links
+
+
+def _add_element_data(file: _File, elements: Elements, labels: np.ndarray) -> None:
+    """The first step of each view. Elements that it does not list get NaN."""
+    steps: dict[str, int] = {}
+    later = []
+    for cursor in file.sections("ElementData") if file.has("ElementData") else ():
+        texts, _, integers = (
+            [b" ".join(cursor.line()) for _ in range(min(_leading_count(cursor, "tags"), 100))] for _ in range(3)
+        )
+        if (
+            len(integers) < 3
+            or not all(word.isdigit() and len(word) < 18 for word in integers[:3])
+            or integers[1] not in (b"1", b"3", b"9")
+        ):
+            raise cursor.error("$ElementData needs a step, a count of 1, 3 or 9 components, and a count of elements")
+        name, (step, width, count) = decode_name(b"".join(texts[:1]).strip(b'"')) or "view", map(int, integers[:3])
+        if isinstance(cursor, Bytes):
+            row, start = (
+                np.dtype([("label", file.byte_order + "i4"), ("values", file.byte_order + "f8", (width,))]),
+                cursor.position,
+            )
+            cursor.skip(count * row.itemsize, f"the view {name!r}")
+            rows = np.frombuffer(cursor.data, row, count, start)
+            listed, values = rows["label"], rows["values"]
+        else:
+            table = cursor.take(count * (1 + width), "f8", f"the view {name!r}").reshape(-1, 1 + width)
+            listed, values = table[:, 0], table[:, 1:]
+        if not np.isin(listed, labels).all():
+            raise cursor.error(f"the view {name!r} has a value for an element that is not defined")
+        array = elements.arrays.setdefault(name, np.full((len(labels), width) if width > 1 else len(labels), np.nan))
+        if steps.setdefault(name, step) != step or array.size != width * len(labels):
+            later.append(name)
+        else:
+            order = np.argsort(labels)
+            array[order[np.searchsorted(labels[order], listed)]] = values if width > 1 else values[:, 0]
+    elements.leave_out("later steps of the views", later)

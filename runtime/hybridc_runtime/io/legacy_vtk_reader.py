@@ -55,6 +55,7 @@ class _Parser:
         self.rows: dict[bytes, Ragged] = {}
         self.arrays: dict[bytes, dict[str, np.ndarray]] = {b"DATASET": {}, b"CELL_DATA": {}, b"POINT_DATA": {}}
         self.owner, self.tuples = b"DATASET", 0
+        self.skipped: list[str] = []
         self.components = 0  # of the latest array
 
     def elements(self) -> Elements:
@@ -73,6 +74,7 @@ class _Parser:
                 raise MeshError(f"the cell array {name!r} has {len(values)} values for {len(elements.types)} cells")
         elements.arrays = self.arrays[b"CELL_DATA"]
         elements.field_data = {name: v for name, v in self.arrays[b"DATASET"].items() if name.startswith(PREFIX)}
+        elements.leave_out("arrays", (name for name in self.skipped if not name.startswith("vtk")))
         return elements
 
     def _polydata(self, points: np.ndarray) -> Elements:
@@ -124,7 +126,7 @@ class _Parser:
             self._array(name, kind, self.tuples, self._count(rest[0]) if rest and rest[0] else 1)
         elif keyword in _COMPONENTS:
             _, name, kind = self._line(2)
-            self._array(name, kind, self.tuples, _COMPONENTS[keyword], keep=False)
+            self._array(name, kind, self.tuples, _COMPONENTS[keyword], keep=_COMPONENTS[keyword] > 1)
         elif keyword == b"TEXTURE_COORDINATES":
             _, name, dim, kind = self._line(3)
             self._array(name, kind, self.tuples, self._count(dim), keep=False)
@@ -148,15 +150,18 @@ class _Parser:
 
     def _array(self, name: bytes, kind: bytes, tuples: int, components: int, *, keep: bool = True) -> None:
         count, what, self.components = tuples * components, f"the array {shown(name)}", components
+        text = decode_name(re.sub(rb"%([0-9A-Fa-f]{2})", lambda match: bytes([int(match[1], 16)]), name))
         if kind.lower() in (b"string", b"utf8_string"):
             self._skip_strings(count, what)
         elif kind.lower() == b"bit":
             self.cursor.skip((count + 7) // 8 if isinstance(self.cursor, Bytes) else count, what)
-        elif keep and components == 1 and self.owner != b"POINT_DATA":
-            unquoted = re.sub(rb"%([0-9A-Fa-f]{2})", lambda match: bytes([int(match[1], 16)]), name)
-            self.arrays[self.owner][decode_name(unquoted)] = self._numbers(count, kind, what)
+        elif keep and components and (self.owner == b"CELL_DATA" or text.startswith(PREFIX)):
+            values = self._numbers(count, kind, what)
+            self.arrays[self.owner][text] = values.reshape(-1, components) if components > 1 else values
+            return
         else:
             self.cursor.skip(count * (int(self._type(kind)[1]) if isinstance(self.cursor, Bytes) else 1), what)
+        self.skipped.append(text)
 
     def _cells(self, count: int, size: int) -> Ragged:
         if self.cursor.peek().upper() != b"OFFSETS":  # before version 5

@@ -22,7 +22,15 @@ class MeshArrays:
     cell_offsets: np.ndarray | None = None  # where each polyhedron's faces start
     cell_tags: dict[Tag, np.ndarray] = field(default_factory=dict)
     facet_tags: dict[Tag, Ragged] = field(default_factory=dict)  # facets by their vertices
+    cell_data: dict[str, np.ndarray] = field(default_factory=dict)
     centroids: np.ndarray | None = None  # of the cells, for the formats that list them
+    curves: np.ndarray | None = None  # the nodes of every curved facet
+    # The rest comes only from files.
+    hexahedra: np.ndarray | None = None  # the corners of each cell, if all are hexahedra
+    pillars: np.ndarray | None = None  # in a corner-point grid, the one on which each point lies
+    walls: np.ndarray | None = None  # the nodes of curved simplices on the boundary, from higher-order cells
+    links: list[np.ndarray] = field(default_factory=list)  # points and their periodic images, each (2, n, dim)
+    left_out: list[str] = field(default_factory=list)
 
     @property
     def dim(self) -> int:

@@ -14,12 +14,11 @@ from hybridc_runtime.arrays import offsets_from
 from hybridc_runtime.entities import Tag
 from hybridc_runtime.errors import MeshError, warn
 from hybridc_runtime.io import cell_shapes as shapes
-from hybridc_runtime.io.abaqus_checks import AbaqusKeywords
 from hybridc_runtime.io.elements import Elements
 from hybridc_runtime.io.records import indices_by_value, join_rows, rows_of
 from hybridc_runtime.ragged import Ragged
 
-_OWN_FORMATS = ".msh, .vtu, .pvtu, .vtp, .vtk, .off, .obj, .typ2 and .ele/.node"
+_OWN_FORMATS = ".msh, .vtu, .vtk, .grdecl, .inp, .xdmf and others"
 _SHAPES = {
     "vertex": shapes.VERTEX, "line": shapes.LINE, "curve": shapes.LINE, "triangle": shapes.TRIANGLE,
     "quad": shapes.QUAD, "quadrilateral": shapes.QUAD, "pixel": shapes.PIXEL, "polygon": shapes.POLYGON,
@@ -43,10 +42,9 @@ def read_with_meshio(path: Path) -> Elements:
     name = path.name.lower()
     formats = [known[0] for suffix, known in meshio.extension_to_filetypes.items() if known and name.endswith(suffix)]
     if not formats:
-        raise MeshError(f"the extension {path.suffix!r} is not that of {_OWN_FORMATS}, nor one that meshio knows")
+        raise MeshError(f"the extension {path.suffix!r} is known neither to hybridc ({_OWN_FORMATS}) nor to meshio")
     if formats[0] == "wkt":
         raise MeshError("WKT is not supported, because meshio's reader never returns from some files")
-    abaqus = AbaqusKeywords(path) if formats[0] == "abaqus" else None
     printed = io.StringIO()
     try:
         with redirect_stdout(printed), redirect_stderr(printed):  # meshio prints its complaints, then exits
@@ -58,8 +56,6 @@ def read_with_meshio(path: Path) -> Elements:
         raise MeshError(f"meshio cannot read it as {formats[0]}: {' '.join(reason.split())[:300]}") from None
     if printed.getvalue().strip():
         warn(f"{path}: meshio says: {' '.join(printed.getvalue().split())[:300]}")
-    if abaqus:
-        abaqus.correct_sets(mesh)
     return meshio_elements(mesh)
 
 
@@ -110,11 +106,23 @@ def meshio_elements(mesh: Any) -> Elements:
         Ragged.from_lists([face for cell in polyhedra for face in cell]),
         np.array([len(cell) for cell in polyhedra], np.int64),
     )
+    elements.node_order = ""  # meshio turns only some types into VTK's order
     for name, blocks in mesh.cell_data.items():
-        if len(blocks) and [np.size(block) for block in blocks] == counts.tolist():
-            values = np.concatenate([np.ravel(block) for block in blocks])
-            if values.dtype.kind in "fiu":
-                elements.arrays[name] = values
+        tables = [np.asarray(block) for block in blocks if np.size(block)]
+        widths = {table.size / count for table, count in zip(tables, counts[counts > 0])}
+        if (
+            len(tables) == (counts > 0).sum()
+            and len(widths) == 1
+            and all(table.dtype.kind in "fiu" for table in tables)
+        ):
+            values, width = np.concatenate([table.ravel() for table in tables]), widths.pop()
+            if width.is_integer():
+                elements.arrays[name] = values if width == 1 else values.reshape(-1, int(width))
+    elements.leave_out("cell arrays", (name for name in mesh.cell_data if name not in elements.arrays))
+    for what in ("point_data", "point_sets"):
+        arrays = getattr(mesh, what, {}).items()
+        names = (name for name, values in arrays if not name.startswith("gmsh:") and np.any(values))
+        elements.leave_out(what.replace("_", " "), names)
     elements.groups = _groups(mesh, elements, counts)
     elements.check_vertex_numbers()
     return elements.without_repeats() if "gmsh:physical" in elements.arrays else elements

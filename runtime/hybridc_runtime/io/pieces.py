@@ -5,12 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 from hybridc_runtime.arrays import offsets_from
+from hybridc_runtime.entities import Tag
 from hybridc_runtime.errors import MeshError
+from hybridc_runtime.io.cell_shapes import dimensions
 from hybridc_runtime.io.elements import Elements
 from hybridc_runtime.io.records import join_rows
+from hybridc_runtime.io.vtu_writer import points_in_space
 from hybridc_runtime.ragged import Ragged
 
-_DUPLICATE_CELL = 1  # a bit of vtkGhostType
+GHOST_ARRAYS = {"vtkGhostType": 1 | 8 | 32, "vtkGhostLevels": -1}  # the bits for duplicate, refined and hidden cells
 
 
 def join_pieces(pieces: list[Elements]) -> Elements:
@@ -20,35 +23,70 @@ def join_pieces(pieces: list[Elements]) -> Elements:
         raise MeshError("there are no cells")
     if len(pieces) == 1:
         return pieces[0]
+    pieces.sort(key=lambda piece: -dimensions(piece.types).max())
     for number, piece in enumerate(pieces):
         try:
             piece.check_vertex_numbers()
         except MeshError as error:
             raise MeshError(f"piece {number}: {error}") from None
-    pieces = [_without_ghosts(piece) for piece in pieces]
-    sizes = np.array([len(piece.points) for piece in pieces])
-    points, index = _shared_points(np.concatenate([p.points for p in pieces]), np.repeat(np.arange(len(pieces)), sizes))
-    firsts = offsets_from(sizes)
+    pieces = [visible(piece) for piece in pieces]
+    if all(piece.points is pieces[0].points for piece in pieces):
+        points, index, firsts = pieces[0].points, np.arange(len(pieces[0].points)), np.zeros(len(pieces), np.int64)
+    else:
+        sizes = np.array([len(piece.points) for piece in pieces])
+        everything = np.concatenate([points_in_space(piece.points) for piece in pieces])
+        (points, index), firsts = (
+            _shared_points(everything, np.repeat(np.arange(len(pieces)), sizes)),
+            offsets_from(sizes),
+        )
 
     def joined(parts: list[Ragged]) -> Ragged:
         return join_rows([Ragged(rows.offsets, index[first + rows.values]) for rows, first in zip(parts, firsts)])
 
-    names = [name for name in pieces[0].arrays if all(name in piece.arrays for piece in pieces)]
-    return Elements(
+    result = Elements(
         points,
         np.concatenate([piece.types for piece in pieces]),
         joined([piece.nodes for piece in pieces]),
         joined([piece.faces for piece in pieces]),
         np.concatenate([piece.face_counts for piece in pieces]),
-        arrays={name: np.concatenate([piece.arrays[name] for piece in pieces]) for name in names},
         field_data=pieces[0].field_data,
+        left_out=list(dict.fromkeys(note for piece in pieces for note in piece.left_out)),
     )
+    members: dict[Tag, list[np.ndarray]] = {}
+    for piece, first in zip(pieces, offsets_from([len(piece.types) for piece in pieces])):
+        for tag, indices in piece.groups.items():
+            members.setdefault(tag, []).append(first + indices)
+    result.groups = {tag: np.concatenate(parts) for tag, parts in members.items()}
+    _join_arrays(result, pieces)
+    return result
 
 
-def _without_ghosts(piece: Elements) -> Elements:
-    if "vtkGhostType" in piece.arrays:
-        return piece.subset(piece.arrays["vtkGhostType"].astype(np.int64) & _DUPLICATE_CELL == 0, {})
-    return piece.subset(piece.arrays["vtkGhostLevels"] == 0, {}) if "vtkGhostLevels" in piece.arrays else piece
+def _join_arrays(result: Elements, pieces: list[Elements]) -> None:
+    """The pieces with cells of the highest dimension come first. Those that lack an array get NaN."""
+    dims = [dimensions(piece.types).max(initial=0) for piece in pieces]
+    solid, unused = dims.count(max(dims)), []
+    for name in dict.fromkeys(name for piece in pieces for name in piece.arrays if name not in GHOST_ARRAYS):
+        rows = {piece.arrays[name].shape[1:] for piece in pieces if name in piece.arrays}
+        if len(rows) > 1 or not any(name in piece.arrays for piece in pieces[:solid]):
+            unused.append(name)
+            continue
+        present, row = [name in piece.arrays for piece in pieces] + [False], rows.pop()
+        covered = pieces[: max(solid, present.index(False))]
+        result.arrays[name] = np.concatenate(
+            [p.arrays.get(name, np.full((len(p.types), *row), np.nan)) for p in covered]
+        )
+    result.leave_out("arrays of facets", unused)
+
+
+def visible(elements: Elements) -> Elements:
+    """Without the cells that VTK hides, and the ghosts that repeat those of another piece."""
+    for name, bits in GHOST_ARRAYS.items():
+        if name in elements.arrays and elements.arrays[name].ndim == 1:
+            hidden = np.zeros(len(elements.types), bool)
+            hidden[: len(elements.arrays[name])] = elements.arrays[name].astype(np.int64) & bits != 0
+            if hidden.any():
+                elements = elements.subset(~hidden, elements.groups)
+    return elements
 
 
 def _shared_points(points: np.ndarray, pieces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -2,35 +2,68 @@
 
 from __future__ import annotations
 
+import re
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 
 from hybridc_runtime.errors import MeshError
 from hybridc_runtime.io.elements import Elements
+from hybridc_runtime.io.libraries import in_own_process, require
 
 # A reader is imported when it is first needed, which keeps `import hybridc` quick.
 _READERS = {
-    ".typ2": ("polygon_formats", "read_typ2"),
-    ".off": ("polygon_formats", "read_off"),
-    ".obj": ("polygon_formats", "read_obj"),
-    ".ele": ("ele_node", "read_ele_node"),
-    ".node": ("ele_node", "read_ele_node"),
-    ".msh": ("gmsh_reader", "read_gmsh"),
-    ".msh2": ("gmsh_reader", "read_gmsh"),
-    ".msh4": ("gmsh_reader", "read_gmsh"),
-    ".gmsh": ("gmsh_reader", "read_gmsh"),
-    ".vtk": ("legacy_vtk_reader", "read_legacy_vtk"),
-    ".vtu": ("vtu_reader", "read_vtu"),
-    ".pvtu": ("vtu_reader", "read_vtu"),
-    ".vtp": ("vtu_reader", "read_vtu"),
-    ".pvtp": ("vtu_reader", "read_vtu"),
+    ".typ2": "polygon_formats.read_typ2",
+    ".off": "polygon_formats.read_off",
+    ".obj": "polygon_formats.read_obj",
+    ".ele .node": "ele_node.read_ele_node",
+    ".msh .msh2 .msh4 .gmsh": "gmsh_reader.read_gmsh",
+    ".vtk": "legacy_vtk_reader.read_legacy_vtk",
+    ".vtu .pvtu .vtp .pvtp": "vtu_reader.read_vtu",
+    ".grdecl .data": "grdecl_reader.read_grdecl",
+    ".inp": "abaqus_reader.read_abaqus",
+    ".vol": "netgen_reader.read_netgen",
+    ".tess": "neper_reader.read_tess",
+    ".xdmf .xmf": "xdmf_reader.read_xdmf",
+    ".mat": "matlab_reader.read_matlab",
+    ".med .rmed": "med_reader.read_med",
+    ".foam .openfoam": "vtk_readers.read_openfoam",
+    ".exo .e .ex2 .exii .g .gen": "vtk_readers.read_exodus",
+    ".cgns": "vtk_readers.read_cgns",
+    ".cas": "vtk_readers.read_fluent",
+    ".cas.h5 .msh.h5": "vtk_readers.read_fluent_cff",
+    ".vtkhdf .hdf": "vtk_readers.read_vtkhdf",
+    ".vtm .vtpc .vts .vtr .vti": "vtk_readers.read_vtk_xml",
 }
+# The modules that rest on a compiled library, with the extra and the packages that they need.
+_LIBRARIES = {"matlab_reader": (), "med_reader": ("hdf5", "h5py"), "vtk_readers": ("vtk", "vtk", "vtkmodules")}
 
 
-def read_elements(file: Path, tag_array: str | None) -> Elements:
+def read_elements(file: Path) -> Elements:
     """The elements of a file in the format that its extension names."""
     if file.suffix.lower() == ".hcparts":
         raise MeshError("a partitioned mesh is read under mpiexec, by read_mesh(path, comm=comm)")
-    module, function = _READERS.get(file.suffix.lower(), ("meshio_reader", "read_with_meshio"))
+    module, function = _reader(file).split(".")
     reader = getattr(import_module(f"hybridc_runtime.io.{module}"), function)
-    return reader(file, tag_array) if module == "vtu_reader" else reader(file)
+    if module not in _LIBRARIES:
+        return reader(file)
+    if _LIBRARIES[module]:
+        require(*_LIBRARIES[module])
+    return in_own_process(reader, file)
+
+
+def _reader(file: Path) -> str:
+    name = file.name.lower().removesuffix(".gz")
+    known = next((reader for suffixes, reader in _READERS.items() if name.endswith(tuple(suffixes.split()))), None)
+    start = b""
+    with suppress(OSError, ValueError):
+        if file.is_dir() and (known is None or (file / "constant").is_dir()):
+            return _READERS[".foam .openfoam"]
+        if name.endswith(".msh") and file.is_file():
+            with file.open("rb") as stream:
+                start = stream.read(4096).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
+    if start.startswith(b"("):  # three programs use this extension
+        return _READERS[".cas"]
+    if b"$" not in start and re.search(rb"(?i)sommets|vertices", start):
+        return "fvca6_reader.read_fvca6"
+    return known or "meshio_reader.read_with_meshio"

@@ -1,7 +1,9 @@
 """Keep named, overlapping cell and facet tags in the field data of a VTK file.
 
 `hybridc_tags` is UTF-8 JSON with the format's version, the tags' names and sizes, and a checksum of the cells.
+It may list the names and shapes of the cell arrays too.
 `hybridc_cell_tags` holds the cells of each tag in turn, and `hybridc_facet_tags` the facets as `n v1 ... vn`.
+`hybridc_curves` holds the degree of the curved facets, and then their nodes.
 """
 
 from __future__ import annotations
@@ -11,6 +13,7 @@ import zlib
 
 import numpy as np
 
+from hybridc_runtime import lagrange
 from hybridc_runtime.entities import Tag
 from hybridc_runtime.errors import MeshError, warn
 from hybridc_runtime.io.cell_shapes import POLYHEDRON
@@ -22,9 +25,10 @@ FORMAT_VERSION = 1
 PREFIX = "hybridc_"
 
 Tags = tuple[dict[Tag, np.ndarray], dict[Tag, Ragged]]
+Shapes = dict[str, tuple[str, tuple[int, ...]]]  # for each array in the file, the user's name and the shape of a row
 
 
-def encode_tags(elements: Elements, tags: Tags) -> dict[str, np.ndarray]:
+def encode_tags(elements: Elements, tags: Tags, shapes: Shapes) -> dict[str, np.ndarray]:
     cell_tags, facet_tags = tags
     streams = {tag: prefix_rows(rows, rows.counts).values for tag, rows in facet_tags.items()}
     manifest = {
@@ -32,6 +36,7 @@ def encode_tags(elements: Elements, tags: Tags) -> dict[str, np.ndarray]:
         "checksum": _checksum(elements),
         "cells": [[tag, len(cells)] for tag, cells in cell_tags.items()],
         "facets": [[tag, len(stream), len(facet_tags[tag])] for tag, stream in streams.items()],
+        "arrays": shapes,
     }
     arrays = {PREFIX + "tags": np.frombuffer(json.dumps(manifest).encode(), np.uint8)}
     for name, parts in (("cell_tags", cell_tags), ("facet_tags", streams)):
@@ -61,6 +66,30 @@ def decode_tags(elements: Elements, source: str) -> Tags | None:
         return _cut(elements, "cell_tags", manifest["cells"]), facet_tags
     except (ValueError, KeyError, TypeError, IndexError, RecursionError) as error:
         raise MeshError(f"the stored tags are damaged: {error}") from None
+
+
+def encode_curves(nodes: np.ndarray) -> dict[str, np.ndarray]:
+    return {PREFIX + "curves": np.append(lagrange.degree_of(nodes), nodes)}
+
+
+def stored_curves(elements: Elements, dim: int) -> np.ndarray | None:
+    values = elements.field_data.get(PREFIX + "curves")
+    if values is None:
+        return None
+    size = len(lagrange.lattice(dim, int(values[0]))) if len(values) > 1 and values[0] in range(2, 21) else 0
+    if not size or (len(values) - 1) % (size * dim) or not (np.abs(values) < 1e50).all():
+        raise MeshError("the stored curves are damaged")
+    return values[1:].reshape(-1, size, dim).astype(np.float64)
+
+
+def stored_shapes(elements: Elements) -> Shapes:
+    if PREFIX + "tags" not in elements.field_data:
+        return {}
+    try:
+        listed = json.loads(elements.field_data[PREFIX + "tags"].astype(np.uint8).tobytes()).get("arrays", {})
+        return {key: (name, tuple(abs(int(size)) for size in shape)) for key, (name, shape) in listed.items()}
+    except (ValueError, TypeError, AttributeError, OverflowError) as error:
+        raise MeshError(f"the stored list of cell arrays is damaged: {error}") from None
 
 
 def _cut(elements: Elements, name: str, entries: list[list]) -> dict[Tag, np.ndarray]:

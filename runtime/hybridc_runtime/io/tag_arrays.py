@@ -1,19 +1,23 @@
-"""Choose the cell array whose values serve as tags."""
+"""A file's cell arrays: the one whose values serve as tags, and those that go to the user."""
 
 from __future__ import annotations
 
 import re
+from math import prod
 
 import numpy as np
 
 from hybridc_runtime.entities import Tag
 from hybridc_runtime.errors import MeshError, warn
 from hybridc_runtime.io.elements import Elements
+from hybridc_runtime.io.pieces import GHOST_ARRAYS
 from hybridc_runtime.io.records import indices_by_value
+from hybridc_runtime.io.stored_tags import stored_shapes
 from hybridc_runtime.io.text import not_whole
 
 _BOOKKEEPING = re.compile(
     r"(?i)vtk.*|gmsh:.*|(global|pedigree|original)_?(cell|element)?_?ids?|(process|proc|partition)_?(ids?)?|(mpi_?)?rank"
+    r"|[ijk]"
 )
 _USUAL_NAMES = re.compile(
     r"(?i)(mat|materials?|regions?|attribute|subdomain|physical|cellentity|(cell_)?(tag|marker)s?)[ _]?(ids?)?"
@@ -23,9 +27,10 @@ _MANY_TAGS = 1000
 
 
 def groups_from_arrays(elements: Elements, tag_array: str | None, source: str) -> dict[Tag, np.ndarray]:
-    arrays = elements.arrays
-    name = _evident_array(arrays, source) if tag_array is None else tag_array
-    if name is None:
+    arrays = {name: values for name, values in elements.arrays.items() if values.ndim == 1}
+    name = elements.tag_array if tag_array is None else tag_array
+    name = _evident_array(arrays, source) if name is None else name
+    if name is None or name == elements.tag_array == "":
         return {}
     if name not in arrays:
         known = f"it has {', '.join(map(repr, arrays))}" if arrays else "it has none"
@@ -35,6 +40,18 @@ def groups_from_arrays(elements: Elements, tag_array: str | None, source: str) -
         cell = not_whole(values).argmax()
         raise MeshError(f"the array {name!r} cannot give tags: cell {cell} has {values[cell]}, not a whole number")
     return dict(indices_by_value(values).items())
+
+
+def user_arrays(elements: Elements, cells: np.ndarray, has_stored_tags: bool) -> dict[str, np.ndarray]:
+    """The arrays on the cells, with nine components as a matrix. Those that stand for stored tags are no data."""
+    stored, arrays = stored_shapes(elements), {}
+    for key, values in elements.arrays.items():
+        shape = (3, 3) if values.shape[1:] == (9,) else values.shape[1:]
+        if key in stored and prod(stored[key][1]) == prod(shape):
+            arrays[stored[key][0]] = values[cells].reshape(-1, *stored[key][1])
+        elif key and key not in GHOST_ARRAYS and not (has_stored_tags and (key == "tag" or key.startswith("in "))):
+            arrays[key] = values[cells].reshape(-1, *shape)
+    return arrays
 
 
 def _evident_array(arrays: dict[str, np.ndarray], source: str) -> str | None:

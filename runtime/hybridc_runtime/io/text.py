@@ -4,8 +4,12 @@ from __future__ import annotations
 
 import codecs
 import re
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +24,7 @@ _MARKS = (
 _FORTRAN_EXPONENTS = bytes.maketrans(b"dD", b"ee")
 _NOT_A_NUMBER = rb"(?i)(?<!\S)(?![+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:[ed][+-]?\d+)?|nan|inf|infinity)(?!\S))\S+"
 _LARGEST_INTEGER = 2**53
+LARGEST_RATIO = 300
 
 
 def read_bytes(path: Path) -> bytes:
@@ -30,6 +35,8 @@ def read_bytes(path: Path) -> bytes:
         data = path.read_bytes()
     except (OSError, ValueError) as error:
         raise MeshError(f"cannot open the file: {getattr(error, 'strerror', None) or error}") from None
+    if data.startswith(b"\x1f\x8b"):
+        data = _gunzipped(data)
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and len(data) >= 8:
         encoding = "utf-16-le" if not any(data[1:8:2]) else "utf-16-be" if not any(data[0:8:2]) else None
@@ -43,6 +50,47 @@ def read_bytes(path: Path) -> bytes:
     if not data or data.isspace():
         raise MeshError("the file is empty")
     return data
+
+
+def expansion_limit(size: int) -> int:
+    """Real meshes shrink some tens of times; a file that claims far more is made to exhaust memory."""
+    return (32 << 20) + LARGEST_RATIO * size
+
+
+def _gunzipped(data: bytes) -> bytes:
+    stream = zlib.decompressobj(16 + zlib.MAX_WBITS)
+    try:
+        content = stream.decompress(data, expansion_limit(len(data)))
+    except zlib.error as error:
+        raise MeshError(f"the gzip data is damaged: {error}") from None
+    if not stream.eof:
+        raise MeshError(f"the gzip data is cut short, or expands to over {LARGEST_RATIO} times its size")
+    return content
+
+
+def included_file(name: bytes, *folders: Path) -> Path:
+    """The file that another names, perhaps with the slashes and the carelessness about case of Windows."""
+    parts = Path(decode_name(name).strip().replace("\\", "/")).parts
+    for folder in folders:
+        with suppress(OSError, ValueError):
+            found = folder
+            for part in parts:
+                alike = (
+                    () if (found / part).exists() else (f for f in found.iterdir() if f.name.lower() == part.lower())
+                )
+                found = next(iter(alike), found / part)
+            if found.is_file():
+                return found
+    raise MeshError(f"there is no file {decode_name(name)[:200]!r}")
+
+
+@contextmanager
+def blaming(place: str) -> Iterator[None]:
+    """Put a place, such as another file, before the errors that arise there."""
+    try:
+        yield
+    except MeshError as error:
+        raise MeshError(f"{place}: {error}") from None
 
 
 def plain_text(data: bytes, *, comments: bool = False) -> bytes:
@@ -116,6 +164,13 @@ def _word_starts(text: bytes) -> np.ndarray:
     in_word = (codes != 32) & ((codes < 9) | (codes > 13))
     in_word[1:] &= ~in_word[:-1]
     return np.flatnonzero(in_word)
+
+
+class Rows(NamedTuple):
+    numbers: np.ndarray
+    starts: np.ndarray  # of each line, in `numbers`
+    sizes: np.ndarray
+    firsts: np.ndarray  # each line's first word, for errors
 
 
 class Words:
@@ -197,13 +252,33 @@ class Words:
             raise self.error(f"{what} hold words that are not numbers", start)
         return values
 
+    def table(self, count: int, width: int, what: str) -> np.ndarray:
+        """The first `width` numbers of each of the next `count` lines."""
+        rows = self.rows(count, what)
+        self.require(rows.sizes >= width, rows.firsts, f"a line of the {what} has fewer than {width} numbers")
+        return rows.numbers[rows.starts[:, None] + np.arange(width)]
+
+    def rows(self, count: int, what: str) -> Rows:
+        """The numbers of the next `count` lines."""
+        lines = self.line_offsets[self.line_offsets.searchsorted(self.position) :][: count + 1]
+        if len(lines) <= count:
+            raise self.error(f"{count} {what} are announced, but {len(lines) - 1} lines follow: the file is cut short")
+        self.position = int(lines[0])
+        return Rows(self.take(int(lines[-1] - lines[0]), "f8", what), lines[:-1] - lines[0], np.diff(lines), lines[:-1])
+
+    def whole(self, values: np.ndarray, what: str) -> np.ndarray:
+        """Numbers just read, as integers."""
+        if len(bad := values[not_whole(values)]):
+            raise self.error(f"{what} up to here hold {bad[0]:g}, not a whole number", self.position - 1)
+        return values.astype(np.int64)
+
     def count(self, what: str) -> int:
         value = int(self.take(1, "i8", f"the count of {what}")[0])
         if value < 0:
             raise self.error(f"the count of {what} is negative", self.position - 1)
         return value
 
-    def require(self, good: np.ndarray, indices: np.ndarray, message: str) -> None:
+    def require(self, good: np.ndarray | np.bool_, indices: np.ndarray, message: str) -> None:
         """Raise at the word `indices[i]` for the first false `good[i]`. `{}` in the message stands for i."""
         if not good.all():
             first = int(good.argmin())

@@ -5,13 +5,13 @@ from __future__ import annotations
 import binascii
 import bisect
 import re
-from dataclasses import dataclass, field
 
 import numpy as np
 
 from hybridc_runtime.errors import MeshError
 from hybridc_runtime.io.compression import decompress
-from hybridc_runtime.io.text import decode_name, parse_numbers, plain_numbers
+from hybridc_runtime.io.text import LARGEST_RATIO, expansion_limit, parse_numbers, plain_numbers
+from hybridc_runtime.io.xml_tree import Node, parse_xml
 
 NUMBER_TYPES = {
     **{f"Int{8 * size}": f"i{size}" for size in (1, 2, 4, 8)},
@@ -19,52 +19,21 @@ NUMBER_TYPES = {
     "Float32": "f4",
     "Float64": "f8",
 }
-# Real meshes shrink some tens of times; a file that claims far more is made to exhaust memory.
-_FREE_BYTES, _LARGEST_RATIO = 32 << 20, 300
-
-
-@dataclass
-class Node:
-    name: str
-    attributes: dict[str, str]
-    line: int
-    children: list[Node] = field(default_factory=list)
-    text: list[str] = field(default_factory=list)
-
-    def error(self, message: str) -> MeshError:
-        return MeshError(f"line {self.line}: {message}")
-
-    def all(self, name: str) -> list[Node]:
-        return [child for child in self.children if child.name == name]
-
-    def arrays(self, section: str) -> dict[str, Node]:
-        """The data arrays of a child element, by name."""
-        return {
-            array.attributes.get("Name", ""): array for part in self.all(section) for array in part.all("DataArray")
-        }
-
-    def count(self, attribute: str, default: int | None = None) -> int:
-        text = self.attributes.get(attribute, "").strip()
-        if not text and default is not None:
-            return default
-        if not re.fullmatch("[0-9]{1,18}", text):
-            raise self.error(f"<{self.name}> needs a count in {attribute}, found {text[:40]!r}")
-        return int(text)
 
 
 class VtkXml:
     def __init__(self, data: bytes) -> None:
-        self._budget = _FREE_BYTES + _LARGEST_RATIO * len(data)
+        self._budget = expansion_limit(len(data))
         self._appended, self._appended_is_raw = memoryview(b""), False
-        self._offsets: list[int] = []
         appended = re.search(rb"<AppendedData([^<>]*)>\s*_", data)
         if appended:  # raw bytes are not XML, so they are cut out before parsing
             end = data.rfind(b"</AppendedData>", appended.end())
             self._appended = memoryview(data)[appended.end() : end if end >= 0 else None]
             self._appended_is_raw = b"raw" in appended[1]
             data = data[: appended.start()] + b"</VTKFile>"
-        self.root = self._parse(data)
-        self._offsets.sort()
+        self.root = parse_xml(data)
+        appended_arrays = (node for node in self.root.descendants() if node.attributes.get("format") == "appended")
+        self._offsets = sorted(node.count("offset", 0) for node in appended_arrays)
         if self.root.name != "VTKFile":
             raise self.root.error(f"expected <VTKFile>, found <{self.root.name[:40]}>")
         settings = self.root.attributes
@@ -74,34 +43,6 @@ class VtkXml:
             raise self.root.error(f"unknown byte_order {byte_order!r} or header_type {header!r}")
         self._byte_order = "<" if byte_order == "LittleEndian" else ">"
         self._header_type = np.dtype(self._byte_order + NUMBER_TYPES[header])
-
-    def _parse(self, data: bytes) -> Node:
-        from xml.parsers import expat
-
-        parser = expat.ParserCreate("utf-8")
-        parser.buffer_text, parser.buffer_size = True, 1 << 20
-        stack = [Node("", {}, 0)]
-
-        def enter(name: str, attributes: dict[str, str]) -> None:
-            node = Node(name, attributes, parser.CurrentLineNumber)
-            if attributes.get("format") == "appended":
-                self._offsets.append(node.count("offset", 0))
-            stack[-1].children.append(node)
-            stack.append(node)
-
-        def refuse_entities(*_: object) -> None:
-            raise MeshError(f"line {parser.CurrentLineNumber}: XML entities are not allowed in a mesh file")
-
-        parser.StartElementHandler = enter
-        parser.EndElementHandler = lambda _: stack.pop()
-        parser.CharacterDataHandler = lambda text: stack[-1].text.append(text)
-        parser.EntityDeclHandler = refuse_entities
-        try:
-            parser.Parse(_as_utf8(data), True)
-        except expat.ExpatError as error:
-            reason = f"{expat.ErrorString(error.code)}; the file is cut short, damaged or not XML"
-            raise MeshError(f"line {error.lineno}: {reason}") from None
-        return stack[0].children[0]
 
     def array(self, node: Node, count: int | None, *, integer: bool = False) -> np.ndarray:
         """The `count` numbers of a <DataArray>, or all that it has, as int64 or float64."""
@@ -173,7 +114,7 @@ class VtkXml:
         self._budget -= size
         if self._budget < 0:
             raise MeshError(
-                f"the data would expand to over {_LARGEST_RATIO} times the size of the file; "
+                f"the data would expand to over {LARGEST_RATIO} times the size of the file; "
                 "if it is a real mesh, save it without compression"
             )
 
@@ -189,18 +130,3 @@ def _from_base64(text: bytes) -> memoryview:
     except binascii.Error as error:
         raise MeshError(f"the base64 text is damaged: {error}") from None
     return memoryview(b"".join(parts))
-
-
-def _as_utf8(data: bytes) -> bytes:
-    """The document without its declaration, which may name an encoding that the file no longer has."""
-    declaration = re.match(rb"(\s*)<\?xml[^<>]*\?>", data)
-    if not data.isascii():
-        declared = re.search(rb"""encoding\s*=\s*["']([\w-]+)""", declaration[0]) if declaration else None
-        try:
-            data.decode()
-        except UnicodeDecodeError:
-            try:
-                data = data.decode(declared[1].decode() if declared else "utf-8").encode()
-            except (UnicodeError, LookupError):
-                data = decode_name(data).encode()
-    return (declaration[1] + data[declaration.end() :] if declaration else data).rstrip(b"\x1a")

@@ -13,18 +13,18 @@ from hybridc_runtime.io.pieces import join_pieces
 from hybridc_runtime.io.records import join_rows, rows_of, split_face_streams
 from hybridc_runtime.io.stored_tags import PREFIX
 from hybridc_runtime.io.text import read_bytes
-from hybridc_runtime.io.vtk_xml import NUMBER_TYPES, Node, VtkXml
+from hybridc_runtime.io.vtk_xml import NUMBER_TYPES, VtkXml
+from hybridc_runtime.io.xml_tree import Node
 from hybridc_runtime.ragged import Ragged
 
 _POLYDATA_SECTIONS = {"Verts": VERTEX, "Lines": POLYLINE, "Polys": POLYGON, "Strips": TRIANGLE_STRIP}
 
 
-def read_vtu(path: Path, tag_array: str | None = None) -> Elements:
-    """Of the arrays of real numbers, only `tag_array` is read: the others are results, and may be large."""
+def read_vtu(path: Path) -> Elements:
     file = VtkXml(read_bytes(path))
     indexes = file.root.all("PUnstructuredGrid") + file.root.all("PPolyData")
     if not indexes:
-        return join_pieces(_read_pieces(file, tag_array))
+        return join_pieces(_read_pieces(file))
     pieces, seen = [], set()
     for piece in indexes[0].all("Piece"):
         source = piece.attributes.get("Source", "").replace("\\", "/")
@@ -32,13 +32,13 @@ def read_vtu(path: Path, tag_array: str | None = None) -> Elements:
             raise piece.error(f"a <Piece> needs a Source of its own, found {source!r}")
         seen.add(path.parent / source)
         try:
-            pieces += _read_pieces(VtkXml(read_bytes(path.parent / source)), tag_array)
+            pieces += _read_pieces(VtkXml(read_bytes(path.parent / source)))
         except MeshError as error:
             raise MeshError(f"in {source}: {error}") from None
     return join_pieces(pieces)
 
 
-def _read_pieces(file: VtkXml, tag_array: str | None) -> list[Elements]:
+def _read_pieces(file: VtkXml) -> list[Elements]:
     grids = file.root.all("UnstructuredGrid") + file.root.all("PolyData")
     if len(grids) != 1:
         raise file.root.error(
@@ -49,14 +49,16 @@ def _read_pieces(file: VtkXml, tag_array: str | None) -> list[Elements]:
         read = _read_polydata if grids[0].name == "PolyData" else _read_grid
         elements = read(file, piece, _read_points(file, piece))
         for name, node in piece.arrays("CellData").items():
-            kind = NUMBER_TYPES.get(node.attributes.get("type", ""), " ")[0]
-            wanted = kind in "iu" or (kind == "f" and name == tag_array)
-            if wanted and node.count("NumberOfComponents", 1) == 1:
-                elements.arrays[name] = file.array(node, len(elements.types))
+            if node.attributes.get("type") in NUMBER_TYPES and (width := node.count("NumberOfComponents", 1)):
+                values = file.array(node, width * len(elements.types))
+                elements.arrays[name] = values.reshape(-1, width) if width > 1 else values
+        elements.leave_out("cell arrays", (name for name in piece.names("CellData") if name not in elements.arrays))
+        elements.leave_out("point arrays", (name for name in piece.names("PointData") if not name.startswith("vtk")))
+        elements.leave_out("field data", (name for name in grids[0].names("FieldData") if not name.startswith(PREFIX)))
         pieces.append(elements)
     for name, node in grids[0].arrays("FieldData").items():
         if name.startswith(PREFIX) and pieces:
-            pieces[0].field_data[name] = file.array(node, None, integer=True)
+            pieces[0].field_data[name] = file.array(node, None)
     return pieces
 
 

@@ -42,3 +42,7 @@ def write_arrays(mesh: MeshArrays, path: str | os.PathLike[str]) -> None:
     if tags and not chosen.keeps_tags:
         listed = ", ".join(tags[:8]) + ", ..." * (len(tags) > 8)
         warn(f"{file} lacks the tags {listed}; .vtu keeps every tag")
+    if mesh.cell_data and chosen.module != "vtk_mesh_writers":
+        warn(f"{file} lacks the cell arrays {', '.join(map(repr, mesh.cell_data))}; .vtu keeps them")
+    if mesh.curves is not None and chosen.module != "vtk_mesh_writers":
+        warn(f"{file} has straight facets in place of the curved ones; .vtu keeps them")

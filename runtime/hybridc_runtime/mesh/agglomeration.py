@@ -1,23 +1,23 @@
 """Merge groups of cells into larger, generally non-convex cells."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..arrays import as_indices, best_in_groups, components, first_appearance, offsets_from, pair_keys, sorted_unique
 from ..errors import MeshError, warn
 from ..ragged import Ragged
 from .boxes import positive_count
+from .cell_data import alike, taken
 from .construction import assembled
 from .core import Mesh
+from .curves import attached
 from .derived import interfaces, refuse_periodic, tagged_facets
 from .draft import Draft, counted
 from .geometry import bounding_boxes
 from .stitching import first_equal_points
-from .tags import inherited
 
 
-def agglomerate(mesh: Mesh, parts: Any) -> Mesh:
+def agglomerate(mesh: Mesh, parts: int | ArrayLike) -> Mesh:
     """Merge cells. `parts` is the number of cells wanted, or for each cell the number of its part.
 
     Cells with different tags are never merged, nor, given a number, cells on either side of a tagged facet.
@@ -46,11 +46,12 @@ def agglomerate(mesh: Mesh, parts: Any) -> Mesh:
     swallowed = inner & tagged_facets(mesh) & (labels[mesh.facet_cells[:, 0]] == labels[mesh.facet_cells[:, 1]])
     if swallowed.any():
         warn(f"{counted(int(swallowed.sum()), 'tagged facet')} fell inside a merged cell and left the mesh")
-    cell_tags = inherited(mesh.cell_tags, members.values[members.offsets[:-1]], mesh.num_cells)
-    coarse = assembled(Mesh, _outlines(mesh, labels), cell_tags, mesh.facet_tags)
+    leaders = members.values[members.offsets[:-1]]
+    coarse = assembled(Mesh, _outlines(mesh, labels), mesh, leaders, mesh.facet_tags)
+    coarse.cell_data.update(taken(alike(mesh.cell_data, np.arange(mesh.num_cells), leaders[labels]), leaders))
     if mesh.dim == 3:
-        coarse._agglomerated_from = mesh, members
-    return coarse
+        coarse._agglomerated_from = mesh.skeleton, members
+    return coarse if mesh.curves is None else coarse._with(coarse.points, attached(coarse, mesh.curves.nodes))
 
 
 def _pieces(labels: np.ndarray, links: np.ndarray) -> np.ndarray:

@@ -28,7 +28,8 @@ class Patch:
         self.facets = np.flatnonzero(mesh.facet_cells[:, 1] < 0) if facets is None else facets
         self.loops: Ragged = mesh.facet_vertices.take(self.facets)
         self.cells = mesh.facet_cells[self.facets, 0]
-        self.tolerances: np.ndarray = side_tolerances(mesh.points, self.loops, cell_thickness(mesh)[self.cells])
+        self.thickness = cell_thickness(mesh)[self.cells]
+        self.tolerances: np.ndarray = side_tolerances(mesh.points, self.loops, self.thickness, mesh._rounding)
 
     @cached_property
     def sides(self) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..arrays import components, first_appearance, norm
 from ..errors import MeshError
+from ..hashing import cycle_hashes
 from ..ragged import Ragged
 from .draft import Draft, Routine, counted
 from .geometry import edge_lengths, facet_moments, polygon_moments, resolution
@@ -16,14 +17,14 @@ from .triangulation import inverted_areas
 NEGLIGIBLE_FOLD = 1e-6  # of a cell's surface: the tiny faces of rounded Voronoi cells may cross themselves
 
 
-def cleaned(draft: Draft) -> Draft:
-    """Valid cells whose sides face outwards."""
+def cleaned(draft: Draft, repair: bool) -> Draft:
+    """Valid cells whose sides face outwards. With `repair`, collapsed polyhedra are dropped."""
     shorter = draft.without_repeats()
     if shorter is not draft:
         count = len(draft.loops.values) - len(shorter.loops.values)
         draft = shorter.noting(f"dropped {counted(count, 'vertex', 'vertices')} listed twice in a row in a loop")
     draft, perimeters = _without_null_edges(draft)
-    return _clean_polygons(draft, perimeters) if draft.dim == 2 else _clean_polyhedra(draft, perimeters)
+    return _clean_polygons(draft, perimeters) if draft.dim == 2 else _clean_polyhedra(draft, perimeters, repair)
 
 
 def _without_null_edges(draft: Draft) -> tuple[Draft, np.ndarray]:
@@ -51,10 +52,14 @@ def _clean_polygons(draft: Draft, perimeters: np.ndarray) -> Draft:
     return draft
 
 
-def _clean_polyhedra(draft: Draft, perimeters: np.ndarray) -> Draft:
-    _refuse(np.diff(draft.side_offsets) < 4, "is open: it has fewer than four faces")
+def _clean_polyhedra(draft: Draft, perimeters: np.ndarray, repair: bool) -> Draft:
     draft, areas = _without_null_faces(draft, perimeters)
-    _refuse(np.diff(draft.side_offsets) < 4, "has zero volume: fewer than four of its faces have an area")
+    lids = _lids_of_collapsed_cells(draft)
+    if repair:
+        draft, areas = draft.without_faces(lids), areas[~lids]
+    elif lids.any():
+        raise MeshError(f"cell {draft.cell_of_side(int(lids.argmax()))} has zero volume: it has collapsed to a face")
+    _refuse(np.diff(draft.side_offsets) < 4, "is open, or has zero volume: fewer than four of its faces have an area")
     cells = draft.cells
     surfaces = cells.reduce(np.add, areas)
     crossed = inverted_areas(draft.points, draft.loops) > NEGLIGIBLE_FOLD * surfaces.repeat(cells.counts)
@@ -64,7 +69,7 @@ def _clean_polyhedra(draft: Draft, perimeters: np.ndarray) -> Draft:
         # The faces may only name the same edges differently.
         for mend in (merge_near_points, split_at_hanging_vertices):
             faces = draft.loops.take(cells.positions(unclosed))
-            draft = mend(draft, faces, side_tolerances(draft.points, faces, np.inf))
+            draft = mend(draft, faces, side_tolerances(draft.points, faces, np.inf, draft.rounding))
         signs, unclosed = outward_signs(draft.points, draft.loops, draft.side_offsets)
     if unclosed.any():
         cell = int(unclosed.argmax())
@@ -91,6 +96,26 @@ def _without_null_faces(draft: Draft, perimeters: np.ndarray) -> tuple[Draft, np
     count = int(null.sum())
     draft = draft.with_replaced_faces(np.flatnonzero(null), np.zeros(count, int), Ragged.from_lists([]))
     return draft.noting(f"dropped {counted(count, 'face')} of no area"), areas[~null]
+
+
+def _lids_of_collapsed_cells(draft: Draft) -> np.ndarray:
+    """Which faces belong to a cell that has only that face, twice. Without the cell, its neighbours meet there."""
+    lids = np.zeros(len(draft.loops), bool)
+    firsts = draft.side_offsets[:-1][np.diff(draft.side_offsets) == 2]
+    if len(firsts):
+        a, b = (np.abs(cycle_hashes(draft.loops.take(firsts + k), len(draft.points))) for k in (0, 1))
+        lids[firsts[a == b]] = lids[firsts[a == b] + 1] = True
+    return lids
+
+
+def without_flaps(draft: Draft, cells: np.ndarray) -> Draft:
+    """Drop the pairs of opposite faces along which these polyhedra have no thickness."""
+    sides = draft.cells.take(cells)
+    hashes = cycle_hashes(draft.loops.take(sides.values), len(draft.points))
+    labels = first_appearance(np.abs(hashes), sides.owners)[0]
+    flaps = np.zeros(len(draft.loops), bool)
+    flaps[sides.values] = np.bincount(labels, np.sign(hashes))[labels] == 0
+    return draft.without_faces(flaps)
 
 
 def _why_open(faces: Ragged) -> str:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,12 +14,13 @@ from ..hashing import set_hashes
 from ..ragged import Ragged
 from . import inputs, overlaps, stitching
 from .boundary import Patch, cell_thickness
+from .cell_data import taken
 from .cleaning import cleaned
-from .draft import Draft, Routine, counted
+from .draft import Draft, Routine, Trust, counted
 from .faces import split_covered_faces, split_warped_faces
 from .geometry import describe, first_vertices, resolution
 from .imprinting import imprint_touching_faces
-from .tags import BOUNDARY, Tag
+from .tags import BOUNDARY, CellTags, FacetTags, Tag, inherited
 
 if TYPE_CHECKING:
     from .core import Mesh
@@ -31,18 +33,28 @@ STITCHES: tuple[Callable[[Draft, Patch], Draft], ...] = (
 
 
 def checked_mesh(
-    cls: type[Mesh], points: Any, loops: Any, cell_offsets: Any, repair: bool, cell_tags: Any, facet_tags: Any
+    cls: type[Mesh],
+    given: Draft,
+    repair: bool,
+    cell_tags: CellTags | None,
+    facet_tags: FacetTags | None,
+    cell_data: Mapping[str, np.ndarray] | None = None,
+    *,
+    edited: Draft | None = None,
 ) -> Mesh:
-    """Check, repair and join polygons or, with `cell_offsets`, polyhedra, and say what was changed."""
-    given = inputs.checked_draft(points, loops, cell_offsets)
-    cell_tags = inputs.checked_cell_tags(cell_tags, len(given.side_offsets) - 1)
-    facet_tags = inputs.checked_facet_tags(facet_tags, len(given.points))
-    draft, mesh, stitched = mended(cls, given, repair)
+    """Check, repair and join the cells, and say what was changed. `edited` has repairs that were made already."""
+    num_cells = len(given.side_offsets) - 1
+    members = inputs.checked_cell_tags(cell_tags, num_cells)
+    named = inputs.checked_facet_tags(facet_tags, len(given.points))
+    draft, mesh, stitched = mended(cls, edited or given, repair)
     unused = int((np.bincount(given.loops.values, minlength=len(given.points)) == 0).sum())
     if unused:
         draft = draft.noting(Routine(f"removed {counted(unused, 'unused vertex', 'unused vertices')}"))
-    draft, facet_tags = _located_tags(given, draft, mesh, facet_tags)
-    mesh = finished(mesh, cell_tags, facet_tags, draft.repairs)
+    draft, facets = _located_tags(given, draft, mesh, named)
+    if draft.parents is not None:
+        members, cell_data = inherited(members, draft.parents, num_cells), taken(cell_data or {}, draft.parents)
+    mesh = finished(mesh, members, facets, draft.repairs)
+    mesh.cell_data.update(cell_data or {})
     if not all(isinstance(repair, Routine) for repair in draft.repairs):
         hint = ". If this closed a deliberate slit, pass repair=False" if stitched else ""
         warn(f"the mesh was repaired: {'; '.join(draft.repairs)}{hint}")
@@ -54,42 +66,62 @@ def mended(cls: type[Mesh], draft: Draft, repair: bool) -> tuple[Draft, Mesh, bo
     if repair:
         draft = stitching.merge_equal_points(draft)
     stitched = bool(draft.repairs)
-    draft = cleaned(draft)
+    if repair and draft.dim == 3:
+        draft = draft.without_empty_cells()
+    draft = cleaned(draft, repair)
     boundary = Patch(_joined(cls, draft))
     steps = STITCHES if draft.dim == 2 else (*STITCHES, split_covered_faces, imprint_touching_faces)
-    for step in steps if repair else ():
+    for step in steps if repair and draft.trust < Trust.CONTACTS else ():
         changed = step(draft, boundary)
         if changed is not draft:
-            draft, stitched = cleaned(changed), True
+            draft, stitched = cleaned(changed, repair), True
             boundary = Patch(_joined(cls, draft))
     if draft.dim == 3 and (changed := split_warped_faces(draft, boundary.mesh)) is not draft:
+        del boundary  # the largest thing in memory
         draft, boundary = changed, Patch(_joined(cls, changed))
+    if draft.trust < Trust.CONTACTS:
+        _check_overlaps(boundary, draft.dim == 3 and draft.trust < Trust.CELLS, repair)
+    else:
+        draft = replace(draft, repairs=tuple(map(Routine, draft.repairs)))
+    return draft, boundary.mesh, stitched
+
+
+def _check_overlaps(boundary: Patch, within_cells: bool, report_gaps: bool) -> None:
     mesh = boundary.mesh
-    overlaps.check_crossings(boundary if draft.dim == 2 else Patch(mesh, _facets_that_could_cross(mesh)))
+    overlaps.check_crossings(Patch(mesh, _facets_that_could_cross(mesh)) if within_cells else boundary)
     narrow = overlaps.check_outside_is_empty(boundary)
-    if repair and len(narrow):
+    if report_gaps and len(narrow):
         where = describe(mesh.facet_centroids[boundary.facets[narrow[0]]])
         warn(
             f"cell {boundary.cells[narrow[0]]} almost touches another across a gap near {where}, which was left open "
             "and counts as boundary. If the gap is meant, pass repair=False; if not, the points need more digits"
         )
-    return draft, mesh, stitched
 
 
-def assembled(cls: type[Mesh], draft: Draft, cell_tags: Any, origin_tags: Any) -> Mesh:
-    """Join a generator's draft, which is valid by construction. `origin_tags` name sets of the sides' origins."""
+def assembled(
+    cls: type[Mesh], draft: Draft, source: Mesh, parents: np.ndarray, origin_tags: Mapping[Tag, np.ndarray]
+) -> Mesh:
+    """Join a generator's draft, which is valid by construction.
+
+    Each cell takes the tags of its parent in `source`. `origin_tags` name sets of the sides' origins.
+    """
     mesh = cls(*draft.joined())
     origin_tags = {tag: members for tag, members in origin_tags.items() if tag != BOUNDARY}
+    cell_tags = inherited(source.cell_tags, parents, source.num_cells)
     return finished(mesh, cell_tags, draft.facet_tags(mesh.cell_facets, origin_tags))
 
 
-def finished(mesh: Mesh, cell_tags: Any, facet_tags: Any, repairs: tuple[str, ...] = ()) -> Mesh:
+def finished(
+    mesh: Mesh, cell_tags: Mapping[Tag, np.ndarray], facet_tags: Mapping[Tag, np.ndarray], repairs: tuple[str, ...] = ()
+) -> Mesh:
     """A mesh that nobody else holds yet, without unused vertices and with these tags and repairs."""
     facets = mesh.facet_vertices
     used = np.bincount(facets.values, minlength=len(mesh.points)) > 0
     if repairs or not used.all():
         facets = facets.with_values((np.cumsum(used, dtype=np.int32) - 1)[facets.values])
+        rounding = mesh._rounding
         mesh = type(mesh)(mesh.points[used], mesh.cell_facets, mesh.cell_facet_signs, facets, repairs=repairs)
+        mesh._rounding = rounding
     for tag, members in cell_tags.items():
         mesh.tag_cells(tag, members)
     for tag, members in facet_tags.items():
@@ -100,6 +132,7 @@ def finished(mesh: Mesh, cell_tags: Any, facet_tags: Any, repairs: tuple[str, ..
 
 def _joined(cls: type[Mesh], draft: Draft) -> Mesh:
     mesh = cls(*draft.joined())
+    mesh._rounding = draft.rounding
     if draft.dim == 3:
         noise = draft.loops.reduce(np.maximum, resolution(draft.points)[draft.loops.values])
         flat = cell_thickness(mesh) <= draft.cells.reduce(np.maximum, noise)
@@ -121,7 +154,9 @@ def _facets_that_could_cross(mesh: Mesh) -> np.ndarray:
     return sorted_unique(np.concatenate(suspects))
 
 
-def _located_tags(given: Draft, draft: Draft, mesh: Mesh, tags: dict[Tag, Ragged]) -> tuple[Draft, dict[Tag, Any]]:
+def _located_tags(
+    given: Draft, draft: Draft, mesh: Mesh, tags: dict[Tag, Ragged]
+) -> tuple[Draft, dict[Tag, np.ndarray]]:
     """Find facets named by their vertices among the sides as given, or else among the facets as repaired."""
     if not tags:
         return draft, {}

@@ -3,14 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..arrays import first_appearance
 from ..errors import DataError, MeshError
+from ..io.mesh_arrays import MeshArrays
+from .cell_data import taken
+from .construction import checked_mesh
+from .curves import curves_of
+from .inputs import checked_draft
 from .periodicity import identifications
-from .tags import BOUNDARY, as_selection, inherited
+from .tags import BOUNDARY, Members, as_selection, inherited
 
 if TYPE_CHECKING:
     from .core import Mesh
@@ -23,6 +29,11 @@ def refuse_periodic(mesh: Mesh, operation: str) -> None:
         raise MeshError(
             f"{operation} would break the pairing of a periodic mesh; call periodic() on its result instead"
         )
+
+
+def refuse_curved(mesh: Mesh, operation: str) -> None:
+    if mesh.curves is not None:
+        raise MeshError(f"{operation} is not supported on a curved mesh; call curved() on its result instead")
 
 
 def interfaces(mesh: Mesh) -> np.ndarray:
@@ -43,10 +54,10 @@ def tagged_facets(mesh: Mesh) -> np.ndarray:
     return found
 
 
-def submesh(mesh: Mesh, cells: Any) -> Mesh:
+def submesh(mesh: Mesh, cells: Members) -> Mesh:
     chosen = as_selection(cells, mesh.num_cells, "cell")
     if not isinstance(cells, set | frozenset) and np.asarray(cells).dtype != bool:
-        if np.size(cells) != len(chosen):
+        if np.asarray(cells).size != len(chosen):
             raise DataError("the cells of a submesh must be distinct")
         chosen = np.asarray(cells, np.int64).ravel()
     cell_facets = mesh.cell_facets.take(chosen)
@@ -59,25 +70,45 @@ def submesh(mesh: Mesh, cells: Any) -> Mesh:
     if representatives is not None:
         classes, leaders = first_appearance(representatives[facets])
         identified = identifications(mesh.dim, int(used.sum()), loops, leaders[classes])
-    return type(mesh)(
+    part = type(mesh)(
         mesh.points[used],
         cell_facets.with_values(labels),
         mesh.cell_facet_signs[mesh.cell_facets.positions(chosen)],
         loops,
         cell_tags=inherited(mesh.cell_tags, chosen, mesh.num_cells),
         facet_tags=inherited(mesh.facet_tags, facets, mesh.num_facets),
+        cell_data=taken(mesh.cell_data, chosen),
+        curves=curves_of(mesh, facets),
         identified=identified,
     )
+    part._rounding = mesh._rounding
+    return part
 
 
-def transformed(mesh: Mesh, f: Callable[[np.ndarray], Any]) -> Mesh:
-    refuse_periodic(mesh, "transformed")
-    moved = f(mesh.points.T.copy())
-    if not hasattr(moved, "__len__") or [np.shape(row) for row in moved[:4]] != [(len(mesh.points),)] * mesh.dim:
-        raise DataError(f"the map must return an array of the shape it is given, {mesh.points.T.shape}")
-    tags = {tag: mesh.facet_vertices.take(facets) for tag, facets in mesh.facet_tags.items() if tag != BOUNDARY}
-    options: dict[str, Any] = {"repair": False, "cell_tags": mesh.cell_tags, "facet_tags": tags}
+def mapped(f: Callable[[np.ndarray], Any], points: np.ndarray) -> np.ndarray:
+    """The images of points (n, dim) under a user's map."""
+    moved = f(points.T.copy())
+    if not hasattr(moved, "__len__") or [np.shape(row) for row in moved[:4]] != [(len(points),)] * points.shape[1]:
+        raise DataError(f"the map must return an array of the shape it is given, {points.T.shape}")
+    return np.transpose(moved)
+
+
+def with_points(mesh: Mesh, points: np.ndarray) -> Mesh:
+    """The same cells, tags and arrays on other points, checked anew."""
+    arrays = as_arrays(mesh)
+    draft = checked_draft(points, arrays.loops, arrays.cell_offsets)
+    draft = replace(draft, rounding=draft.rounding or mesh._rounding.carried(mesh.points, draft.points))
+    return checked_mesh(type(mesh), draft, False, arrays.cell_tags, arrays.facet_tags, arrays.cell_data)
+
+
+def as_arrays(mesh: Mesh) -> MeshArrays:
+    """A mesh's cells, tags and arrays, as `io` takes them."""
     if mesh.dim == 2:
-        return mesh.from_polygons(np.transpose(moved), mesh.faces(2, 0), **options)
-    loops = mesh.facet_vertices.take(mesh.cell_facets.values).reversed(mesh.cell_facet_signs < 0)
-    return mesh.from_face_loops(np.transpose(moved), loops, mesh.cell_facets.offsets, **options)
+        loops, offsets = mesh.faces(2, 0), None
+    else:
+        loops = mesh.facet_vertices.take(mesh.cell_facets.values).reversed(mesh.cell_facet_signs < 0)
+        offsets = mesh.cell_facets.offsets
+    facet_tags = {tag: mesh.facet_vertices.take(facets) for tag, facets in mesh.facet_tags.items() if tag != BOUNDARY}
+    cell_tags, cell_data = dict(mesh.cell_tags), dict(mesh.cell_data)
+    curves = None if mesh.curves is None else mesh.curves.nodes
+    return MeshArrays(mesh.points, loops, offsets, cell_tags, facet_tags, cell_data, mesh.cell_centroids, curves)

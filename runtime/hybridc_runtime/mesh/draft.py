@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from enum import IntEnum
 
 import numpy as np
 
@@ -11,11 +12,20 @@ from ..arrays import check_size, edge_keys, first_appearance, offsets_from, rang
 from ..errors import MeshError
 from ..hashing import cycle_hashes, set_hashes
 from ..ragged import Ragged
+from .rounding import Rounding
 from .tags import Tag
 
 
 class Routine(str):
     """A repair that ordinary files need and that cannot change a result, so it is listed without a warning."""
+
+
+class Trust(IntEnum):
+    """What holds by construction, and needs no search."""
+
+    NOTHING = 0
+    CELLS = 1  # no cell crosses itself
+    CONTACTS = 2  # besides, cells share a face wherever they touch, and the repairs are part of the format
 
 
 @dataclass(frozen=True)
@@ -28,6 +38,9 @@ class Draft:
     origins: np.ndarray  # for each side, what it takes its tags from; -1 for nothing
     merged_into: np.ndarray | None = None  # for each point, the one that stands for it
     repairs: tuple[str, ...] = ()
+    rounding: Rounding = Rounding()
+    trust: Trust = Trust.NOTHING
+    parents: np.ndarray | None = None  # once cells have been dropped, the number that each had at first
 
     @classmethod
     def of(
@@ -123,6 +136,27 @@ class Draft:
         loops = Ragged.concatenate([self.loops, pieces]).take(ranges(starts, sizes))
         offsets = offsets_from(sizes)[self.side_offsets]
         return replace(self, loops=loops, side_offsets=offsets, origins=self.origins.repeat(sizes))
+
+    def without_faces(self, dropped: np.ndarray) -> Draft:
+        """In 3D, leave out the faces under the mask, and the cells that have no others."""
+        if not dropped.any():
+            return self
+        offsets, kept = offsets_from(~dropped)[self.side_offsets], np.flatnonzero(~dropped)
+        return replace(
+            self, loops=self.loops.take(kept), side_offsets=offsets, origins=self.origins[kept]
+        ).without_empty_cells()
+
+    def without_empty_cells(self) -> Draft:
+        kept = np.flatnonzero(np.diff(self.side_offsets))
+        count = len(self.side_offsets) - 1 - len(kept)
+        if not count:
+            return self
+        if not len(kept):
+            raise MeshError("cell 0 has zero volume" + ", and so have all others" * (count > 1))
+        offsets, parents = self.side_offsets[np.append(kept, -1)], kept if self.parents is None else self.parents[kept]
+        return replace(self, side_offsets=offsets, parents=parents).noting(
+            f"dropped {counted(count, 'collapsed cell')}"
+        )
 
     def joined(self) -> tuple[np.ndarray, Ragged, np.ndarray, Ragged]:
         """The arguments of `Mesh`, with one facet for each pair of opposite sides. Sides must face outwards."""

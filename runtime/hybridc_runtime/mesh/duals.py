@@ -6,11 +6,11 @@ from ..arrays import best_in_groups, cross, dot, gather, offsets_from, unit
 from ..errors import MeshError
 from ..ragged import Ragged
 from .boxes import unit_square
+from .cell_data import alike, taken
 from .construction import assembled, mended
 from .core import Mesh
-from .derived import interfaces, refuse_periodic, tagged_facets
+from .derived import interfaces, refuse_curved, refuse_periodic, tagged_facets
 from .draft import Draft
-from .tags import inherited
 
 
 def voronoi_square(n: int) -> Mesh:
@@ -26,13 +26,17 @@ def dual(mesh: Mesh) -> Mesh:
     if mesh.dim != 2:
         raise MeshError("dual needs a 2D mesh")
     refuse_periodic(mesh, "dual")
+    refuse_curved(mesh, "dual")
     draft, parents = _dual_draft(mesh)
     if (mesh.cell_facets.counts != 3).any():
         try:
             draft = mended(Mesh, draft, repair=False)[0]
         except MeshError as error:
             raise MeshError(f"this mesh has no centroid dual, as its cells are far from convex: {error}") from None
-    return assembled(Mesh, draft, inherited(mesh.cell_tags, parents, mesh.num_cells), mesh.facet_tags)
+    result = assembled(Mesh, draft, mesh, parents, mesh.facet_tags)
+    merged = mesh.facet_cells[~(tagged_facets(mesh) | interfaces(mesh))].T
+    result.cell_data.update(taken(alike(mesh.cell_data, *merged), parents))
+    return result
 
 
 def _dual_draft(mesh: Mesh) -> tuple[Draft, np.ndarray]:

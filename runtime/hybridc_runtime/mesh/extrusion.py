@@ -8,12 +8,13 @@ from ..arrays import check_size, offsets_from, ranges
 from ..errors import MeshError
 from ..ragged import Ragged
 from .boxes import positive_count
+from .cell_data import taken
 from .construction import assembled
 from .core import Mesh
-from .derived import refuse_periodic
+from .derived import refuse_curved, refuse_periodic
 from .draft import Draft
 from .geometry import resolution
-from .tags import Tag, inherited
+from .tags import Tag
 
 RENAMED: dict[Tag, Tag] = {"bottom": "front", "top": "back"}
 
@@ -27,6 +28,7 @@ def extrude(mesh: Mesh, layers: Any = 1, height: float | None = None) -> Mesh:
     if mesh.dim != 2:
         raise MeshError("extrude needs a 2D mesh")
     refuse_periodic(mesh, "extrude")
+    refuse_curved(mesh, "extrude")
     base, num_points = mesh.faces(2, 0), len(mesh.points)
     count = positive_count(layers, "layers") if np.ndim(layers) == 0 else len(layers) - 1
     check_size(6 * len(base.values) * count, "face corners")
@@ -50,8 +52,10 @@ def extrude(mesh: Mesh, layers: Any = 1, height: float | None = None) -> Mesh:
     values = (layer.values + num_points * np.arange(count)[:, None]).ravel()
     loops = Ragged.from_counts(np.tile(layer.counts, count), values)
     draft = Draft.of(points, loops, offsets_from(np.tile(base.counts + 2, count)), origins.ravel())
-    cell_tags = inherited(mesh.cell_tags, np.tile(cells, count), mesh.num_cells)
-    return assembled(Mesh, draft, cell_tags, {**tags, "bottom": [floor], "top": [roof]})
+    parents = np.tile(cells, count)
+    prisms = assembled(Mesh, draft, mesh, parents, {**tags, "bottom": np.array([floor]), "top": np.array([roof])})
+    prisms.cell_data.update(taken(mesh.cell_data, parents))
+    return prisms
 
 
 def _levels(layers: Any, height: float | None) -> np.ndarray:

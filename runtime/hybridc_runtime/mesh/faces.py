@@ -6,13 +6,28 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..arrays import best_in_groups, cross, dot, gather, norm, offsets_from, pair_keys, ranges, sorted_unique, unit
+from ..arrays import (
+    best_in_groups,
+    components,
+    cross,
+    dot,
+    first_appearance,
+    gather,
+    norm,
+    offsets_from,
+    pair_keys,
+    ranges,
+    sorted_unique,
+    unit,
+)
 from ..hashing import cycle_hashes
 from ..ragged import Ragged
 from .boundary import Patch, cell_thickness
+from .cleaning import without_flaps
 from .draft import Draft, counted
-from .geometry import first_vertices, resolution, warps
+from .geometry import facet_moments, first_vertices, resolution, warps
 from .overlaps import clearances
+from .rounding import Rounding
 from .search import all_meeting_boxes
 from .triangulation import clip_ears
 
@@ -20,31 +35,115 @@ if TYPE_CHECKING:
     from .core import Mesh
 
 FLATNESS = 1e-8  # of the cell, not of the facet, whose normal is only noise if it is tiny
+ROUGHEST_PLANE = 1e-3  # likewise, however few digits the points have: the error that a warp causes is of this size
+THIN = 0.7  # the share of a thin cell's surface that its two lids have
 
 
-def split_warped_faces(draft: Draft, mesh: Mesh) -> Draft:
-    """Cut each facet that is not plane into triangles, the same for both its cells."""
+def split_warped_faces(draft: Draft, mesh: Mesh, also: np.ndarray | None = None) -> Draft:
+    """Cut each facet that is not plane, or is under the mask `also`, into triangles, the same for both its cells."""
     loops = mesh.facet_vertices
     if (loops.counts == 3).all():
         return draft
     thickness = np.append(cell_thickness(mesh), np.inf)[mesh.facet_cells].min(axis=1)
-    noise = 4 * loops.reduce(np.maximum, resolution(mesh.points)[loops.values])
-    warped = warps(mesh.points, loops) > FLATNESS * thickness + noise
+    warped = are_warped(mesh.points, loops, thickness, draft.rounding)
+    if also is not None:
+        warped |= also & (loops.counts > 3)
     if not warped.any():
         return draft
-    offsets, triangles = _least_creased(mesh.points, loops.take(np.flatnonzero(warped)))
+    note = f"split {counted(int(warped.sum()), 'warped (non-planar) facet')} into triangles"
+    cells = np.flatnonzero(mesh.cell_facets.reduce(np.logical_or, warped[mesh.cell_facets.values]))
+    columns, pinched, lids = _layers(mesh, cells, warped)
+    warped[lids] = True
+    offsets, triangles = _alike_in_columns(
+        mesh.points, loops.take(np.flatnonzero(warped)), columns, _bends(mesh, cells)
+    )
     sides = np.flatnonzero(warped[mesh.cell_facets.values])
     rows = (np.cumsum(warped) - 1)[mesh.cell_facets.values[sides]]
     counts = np.diff(offsets)[rows]
     pieces = Ragged.from_lists(triangles[ranges(offsets[rows], counts)])
     draft = draft.with_replaced_faces(sides, counts, pieces.reversed((mesh.cell_facet_signs[sides] < 0).repeat(counts)))
-    return draft.noting(f"split {counted(int(warped.sum()), 'warped (non-planar) facet')} into triangles")
+    return (without_flaps(draft, pinched) if len(pinched) else draft).noting(note)
 
 
-def _least_creased(points: np.ndarray, loops: Ragged) -> tuple[np.ndarray, np.ndarray]:
+def are_warped(points: np.ndarray, loops: Ragged, thickness: np.ndarray, rounding: Rounding) -> np.ndarray:
+    """Which loops are further from plane than their points' precision explains, given their cells' thickness."""
+    excess = warps(points, loops) - FLATNESS * thickness
+    warped = excess > 4 * loops.reduce(np.maximum, resolution(points)[loops.values])
+    doubtful = np.flatnonzero(warped & (excess < ROUGHEST_PLANE * thickness)) if rounding else ()
+    if len(doubtful):
+        faces = loops.take(doubtful)
+        errors = faces.reduce(np.maximum, rounding.errors(points[faces.values]).T)
+        # Two vertices are off in opposite directions, and tilt the plane by as much again.
+        excused = doubtful[excess[doubtful] <= 4 * dot(errors, np.abs(unit(facet_moments(points, faces)[0].T)))]
+        if 5 * len(excused) > warped.sum():  # a few among many that are truly warped are just the slightest of those
+            warped[excused] = False
+    return warped
+
+
+def _bends(mesh: Mesh, cells: np.ndarray) -> np.ndarray:
+    """Which vertices have only two faces in one of the cells, whose common border turns there."""
+    sides = mesh.cell_facets.take(cells)
+    faces = mesh.facet_vertices.take(sides.values)
+    labels, first = first_appearance(pair_keys(sides.owners[faces.owners], faces.values))
+    at = first[np.bincount(labels) == 2]
+    a, b, c = (gather(mesh.points, vertices[at]) for vertices in (faces.preceding(), faces.values, faces.following()))
+    bends = np.zeros(len(mesh.points), bool)
+    bends[faces.values[at[norm(unit(b - a) - unit(c - b)) > 1e-3]]] = True
+    return bends
+
+
+def _layers(mesh: Mesh, cells: np.ndarray, warped: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Of those cells that are thin and have a warped lid: a label for each vertex that those above one another share.
+
+    Also the cells whose lids have three vertices or more in common, and those lids.
+    """
+    sides = mesh.cell_facets.take(cells)
+    areas = mesh.facet_areas[sides.values]
+    top = best_in_groups(areas, sides.offsets)
+    bottom = best_in_groups(np.where(np.arange(len(areas)) == top.repeat(sides.counts), -1, areas), sides.offsets)
+    lids = sides.values[[top, bottom]]
+    thin = (areas[top] + areas[bottom] > THIN * sides.reduce(np.add, areas)) & warped[lids].any(axis=0)
+    cells, lids, sides = cells[thin], lids[:, thin], sides.take(np.flatnonzero(thin))
+    faces = mesh.facet_vertices.take(sides.values)
+    corners = pair_keys(sides.owners[faces.owners], faces.values)
+    across = np.ones(len(corners), bool)
+    keys = [pair_keys(lid.owners, lid.values) for lid in map(mesh.facet_vertices.take, lids)]
+    for lid_keys in keys:
+        on_lid = np.isin(corners, lid_keys, kind="sort")
+        across &= ~(on_lid & faces.following(on_lid))
+    pinched = np.bincount(keys[0][np.isin(keys[0], keys[1], kind="sort")] >> 32, minlength=len(cells)) >= 3
+    columns = components(len(mesh.points), faces.values[across], faces.following()[across])
+    return columns, cells[pinched], lids[:, pinched].ravel()
+
+
+def _alike_in_columns(
+    points: np.ndarray, loops: Ragged, columns: np.ndarray, bends: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Triangles for each loop. Those above one another are cut alike, or a thin cell's lids would cross."""
+    shadows = loops.with_values(columns[loops.values])
+    hashes = cycle_hashes(shadows, len(points))
+    alone = shadows.distinct().counts < loops.counts
+    stacks, leaders = first_appearance(np.where(alone, -1 - np.arange(len(loops)), np.abs(hashes)))
+    offsets, triangles = _least_creased(points, loops.take(leaders), bends)
+    counts = loops.counts - 2
+    triangles, owners = triangles[ranges(offsets[stacks], counts)], np.arange(len(loops)).repeat(counts)
+    leaders = leaders[stacks[owners]]
+    copies = np.flatnonzero(leaders != owners)
+    if len(copies):
+        keys = pair_keys(loops.owners, shadows.values)
+        order = np.argsort(keys)
+        wanted = pair_keys(owners[copies, None], columns[triangles[copies]])
+        found = loops.values[order[np.searchsorted(keys[order], wanted)]]
+        triangles[copies] = np.where((hashes[owners] == hashes[leaders])[copies, None], found, found[:, ::-1])
+    return offsets_from(counts), triangles
+
+
+def _least_creased(points: np.ndarray, loops: Ragged, bends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Triangles for each loop. A quadrilateral takes the diagonal that folds it less, lest it cut into its cells."""
-    offsets, triangles = clip_ears(points, loops)
-    quads = np.flatnonzero(loops.counts == 4)
+    # Two faces with a bent border must not both cut across it, or they would have a triangle in common.
+    shunned = bends[loops.values] | bends[loops.preceding()] | bends[loops.following()]
+    offsets, triangles = clip_ears(points, loops, shunned=shunned)
+    quads = np.flatnonzero((loops.counts == 4) & ~loops.reduce(np.logical_or, shunned))
     options = loops.take(quads).values.reshape(-1, 4)[:, [[[0, 1, 2], [0, 2, 3]], [[1, 2, 3], [1, 3, 0]]]]
     a, b, c = (gather(points, options[..., corner]) for corner in range(3))
     normals = cross(b - a, c - a)

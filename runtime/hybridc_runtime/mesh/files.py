@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -16,8 +16,14 @@ from ..io.elements import Elements
 from ..io.mesh_arrays import MeshArrays
 from ..io.reading import read_elements
 from ..io.writing import write_arrays
+from . import curving
 from .construction import checked_mesh
-from .tags import BOUNDARY
+from .corner_points import corner_point_drafts
+from .curves import attached
+from .derived import as_arrays
+from .inputs import checked_draft
+from .periodicity import with_file_pairing
+from .rounding import Rounding
 
 if TYPE_CHECKING:
     from .core import Mesh
@@ -29,34 +35,54 @@ class ReadOptions:
 
     repair: bool = True
     tag_array: str | None = None
+    periodic: bool = False
+    curved: bool = False
 
 
 def read(cls: type[Mesh], path: str | os.PathLike[str], options: ReadOptions) -> Mesh:
     if not isinstance(path, str | os.PathLike):
         raise MeshError(f"read_mesh needs the path of a file, not a {type(path).__name__}")
     file = Path(os.path.expanduser(path))
-    return from_elements(cls, lambda: read_elements(file, options.tag_array), os.fspath(path), options)
+    return from_elements(cls, lambda: read_elements(file), os.fspath(path), options)
 
 
 def from_elements(cls: type[Mesh], reader: Callable[[], Elements], source: str, options: ReadOptions) -> Mesh:
     """The mesh of the elements that `reader` returns. Whatever goes wrong names the `source`."""
     try:
         with np.errstate(all="ignore"):  # non-finite numbers are found and reported by the checks
-            a = mesh_arrays(reader(), source, options.tag_array)
-            return checked_mesh(cls, a.points, a.loops, a.cell_offsets, options.repair, a.cell_tags, a.facet_tags)
+            return _built(cls, mesh_arrays(reader(), source, options.tag_array, options.curved), source, options)
     except (MeshError, DataError) as error:
         raise MeshError(f"{source}: {error}") from None
 
 
-def as_arrays(mesh: Mesh) -> MeshArrays:
-    """A mesh's cells and tags, as `io` takes them."""
-    if mesh.dim == 2:
-        loops, offsets = mesh.faces(2, 0), None
-    else:
-        loops = mesh.facet_vertices.take(mesh.cell_facets.values).reversed(mesh.cell_facet_signs < 0)
-        offsets = mesh.cell_facets.offsets
-    facet_tags = {tag: mesh.facet_vertices.take(facets) for tag, facets in mesh.facet_tags.items() if tag != BOUNDARY}
-    return MeshArrays(mesh.points, loops, offsets, dict(mesh.cell_tags), facet_tags, mesh.cell_centroids)
+def _built(cls: type[Mesh], arrays: MeshArrays, source: str, options: ReadOptions) -> Mesh:
+    given = replace(
+        checked_draft(arrays.points, arrays.loops, arrays.cell_offsets), rounding=Rounding.of(arrays.points)
+    )
+    edited = None
+    if arrays.hexahedra is not None and (options.repair or arrays.pillars is not None):
+        given, edited = corner_point_drafts(given, arrays.hexahedra, arrays.pillars) or (given, None)
+    mesh = checked_mesh(
+        cls, given, options.repair, arrays.cell_tags, arrays.facet_tags, arrays.cell_data, edited=edited
+    )
+    if arrays.walls is not None:
+        mesh = curving.with_file_curves(mesh, arrays.walls)
+    elif arrays.curves is not None:
+        curves = attached(mesh, arrays.curves)
+        if curves is not None and len(curves.facets) >= len(arrays.curves):
+            mesh = curving.checked(mesh, curves)
+        else:
+            arrays.left_out.append("the stored curves, which no longer fit the points")
+    if options.curved and arrays.walls is None and arrays.curves is None:
+        warn(f"{source}: curved=True finds no cells of higher order, so the mesh is straight; see mesh.curved")
+    left_out = list(arrays.left_out)
+    if options.periodic:
+        mesh = with_file_pairing(mesh, arrays.links)
+    elif arrays.links:
+        left_out.append("the periodic pairing (periodic=True applies it)")
+    if left_out:
+        warn(f"{source}: left out {'; '.join(left_out)}")
+    return mesh
 
 
 def write(mesh: Mesh, path: str | os.PathLike[str]) -> None:

@@ -46,7 +46,7 @@ def imprint_touching_faces(draft: Draft, boundary: Patch) -> Draft:
     cells = sorted_unique(boundary.cells)
     for mend in (merge_near_points, split_at_hanging_vertices):
         faces = cut.loops.take(cut.cells.positions(cells))
-        cut = mend(cut, faces, side_tolerances(points, faces, np.inf))
+        cut = mend(cut, faces, side_tolerances(points, faces, np.inf, draft.rounding))
     return replace(cut, repairs=draft.repairs).noting(f"cut {counted(len(shared), 'face')} that touch only in part")
 
 

@@ -1,6 +1,7 @@
 """Check the form of a user's points, loops and tags."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import chain
 from typing import Any
 
@@ -11,9 +12,11 @@ from ..errors import DataError, MeshError
 from ..ragged import Ragged
 from .draft import Draft
 from .geometry import describe, resolution
+from .rounding import SINGLE, Rounding
 from .tags import Tag, as_selection, as_tag
 
 LARGEST_COORDINATE = 1e50  # moments hold fifth powers
+MOST_SIDES = 10_000  # of one cell or face; the checks take a time that grows with their square
 
 
 def as_points(points: Any, dim: int) -> np.ndarray:
@@ -47,8 +50,9 @@ def checked_draft(points: Any, loops: Any, cell_offsets: Any) -> Draft:
         cell_offsets = Ragged(as_indices(cell_offsets, "cell offsets"), np.zeros(len(loops), np.int32)).offsets
     if not len(loops):
         raise MeshError("the mesh has no cells")
+    rounding = Rounding(SINGLE if getattr(points, "dtype", None) == np.float32 else 0.0)
     points = as_points(points, dim)
-    draft = Draft.of(np.ascontiguousarray(points[:, :dim]), loops, cell_offsets)
+    draft = replace(Draft.of(np.ascontiguousarray(points[:, :dim]), loops, cell_offsets), rounding=rounding)
     outside = np.flatnonzero((loops.values < 0) | (loops.values >= len(points)))
     if len(outside):
         raise MeshError(
@@ -59,6 +63,12 @@ def checked_draft(points: Any, loops: Any, cell_offsets: Any) -> Draft:
     if len(short):
         what = "has" if dim == 2 else "has a face with"
         raise MeshError(f"cell {draft.cell_of_loop(short[0])} {what} fewer than three vertices")
+    sides, corners = np.diff(draft.side_offsets), loops.counts
+    if max(sides.max(), corners.max()) > MOST_SIDES:
+        by_cell = sides.max() > MOST_SIDES
+        cell = sides.argmax() if by_cell else draft.cell_of_loop(int(corners.argmax()))
+        what = f"{sides.max()} facets" if by_cell else f"a face with {corners.max()} vertices"
+        raise MeshError(f"cell {cell} has {what}; the limit is {MOST_SIDES}. Split that cell")
     _check_coordinates(draft, points)
     return draft
 

@@ -10,7 +10,9 @@ from ..arrays import components, cross, dot, edge_keys, first_appearance, gather
 from ..errors import MeshError
 from .boundary import Patch
 from .geometry import describe, resolution
+from .rounding import Rounding
 from .search import meeting_boxes
+from .stitching import side_tolerances
 
 MOST_PROBES = 20_000  # beyond these, one for each piece of the boundary and an even sample
 NARROW = 100  # a gap of fewer contact tolerances than this is probably a flaw
@@ -66,7 +68,8 @@ def check_outside_is_empty(boundary: Patch) -> np.ndarray:
     if len(covered):
         where = describe(corners[..., covered[0]].mean(axis=1))
         raise MeshError(f"cell {boundary.cells[owners[covered[0]]]} overlaps another cell, or itself, near {where}")
-    return sorted_unique(owners[probes[gaps < NARROW * boundary.tolerances[owners[probes]]]])
+    narrow = NARROW * side_tolerances(boundary.points, boundary.loops, boundary.thickness, Rounding())
+    return sorted_unique(owners[probes[gaps < narrow[owners[probes]]]])
 
 
 def _cast_rays(boundary: Patch, probes: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:

@@ -2,26 +2,74 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..arrays import components, dot, first_appearance, norm, sorted_unique
 from ..errors import MeshError
 from ..hashing import cycle_hashes, set_hashes
+from ..lagrange import flat_nodes
 from ..ragged import Ragged
+from .curves import Curves, attached
 from .geometry import describe, edge_lengths, resolution
 from .incidence import edges_of_loops
+from .stitching import ROUGHEST_CONTACT
 
 if TYPE_CHECKING:
     from .core import Mesh
+    from .tags import Tags
 
 MISMATCH = 1e-6  # of the largest facet at a vertex
 
 
-def periodic(mesh: Mesh, tag_a: Any, tag_b: Any) -> Mesh:
-    a, b = mesh.facets_tagged(tag_a), mesh.facets_tagged(tag_b)
+def periodic(mesh: Mesh, tag_a: Tags, tag_b: Tags) -> Mesh:
     failure = f"the facets tagged {tag_a!r} and {tag_b!r} cannot be paired"
+    return _paired(mesh, mesh.facets_tagged(tag_a), mesh.facets_tagged(tag_b), failure)
+
+
+def with_file_pairing(mesh: Mesh, links: list[np.ndarray]) -> Mesh:
+    """Pair the facets between linked points. Each link holds points and their images, in the shape (2, n, dim)."""
+    from scipy.spatial import KDTree
+
+    slack = MISMATCH * np.ptp(mesh.points, axis=0).max() + 4 * mesh._rounding.errors(mesh.points).max()
+    shifts: list[np.ndarray] = []
+    pairs: list[np.ndarray] = []
+    for link in links:
+        steps = link[1] - link[0]
+        if np.ptp(steps, axis=0).max() > slack:
+            raise MeshError(f"the pairing near {describe(link[0, 0])} is not a translation, which periodic=True needs")
+        known = [
+            (k, sign) for k, shift in enumerate(shifts) for sign in (1, -1) if norm(sign * steps[0] - shift) <= slack
+        ]
+        for k, sign in known[:1]:
+            pairs[k] = np.concatenate([pairs[k], link[::sign]], axis=1)
+        if not known:
+            shifts.append(steps[0])
+            pairs.append(link)
+    tree, result = KDTree(mesh.points), mesh
+    for shift, pair in zip(shifts, pairs):
+        boundary = result.facets_tagged("boundary")
+        loops = result.facet_vertices.take(boundary)
+        a, b = (boundary[loops.reduce(np.logical_and, np.isin(loops.values, tree.query(x)[1]))] for x in pair)
+        if len(a) or len(b):  # links between corners alone follow from the others
+            result = _paired(result, a, b, f"the sides that are linked by {describe(shift)} cannot be paired")
+    if result is mesh:
+        raise MeshError("periodic=True needs a pairing of boundary facets, as in gmsh's $Periodic; there is none")
+    return result
+
+
+def across_seams(mesh: Mesh, values: np.ndarray) -> np.ndarray:
+    """For each facet, the greater of its value and its periodic twin's."""
+    twins = mesh.identified(mesh.dim - 1)
+    if twins is None:
+        return values
+    greater = values.copy()
+    np.maximum.at(greater, twins, values)
+    return greater[twins]
+
+
+def _paired(mesh: Mesh, a: np.ndarray, b: np.ndarray, failure: str) -> Mesh:
     if len(a) != len(b) or not len(a):
         raise MeshError(f"{failure}: there are {len(a)} of the first and {len(b)} of the second")
     both = np.concatenate([a, b])
@@ -50,11 +98,24 @@ def periodic(mesh: Mesh, tag_a: Any, tag_b: Any) -> Mesh:
         loops,
         cell_tags=mesh.cell_tags,
         facet_tags=mesh.facet_tags,
+        cell_data=mesh.cell_data,
         repairs=mesh.repairs,
         identified=identifications(mesh.dim, len(mesh.points), loops, representatives),
     )
-    result._agglomerated_from = mesh._agglomerated_from
-    return result
+    result._agglomerated_from, result._rounding = mesh._agglomerated_from, mesh._rounding
+    if mesh.curves is None:
+        return result
+    curves = attached(result, mesh.curves.nodes)
+    _check_curves_agree(result, curves, a, b, failure)
+    return result._with(result.points, curves)
+
+
+def _check_curves_agree(mesh: Mesh, curves: Curves | None, a: np.ndarray, b: np.ndarray, failure: str) -> None:
+    if curves is not None:
+        offsets = np.concatenate([curves.nodes - flat_nodes(curves.corners, curves.degree), 0 * curves.nodes[:1]])
+        gaps = np.abs(offsets[curves.rows(a)] - offsets[curves.rows(b)]).max(axis=(1, 2)) / mesh.facet_diameters[a]
+        if gaps.max() > MISMATCH:
+            raise MeshError(f"{failure}: their curves differ near {describe(mesh.facet_centroids[a[gaps.argmax()]])}")
 
 
 def identifications(dim: int, num_points: int, loops: Ragged, representatives: np.ndarray) -> dict[int, np.ndarray]:
@@ -83,7 +144,9 @@ def _translates(mesh: Mesh, originals: Ragged, targets: Ragged, failure: str) ->
     reach = np.zeros(len(mesh.points))
     sizes = originals.reduce(np.maximum, edge_lengths(mesh.points, originals))
     np.maximum.at(reach, originals.values, sizes.repeat(originals.counts))
-    astray = norm((mesh.points[found] - x - shift).T) > MISMATCH * reach[originals.values] + 4 * resolution(y).max()
+    rounding = norm(mesh._rounding.errors(np.abs(np.vstack([x, y])).max(axis=0)))
+    slack = np.clip(4 * rounding, MISMATCH * reach, ROUGHEST_CONTACT * reach)[originals.values]
+    astray = norm((mesh.points[found] - x - shift).T) > slack + 4 * resolution(y).max()
     if astray.any():
         raise MeshError(
             f"{failure}: moved by {describe(shift)}, the vertex at {describe(x[astray.argmax()])} meets no vertex"

@@ -10,6 +10,7 @@ import numpy as np
 from ..errors import DataError
 from ..plotting import Style, draw_polygons
 from . import tags
+from .outlines import STEPS, along_edges, tessellated
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,11 +21,20 @@ if TYPE_CHECKING:
 def plot_mesh(mesh: Mesh, values: Any, ax: Axes | None, cells: Any, style: Style) -> Axes:
     shown = chosen_cells(mesh, cells)
     entities, owners = visible(mesh, shown, 2)
-    loops = mesh.faces(2, 0).take(entities)
     colours = None if values is None else _cell_values(mesh, values)[owners]
     if colours is not None and not np.isfinite(colours).all():
         raise DataError(f"'values' has no finite number for cell {owners[np.isfinite(colours).argmin()]}.")
-    return draw_polygons(np.split(mesh.points[loops.values], loops.offsets[1:-1]), colours, ax, style)
+    return draw_polygons(polygons(mesh, entities), colours, ax, style)
+
+
+def polygons(mesh: Mesh, faces: np.ndarray) -> list[np.ndarray]:
+    """The outline of each of these cells in 2D, or facets in 3D."""
+    if mesh.dim == 2:
+        draft = tessellated(mesh, faces)
+        return np.split(draft.points[draft.loops.values], draft.loops.offsets[1:-1])
+    steps = 1 if mesh.curves is None else STEPS[3]
+    points = along_edges(mesh, faces, steps)[:, :-1].reshape(-1, 3)
+    return np.split(points, steps * np.cumsum(mesh.facet_vertices.counts[faces])[:-1])
 
 
 def _cell_values(mesh: Mesh, values: Any) -> np.ndarray:
@@ -50,7 +60,7 @@ def chosen_cells(mesh: Mesh, cells: Any) -> np.ndarray:
     if callable(cells):
         cells = tags.select_by_centroid(cells, mesh.cell_centroids, "cell")
     elif isinstance(cells, (str, int, np.integer, tuple)):
-        cells = mesh.cells_tagged(cells)
+        cells = mesh.cells_tagged(cells if isinstance(cells, tuple) else tags.as_tag(cells))
     shown = np.zeros(mesh.num_cells, bool)
     shown[tags.as_selection(cells, mesh.num_cells, "cell")] = True
     if not shown.any():

@@ -6,7 +6,6 @@ whole, or they would breed ever thinner cells. Any other cell is cut in two alon
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -24,14 +23,18 @@ from ..arrays import (
     unit,
 )
 from ..errors import MeshError
+from ..lagrange import are_bent
 from ..ragged import Ragged
+from . import curving
+from .cell_data import taken
 from .chords import best_chords
 from .construction import assembled
 from .core import Mesh
+from .curves import attached
 from .derived import refuse_periodic
 from .draft import Draft
 from .geometry import resolution
-from .tags import as_selection, inherited, select_by_centroid
+from .tags import Selection, as_selection, select_by_centroid
 
 STRAIGHT = 1e-5  # radians: a hanging vertex may have been written with few digits
 BLUNT = 0.6  # radians: a lesser turn is only a bend in a span
@@ -40,7 +43,7 @@ SNAP = 0.15  # of a span: a vertex this close to its middle serves as the middle
 MOST_CUTS = 8
 
 
-def refine(mesh: Mesh, marked: Any = None) -> Mesh:
+def refine(mesh: Mesh, marked: Selection | None = None) -> Mesh:
     """Split the marked cells of a 2D mesh: cell numbers, a mask or a predicate of the centroids; by default all.
 
     Children take their parent's place in the order of cells. Neighbours gain hanging vertices and are not split.
@@ -53,8 +56,12 @@ def refine(mesh: Mesh, marked: Any = None) -> Mesh:
     cells = as_selection(True if marked is None else marked, mesh.num_cells, "cell")
     draft, parents = Draft.of(mesh.points, mesh.faces(2, 0), origins=mesh.cell_facets.values), np.arange(mesh.num_cells)
     if len(cells):
-        draft, parents = _refined(mesh, draft, cells)
-    return assembled(Mesh, draft, inherited(mesh.cell_tags, parents, mesh.num_cells), mesh.facet_tags)
+        draft, parents = _refined(mesh.skeleton, draft, cells)
+    if mesh.curves is not None:
+        draft, arcs = curving.refined(mesh, mesh.curves, draft)
+    fine = assembled(Mesh, draft, mesh, parents, mesh.facet_tags)
+    fine.cell_data.update(taken(mesh.cell_data, parents))
+    return fine if mesh.curves is None else curving.checked(fine, attached(fine, arcs[are_bent(arcs)]))
 
 
 def _refined(mesh: Mesh, draft: Draft, cells: np.ndarray) -> tuple[Draft, np.ndarray]:
@@ -183,17 +190,22 @@ class _Children:
 
     @classmethod
     def from_legs(
-        cls, draft: Draft, parents: np.ndarray, nodes: np.ndarray, along: Any, centres: np.ndarray | None = None
+        cls,
+        draft: Draft,
+        parents: np.ndarray,
+        nodes: np.ndarray,
+        along: bool | list[bool],
+        centres: np.ndarray | None = None,
     ) -> "_Children":
         """Row i of `nodes` has the positions at which child i's legs begin; `along` tells those that follow outlines.
 
         With `centres`, each child ends at that vertex.
         """
-        along = np.broadcast_to(along, nodes.shape)
-        steps = np.where(along, (np.roll(nodes, -1, axis=1) - nodes) % draft.loops.counts[parents, None], 1)
+        follows = np.broadcast_to(along, nodes.shape)
+        steps = np.where(follows, (np.roll(nodes, -1, axis=1) - nodes) % draft.loops.counts[parents, None], 1)
         positions = _walk(draft.loops, parents.repeat(nodes.shape[1]), nodes.ravel(), steps.ravel())
         values, counts = draft.loops.values[positions], steps.sum(axis=1)
-        origins = np.where(along.ravel().repeat(steps.ravel()), draft.origins[positions], -1)
+        origins = np.where(follows.ravel().repeat(steps.ravel()), draft.origins[positions], -1)
         if centres is not None:
             ends = np.cumsum(counts)
             values, origins, counts = np.insert(values, ends, centres), np.insert(origins, ends, -1), counts + 1

@@ -42,9 +42,10 @@ class Quality:
 
 
 def quality(mesh: Mesh) -> Quality:
-    """Sizes and shapes of the cells."""
+    """Sizes and shapes of the cells of `mesh`, taken as straight. Printing the result gives a table."""
     if not mesh.num_cells:
         raise MeshError("the mesh has no cells")
+    mesh = mesh.skeleton
     facets, diameters = mesh.cell_facets, mesh.cell_diameters
     return Quality(
         Spread.of(facets.counts),

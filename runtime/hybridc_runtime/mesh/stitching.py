@@ -6,17 +6,24 @@ from ..arrays import components, dot, edge_keys, first_appearance, gather, norm,
 from ..ragged import Ragged
 from .draft import Draft, counted
 from .geometry import edge_lengths, facet_moments, resolution
+from .rounding import Rounding
 from .search import all_meeting_boxes
 
 CONTACT = 1e-4  # of the thinnest cell or facet nearby
+ROUGHEST_CONTACT = 0.02  # likewise, however few digits the points have
 
 
-def side_tolerances(points: np.ndarray, sides: Ragged, thickness: np.ndarray | float) -> np.ndarray:
+def side_tolerances(points: np.ndarray, sides: Ragged, thickness: np.ndarray | float, rounding: Rounding) -> np.ndarray:
     """The distance within which something touches each side, given the thickness of its cell."""
     widths = norm(facet_moments(points, sides)[0].T)
     if points.shape[1] == 3:
         widths *= 2 / sides.reduce(np.add, edge_lengths(points, sides))
-    return CONTACT * np.minimum(widths, thickness) + sides.reduce(np.maximum, resolution(points[sides.values]))
+    sizes, corners = np.minimum(widths, thickness), points[sides.values]
+    tolerances = CONTACT * sizes + sides.reduce(np.maximum, resolution(corners))
+    if rounding:  # a vertex and the side that it touches are both off
+        slack = 2 * sides.reduce(np.maximum, norm(rounding.errors(corners).T))
+        tolerances = np.maximum(tolerances, np.minimum(slack, ROUGHEST_CONTACT * sizes))
+    return tolerances
 
 
 def first_equal_points(points: np.ndarray) -> np.ndarray:

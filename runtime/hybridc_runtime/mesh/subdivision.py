@@ -1,15 +1,19 @@
 """Cut cells and facets into simplices that lie inside them."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..arrays import batches, best_in_groups, cross, dot, gather, norm, offsets_from, ranges, unit
+from ..arrays import Indices, batches, best_in_groups, cross, dot, gather, norm, offsets_from, ranges, unit
 from ..errors import MeshError
-from .core import Mesh
 from .decomposition import convex_tetrahedra
 from .geometry import resolution
 from .triangulation import triangulate
+
+if TYPE_CHECKING:
+    from .core import Mesh
 
 NEGLIGIBLE = 1e-14  # of a cell's volume
 STAR_STEPS = 12
@@ -19,19 +23,19 @@ ATTEMPTS = ((1e-12, 1e-11), (1e-9, 1e-9), (1e-14, 1e-9), (1e-7, 1e-7), (1e-11, 1
 Simplices = tuple[np.ndarray, np.ndarray]
 
 
-def triangulate_facets(mesh: Mesh, facets: Any) -> Simplices:
+def triangulate_facets(mesh: Mesh, facets: Indices) -> Simplices:
     """Triangles inside these facets of a 3D mesh and oriented like them, as (offsets, vertices (n, 3))."""
     return triangulate(mesh.points, mesh.facet_vertices.take(facets))
 
 
-def subdivide_cells(mesh: Mesh, cells: Any) -> Simplices:
-    """Positively oriented simplices that fill these cells, as (offsets, corners (n, dim + 1, dim))."""
+def subdivide_cells(mesh: Mesh, cells: Indices) -> Simplices:
+    """Positively oriented simplices that fill the straight cells, as (offsets, corners (n, dim + 1, dim))."""
     if not len(cells):
         return np.zeros(1, np.int64), np.zeros((0, mesh.dim + 1, mesh.dim))
     if mesh.dim == 2:
         offsets, triangles = triangulate(mesh.points, mesh.faces(2, 0).take(cells))
         return offsets, mesh.points.take(triangles, axis=0)
-    cells = np.asarray(cells)
+    mesh, cells = mesh.skeleton, np.asarray(cells)
     sizes = mesh.cell_facets.offsets[cells + 1] - mesh.cell_facets.offsets[cells]
     if (sizes == 4).all() and (simplices := _tetrahedra(mesh, cells)) is not None:
         return simplices
@@ -125,9 +129,11 @@ def _decomposed(mesh: Mesh, cells: np.ndarray, offsets: np.ndarray, triangles: n
         members = members.take(cells)
         offsets, corners = subdivide_cells(fine, members.values)
         return corners, members.owners.repeat(np.diff(offsets))
-    areas = norm(cross(*(triangles[:, 1:] - triangles[:, :1]).transpose(1, 2, 0)))
-    noise = np.add.reduceat(areas, offsets[:-1]) * resolution(mesh.cell_centroids[cells])
-    expected, counts, pending, found = mesh.cell_volumes[cells], np.diff(offsets), np.arange(len(cells)), []
+    vectors, centres = cross(*(triangles[:, 1:] - triangles[:, :1]).transpose(1, 2, 0)), mesh.cell_centroids[cells]
+    noise = np.add.reduceat(norm(vectors), offsets[:-1]) * resolution(centres)
+    counts, pending, found = np.diff(offsets), np.arange(len(cells)), []
+    # Not the cells' own volumes: a facet may be plane only to the precision of its file.
+    expected = np.add.reduceat(dot(vectors, (triangles[:, 0] - centres.repeat(counts, axis=0)).T), offsets[:-1]) / 6
     for attempt, (coplanar, tolerance) in enumerate(ATTEMPTS):
         surfaces = triangles[ranges(offsets[pending], counts[pending])]
         corners, owners = convex_tetrahedra(offsets_from(counts[pending]), surfaces, coplanar, careful=attempt > 0)

@@ -1,7 +1,7 @@
 """Named sets of cells and of facets."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,19 @@ from ..arrays import frozen, sorted_unique
 from ..checks import did_you_mean
 from ..entities import Tag
 from ..errors import DataError, HybridcWarning
+from ..ragged import Ragged
 
 BOUNDARY = "boundary"
+Tags = Tag | Collection[Tag]  # several mean their union
+Members = np.ndarray | Collection[int] | Collection[bool]  # numbers, or a mask
+Predicate = Callable[[np.ndarray], Any]  # of centroids, in the shape (dim, n)
+Selection = Members | Predicate
+Loops = Ragged | np.ndarray | Iterable[Collection[int]]
+CellTags = Mapping[Any, Members]  # keys are tags; a Mapping of narrower keys would not pass for Mapping[Tag, ...]
+FacetTags = Mapping[Any, Loops]
 
 
-def as_tag(tag: Any) -> Tag:
+def as_tag(tag: object) -> Tag:
     if isinstance(tag, str):
         return str(tag)
     if isinstance(tag, int | np.integer) and not isinstance(tag, bool):
@@ -22,7 +30,7 @@ def as_tag(tag: Any) -> Tag:
     raise DataError(f"a tag is a string or a whole number, not {tag!r}")
 
 
-def as_selection(chosen: Any, count: int, what: str) -> np.ndarray:
+def as_selection(chosen: Members | bool, count: int, what: str) -> np.ndarray:
     """A mask or a list of indices as sorted distinct indices. `what` is "cell" or "facet"."""
     array = np.asarray(list(chosen) if isinstance(chosen, set | frozenset) else chosen)
     if array.dtype == bool:
@@ -37,7 +45,7 @@ def as_selection(chosen: Any, count: int, what: str) -> np.ndarray:
     return frozen(sorted_unique(array), np.int32)
 
 
-def select_by_centroid(predicate: Any, centroids: np.ndarray, what: str) -> np.ndarray:
+def select_by_centroid(predicate: Predicate, centroids: np.ndarray, what: str) -> np.ndarray:
     result = predicate(centroids.T.copy())
     mask = np.asarray(result)
     if mask.dtype != bool:
@@ -50,7 +58,7 @@ def select_by_centroid(predicate: Any, centroids: np.ndarray, what: str) -> np.n
     return as_selection(mask, len(centroids), what)
 
 
-def look_up(tags: Mapping[Tag, np.ndarray], tag: Any, what: str, others: Mapping[Tag, Any]) -> np.ndarray:
+def look_up(tags: Mapping[Tag, np.ndarray], tag: Tags, what: str, others: Mapping[Tag, np.ndarray]) -> np.ndarray:
     """The members of a tag, or of any of several. `others` are the tags of the other kind."""
     if isinstance(tag, tuple | list | set | frozenset):
         members = [look_up(tags, one, what, others) for one in tag]

@@ -48,6 +48,7 @@ def inverted_areas(points: np.ndarray, loops: Ragged) -> np.ndarray:
     """For each loop, the area of the inverted triangles in its triangulation: zero unless it crosses itself."""
     inverted = np.zeros(len(loops))
     hard = np.flatnonzero(needs_ears(points, loops))
+    hard = hard[~_seen_from_mean(points, loops.take(hard))]
     if len(hard):
         offsets, triangles = triangulate(points, loops.take(hard))
         a, b, c = (gather(points, corner) for corner in triangles.T)
@@ -58,6 +59,21 @@ def inverted_areas(points: np.ndarray, loops: Ragged) -> np.ndarray:
     return inverted
 
 
+def _seen_from_mean(points: np.ndarray, loops: Ragged) -> np.ndarray:
+    """Which loops go once round the mean of their vertices without turning back, and so cannot cross themselves."""
+    seen = np.zeros(len(loops), bool)
+    for rows, positions in loops.blocks():
+        x = gather(points, loops.values[positions])
+        spokes = x - x[:, :1]
+        spokes -= spokes.mean(axis=1, keepdims=True)
+        following = np.roll(spokes, -1, axis=1)
+        areas = cross(spokes, following)
+        if len(x) == 3:
+            areas = dot(areas, unit(areas.sum(axis=1))[:, None])
+        seen[rows] = (areas > 0).all(axis=0) & (np.arctan2(areas, dot(spokes, following)).sum(axis=0) < 3 * np.pi)
+    return seen
+
+
 def _corners(points: np.ndarray, loops: Ragged) -> Ragged:
     here = gather(points, loops.values)
     before, after = unit(here - gather(points, loops.preceding())), unit(gather(points, loops.following()) - here)
@@ -65,9 +81,14 @@ def _corners(points: np.ndarray, loops: Ragged) -> Ragged:
     return loops.where(keep | np.repeat(loops.reduce(np.add, keep) < 3, loops.counts))
 
 
-def clip_ears(points: np.ndarray, loops: Ragged, *, keep_flat: bool = True) -> tuple[np.ndarray, np.ndarray]:
-    """Triangles that use every vertex of each loop. Each round cuts the best-shaped ear off every unfinished loop."""
-    polygons = _Polygons(points, loops)
+def clip_ears(
+    points: np.ndarray, loops: Ragged, *, keep_flat: bool = True, shunned: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Triangles that use every vertex of each loop. Each round cuts the best-shaped ear off every unfinished loop.
+
+    A cut between two corners under the mask `shunned` is a last resort.
+    """
+    polygons = _Polygons(points, loops, np.zeros(len(loops.values), bool) if shunned is None else shunned)
     offsets = offsets_from(loops.counts - 2)
     triangles = np.empty((offsets[-1], 3), np.int64)
     scores = polygons.ear_scores(np.arange(len(loops.values)))
@@ -94,8 +115,8 @@ def clip_ears(points: np.ndarray, loops: Ragged, *, keep_flat: bool = True) -> t
 class _Polygons:
     """Plane loops as doubly linked lists of positions."""
 
-    def __init__(self, points: np.ndarray, loops: Ragged) -> None:
-        self.x = in_plane(points, loops)
+    def __init__(self, points: np.ndarray, loops: Ragged, shunned: np.ndarray) -> None:
+        self.x, self.shunned = in_plane(points, loops), shunned
         self.owners = loops.owners
         self.noise = loops.reduce(np.maximum, resolution(points[loops.values]))[self.owners]
         positions = np.arange(len(loops.values))
@@ -119,6 +140,7 @@ class _Polygons:
             depths[part] = self._intrusions(tips[part])
         shapes = cross(b - a, c - a) / np.maximum(dot(b - a, b - a) + dot(c - b, c - b), np.finfo(float).tiny)
         shapes *= 1 - 0.9 * dot(unit(b - a), unit(c - b)) ** 2
+        shapes[self.shunned[self.before[tips]] & self.shunned[self.after[tips]]] *= 1e-3
         harm = np.where(heights > noise, np.maximum(depths, 0) + noise, np.maximum(-heights, 0))
         return np.where((heights > noise) & (depths < -noise), shapes, -harm)
 

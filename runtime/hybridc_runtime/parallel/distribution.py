@@ -7,6 +7,8 @@ import zlib
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from hybridc_runtime.errors import DataError, MeshError
 from hybridc_runtime.mesh import Mesh
 from hybridc_runtime.mesh.files import ReadOptions, read
@@ -44,7 +46,8 @@ def _check_mesh(mesh: Any, comm: Comm, distributed: bool) -> None:
 
 
 def _fingerprint(mesh: Mesh) -> tuple[Any, ...]:
-    arrays = mesh.points, mesh.cell_facets.values, mesh.facet_vertices.values
+    arrays: tuple[np.ndarray, ...] = mesh.points, mesh.cell_facets.values, mesh.facet_vertices.values
+    arrays += () if mesh.curves is None else (mesh.curves.nodes,)
     tags = [{tag: zlib.crc32(members.data) for tag, members in t.items()} for t in (mesh.cell_tags, mesh.facet_tags)]
     return *(zlib.crc32(array.data) for array in arrays), tags
 
@@ -81,7 +84,7 @@ def read_distributed(path: Any, comm: Comm, options: ReadOptions) -> MeshPart:
     name = comm.bcast(os.fspath(path) if is_partitioned else None)
     with together(comm):
         if is_partitioned and options != ReadOptions():
-            raise MeshError(f"{name}: repair and tag_array are fixed when a mesh is partitioned; leave them out here")
+            raise MeshError(f"{name}: the options are fixed when a mesh is partitioned; leave them out here")
         if is_partitioned:
             return read_part(name, comm)
         if comm.rank == 0:

@@ -9,6 +9,7 @@ import numpy as np
 
 from hybridc_runtime.arrays import first_appearance, frozen
 from hybridc_runtime.mesh import Mesh, Ragged
+from hybridc_runtime.mesh.curves import Curves
 from hybridc_runtime.mesh.periodicity import identifications
 from hybridc_runtime.mesh.tags import BOUNDARY
 from hybridc_runtime.parallel.collective import Comm, unsupported
@@ -46,10 +47,13 @@ class MeshPart(Mesh):
             loops,
             cell_tags=cell_tags,
             facet_tags=facet_tags,
+            cell_data={name: arrays[f"cell_data_{number}"] for number, name in enumerate(facts.get("cell_data", ()))},
+            curves=Curves(arrays["curved_facets"], arrays["curve_nodes"]) if "curve_nodes" in arrays else None,
             repairs=tuple(facts["repairs"]),
             identified=identified,
         )
         self.comm, self.total_cells = comm, int(facts["total_cells"])
+        self.curved_anywhere = bool(facts.get("curved"))  # the same on all ranks, unlike `curves`
         self.cell_numbers = frozen(arrays["cells"], np.int32)
         self.owned = frozen(arrays["cell_ranks"] == comm.rank, bool)
         self._cell_ranks = arrays["cell_ranks"]
@@ -83,6 +87,12 @@ class MeshPart(Mesh):
 
     def transformed(self, f: Any) -> NoReturn:
         raise unsupported("mesh.transformed", _BEFORE)
+
+    def curved(self, tags: Any, level_set: Any) -> NoReturn:
+        raise unsupported("mesh.curved", _BEFORE)
+
+    def to_pyvista(self) -> NoReturn:
+        raise unsupported("mesh.to_pyvista", _BEFORE)
 
     def periodic(self, tag_a: Any, tag_b: Any) -> NoReturn:
         raise unsupported("mesh.periodic", _BEFORE)

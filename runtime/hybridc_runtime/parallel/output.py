@@ -17,6 +17,7 @@ from hybridc_runtime.fields import Field, Solution, functional_value
 from hybridc_runtime.io.atomic import atomic_write
 from hybridc_runtime.io.vtu_writer import xml_attribute
 from hybridc_runtime.mesh import Mesh
+from hybridc_runtime.mesh.curves import curves_of
 from hybridc_runtime.parallel.collective import together
 from hybridc_runtime.parallel.mesh_part import MeshPart
 from hybridc_runtime.parallel.restriction import Restriction
@@ -65,7 +66,8 @@ def _without_ghosts(part: MeshPart, entries: dict[str, Any]) -> Solution:
     loops = part.facet_vertices.take(facets)
     vertices, own_vertices = np.unique(loops.values, return_inverse=True)
     signs = part.cell_facet_signs[part.cell_facets.positions(cells)]
-    mesh = Mesh(part.points[vertices], held.with_values(own_facets), signs, loops.with_values(own_vertices))
+    topology = held.with_values(own_facets), signs, loops.with_values(own_vertices)
+    mesh = Mesh(part.points[vertices], *topology, curves=curves_of(part, facets))
 
     def restricted(entry: Any) -> Any:
         if isinstance(entry, Field):

@@ -1,6 +1,7 @@
 """The .hcparts format: a mesh in parts, of which each rank reads only its own.
 
 It is a zip archive of "header.json" and of NumPy arrays named "PART/NAME.npy", with the contents of a Piece.
+Version 2 adds cell arrays and curves; a mesh without either is written as version 1.
 """
 
 from __future__ import annotations
@@ -21,7 +22,7 @@ from hybridc_runtime.parallel.mesh_part import MeshPart
 from hybridc_runtime.parallel.partitioning import Piece, pieces
 from hybridc_runtime.version import VERSION
 
-SUFFIX, FORMAT, FORMAT_VERSION = ".hcparts", "hybridc partitioned mesh", 1
+SUFFIX, FORMAT, FORMAT_VERSION = ".hcparts", "hybridc partitioned mesh", 2
 
 
 class _Unsuitable(MeshError):
@@ -40,7 +41,8 @@ def write_parts(mesh: Mesh, parts: int, path: str | os.PathLike[str]) -> tuple[n
             for name, values in piece.arrays.items():
                 with archive.open(f"{rank}/{name}.npy", "w", force_zip64=True) as member:
                     np.save(member, values, allow_pickle=False)
-        header = {"format": FORMAT, "version": FORMAT_VERSION, "written_by": VERSION, **piece.facts}
+        version = FORMAT_VERSION if mesh.cell_data or mesh.curves is not None else 1
+        header = {"format": FORMAT, "version": version, "written_by": VERSION, **piece.facts}
         archive.writestr(zipfile.ZipInfo("header.json"), json.dumps(header))
     return owned, ghosts
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from hybridc_runtime.arrays import sorted_unique
 from hybridc_runtime.mesh import Mesh, Ragged
+from hybridc_runtime.mesh.curves import curves_of
 from hybridc_runtime.parallel.libraries import metis
 
 
@@ -77,11 +78,16 @@ def _piece(mesh: Mesh, cells: np.ndarray, ranks: np.ndarray, parts: int) -> Piec
         for number, tagged in enumerate(tags.values()):
             present = np.searchsorted(tagged, chosen, "right") > np.searchsorted(tagged, chosen)
             arrays[f"{kind}_tag_{number}"] = np.flatnonzero(present).astype(np.int32)
+    arrays.update({f"cell_data_{number}": values[cells] for number, values in enumerate(mesh.cell_data.values())})
+    if (curves := curves_of(mesh, facets)) is not None:
+        arrays.update(curved_facets=curves.facets, curve_nodes=curves.nodes)
     facts = {
         "parts": parts,
         "total_cells": mesh.num_cells,
         "cell_tags": list(mesh.cell_tags),
         "facet_tags": list(mesh.facet_tags),
         "repairs": list(mesh.repairs),
+        "cell_data": list(mesh.cell_data),
+        "curved": mesh.curves is not None,
     }
     return Piece(facts, arrays)

@@ -12,6 +12,7 @@ import numpy as np
 from hybridc_runtime.arrays import first_appearance, pair_keys
 from hybridc_runtime.errors import DataError, HybridcError
 from hybridc_runtime.mesh import Mesh, Ragged
+from hybridc_runtime.mesh.curves import curves_of
 from hybridc_runtime.mesh.tags import BOUNDARY, Tag
 from hybridc_runtime.patches.sets import Patches
 
@@ -41,6 +42,7 @@ class Union:
             loops,
             cell_tags=_copied_tags(whole.cell_tags, cells.values),
             facet_tags=_copied_tags(whole.facet_tags, self.originals[dim - 1]),
+            curves=curves_of(whole, self.originals[dim - 1]),
             identified=self._twins(),
         )
         mesh._faces.update(edge_tables)  # left to itself, the copy might point an edge the other way
@@ -102,6 +104,7 @@ def with_patch_tags(mesh: Mesh) -> Mesh:
         mesh.facet_vertices,
         cell_tags=mesh.cell_tags,
         facet_tags={**mesh.facet_tags, **tags},
+        curves=mesh.curves,
         identified=mesh._identified,
     )
 
