@@ -57,7 +57,10 @@ class Assembler:
     def groups(self, kernel: Kernel) -> list[Group]:
         with self._lock:
             if kernel not in self._groups:
-                self._groups[kernel] = groups_for(self.numbering, kernel)
+                groups = groups_for(self.numbering, kernel)
+                for group in (group for group in groups if group.curved):
+                    group.follow_curves(self.quadrature_degree)
+                self._groups[kernel] = groups
             return self._groups[kernel]
 
     @property

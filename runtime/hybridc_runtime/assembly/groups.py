@@ -34,10 +34,10 @@ class Group:
     ) -> None:
         self.view = view = numbering.view
         self.cells, self.shared, self.counts = cells, shared, counts
-        self.curved = False
+        self.curved = view.is_curved is not None and bool(view.is_curved[cells[:, 0]].any())
         self._check_size(kernel, present)  # before anything whose cost grows faster than the cell
         for each in view.compiled.sharing_groups(kernel):
-            view.provide(each.needs)
+            view.provide((each.twin if self.curved and each.twin else each).needs)
         self.table = table = local_table(view.compiled, kernel, numbering.slots, counts, present)
         self.nodes = np.empty((len(self), len(table.member_starts) - 1), np.int32)
         self.places = np.zeros(0, np.int32)
@@ -57,6 +57,13 @@ class Group:
             },
         )
         self._list_nodes(numbering)
+
+    def follow_curves(self, quadrature_degree: int | None) -> None:
+        """Each point on a curved item's cells and facets stands for a simplex."""
+        on_cells, on_facets = self.view.curved_points(quadrature_degree)
+        facets = self.view.mesh.cell_facets.take(self.cells.ravel()).values
+        self.c.cell_simplices = max(self.c.cell_simplices, on_cells.most(self.cells))
+        self.c.facet_simplices = max(self.c.facet_simplices, on_facets.most(facets))
 
     def _list_nodes(self, numbering: Numbering) -> None:
         compiled, first = self.view.compiled, 0
@@ -122,11 +129,14 @@ def groups_for(numbering: Numbering, kernel: Kernel) -> list[Group]:
     cells, shared = _items(view, kernel)
     if (chosen := view.chosen_items(kernel, cells)) is not None:
         cells, shared = cells[:, chosen], None if shared is None else shared[:, chosen]
+    kernels += [each.twin for each in kernels if each.twin]
     kinds = [kind for kind in LOOPED_KINDS if any(kind in each.kinds for each in kernels)]
     keys = [view.entity_counts(kind).take(side) for side in cells for kind in kinds if not view.is_uniform(kind)]
     masks = tuple({rule.mask for rule in kernel.rules if rule.mask is not None})
     if masks and not kernel.interface and kernel.support is None:
         keys.append(view.cells_touching(masks).take(cells[0]))  # the others then need no data there
+    if view.is_curved is not None:
+        keys.append(view.is_curved[cells].any(axis=0))
     if (fields := view.fields_present) is not None:
         keys += [fields.take(side) for side in cells]
     found = []

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from hybridc_runtime.arrays import offsets_from, ranges
+from hybridc_runtime.assembly.curved import PointTable, point_tables
 from hybridc_runtime.assembly.manifest import C_KINDS, Compiled, Kernel
 from hybridc_runtime.assembly.memory import aligned_empty
 from hybridc_runtime.assembly.sets import companion, members_of
@@ -34,6 +35,7 @@ class MeshView:
         self._counts: dict[str, tuple[np.ndarray, bool]] = {}
         self._alive: list[np.ndarray] = []
         self._lock = threading.RLock()
+        self._curved_points: tuple[PointTable, PointTable] | None = None
         self._ready: set[str] = set()
         self.cell_simplices: np.ndarray | None = None  # how many each cell has
         self.facet_simplices = np.ones(1, int)
@@ -162,6 +164,32 @@ class MeshView:
                 members = self.mesh.faces(self.dimension(mask.kind), self.mesh.dim).take(members).values
             touching[members] = True
         return touching[:-1]
+
+    @cached_property
+    def is_curved(self) -> np.ndarray | None:
+        """For each cell, or None on a straight mesh."""
+        if self.mesh.curves is None:
+            return None
+        if not self.compiled.manifest.get("curved"):
+            raise DataError("The mesh is curved, but these kernels are for straight cells. Use mesh.skeleton.")
+        curved = np.zeros(self.mesh.num_cells, bool)
+        curved[self.mesh.curves.cells] = True
+        return curved
+
+    def curved_points(self, quadrature_degree: int | None) -> tuple[PointTable, PointTable]:
+        """The rules on the curved cells, on their partners in interface kernels, and on the facets of both."""
+        with self._lock:
+            if self._curved_points is None:
+                assert self.is_curved is not None
+                needed, rule = self.is_curved.copy(), self.compiled.manifest["curved"] or {}
+                if any(kernel.interface for kernel in self.compiled.kernels.values()):
+                    pairs = self.mesh.cell_facets.owners[self.interfaces]
+                    needed[pairs[:, needed[pairs].any(axis=0)]] = True
+                degree = max(rule["degree"], quadrature_degree or 0)
+                self._curved_points = point_tables(self.mesh, np.flatnonzero(needed), degree)
+                for own, table in zip((self.c.curved_cells, self.c.curved_facets), self._curved_points):
+                    own.offsets, own.values = map(self._keep, table)
+            return self._curved_points
 
     @cached_property
     def fields_present(self) -> np.ndarray | None:
