@@ -143,9 +143,7 @@ def _straightened(elements: Elements, source: str, quietly: bool) -> Elements:
     nodes = elements.nodes
     if (sizes > corners).any():
         if not quietly:
-            warn(
-                f"{source}: the cells are of higher order, and were straightened; curved=True keeps the walls"
-            )
+            warn(f"{source}: the cells are of higher order, and were straightened; curved=True keeps the walls")
         nodes = rows_of(corners, nodes.values[ranges(nodes.offsets[:-1], corners)])
     return replace(elements, types=types, nodes=nodes)
 
