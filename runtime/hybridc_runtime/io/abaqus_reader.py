@@ -206,6 +206,8 @@ class _Model:
                     starts,
                     "an element uses a node that is not defined",
                 )
+            if kind == shapes.BY_NODES[1, 3]:  # its middle node is the second
+                rows = rows[:, [0, 1, 3, 2]]
             nodes = numbering.rows(np.full(len(rows), size), rows[:, 1:].ravel())
             members[number] = sum(map(len, self.types)) + np.arange(len(rows))
             self.types.append(np.full(len(rows), kind))

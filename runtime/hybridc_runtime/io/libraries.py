@@ -17,7 +17,8 @@ from hybridc_runtime.errors import HybridcError, MeshError
 from hybridc_runtime.io.elements import Elements
 
 _CHILD = "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); from {} import serve; serve(sys.argv[1])"
-_COMPLAINT = re.compile(r"\bERR\|[^\n]*?(?:\(0x\w+\): )([^\n]*(?:\n(?!\d{4}-)[^\n]+)?)")  # in VTK's log
+_VTK_LOG = r"\b%s\| (?:\w+ \(0x\w+\): )?([^\n]*(?:\n(?!\d{4}-)[^\n]+)?)"
+_HARMLESS = re.compile(r"(?i)(no|could not open) data file")  # Fluent's results
 
 
 def require(extra: str, *modules: str, error: type[HybridcError] = MeshError) -> None:
@@ -40,7 +41,7 @@ def in_own_process(reader: Callable[[Path], Elements], path: Path) -> Elements:
         command = [sys.executable, "-c", _CHILD.format(__name__), os.fspath(answer)]
         run = subprocess.run(command, input=request, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, check=False)
         log = re.sub(r"\x1b\[[0-9;]*m", "", run.stderr.decode(errors="replace"))
-        if complaint := _COMPLAINT.search(log):  # VTK reports an error and goes on with what it has
+        if complaint := re.search(_VTK_LOG % "ERR", log):  # VTK reports an error and goes on with what it has
             raise MeshError(f"VTK cannot read it: {' '.join(complaint[1].split())[:300]}")
         if run.returncode:
             raise MeshError(
@@ -50,6 +51,8 @@ def in_own_process(reader: Callable[[Path], Elements], path: Path) -> Elements:
             result = pickle.load(file)
     if isinstance(result, str):
         raise MeshError(result)
+    notes = (" ".join(note.split())[:200] for note in re.findall(_VTK_LOG % "WARN", log))
+    result.leave_out("parts of which VTK says", (note for note in notes if not _HARMLESS.search(note)))
     return result
 
 

@@ -104,6 +104,8 @@ def read_cgns(path: Path) -> Elements:
 
     reader = _opened(vtkCGNSReader(), path)
     reader.SetLoadBndPatch(True)
+    if hasattr(reader, "SetLoadSurfacePatch"):
+        reader.SetLoadSurfacePatch(True)
     reader.SetDoublePrecisionMesh(True)
     reader.UpdateInformation()
     for enable in (reader.EnableAllBases, reader.EnableAllFamilies, reader.EnableAllCellArrays):

@@ -53,7 +53,6 @@ class MeshPart(Mesh):
             identified=identified,
         )
         self.comm, self.total_cells = comm, int(facts["total_cells"])
-        self.curved_anywhere = bool(facts.get("curved"))  # the same on all ranks, unlike `curves`
         self.cell_numbers = frozen(arrays["cells"], np.int32)
         self.owned = frozen(arrays["cell_ranks"] == comm.rank, bool)
         self._cell_ranks = arrays["cell_ranks"]

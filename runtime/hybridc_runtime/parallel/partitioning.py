@@ -88,6 +88,5 @@ def _piece(mesh: Mesh, cells: np.ndarray, ranks: np.ndarray, parts: int) -> Piec
         "facet_tags": list(mesh.facet_tags),
         "repairs": list(mesh.repairs),
         "cell_data": list(mesh.cell_data),
-        "curved": mesh.curves is not None,
     }
     return Piece(facts, arrays)
