@@ -1,4 +1,4 @@
-"""Small files of the text formats that meshers and toolboxes write. Each is two unit squares or cubes in a row."""
+"""Small files of the text formats that meshers and toolboxes write. TEXT_SAMPLES are two boxes in a row."""
 
 ABAQUS = """*Heading
 ** two instances of one part; the second is moved and turned
@@ -101,13 +101,21 @@ XDMF = """<?xml version="1.0"?>
 
 POINTS = [(x, y, z) for x in range(3) for y, z in ((0, 0), (1, 0), (1, 1), (0, 1))]
 # As OpenFOAM wants them: the inner face first, each facing away from its owner. The last is at x = 2.
-FACES = [[4, 5, 6, 7], [3, 2, 1, 0], *([4 * c + k, 4 * c + (k + 1) % 4, 4 * c + 4 + (k + 1) % 4, 4 * c + 4 + k] for c in (0, 1) for k in range(4)), [8, 9, 10, 11]]
+FACES = [
+    [4, 5, 6, 7],
+    [3, 2, 1, 0],
+    *([4 * c + k, 4 * c + (k + 1) % 4, 4 * c + 4 + (k + 1) % 4, 4 * c + 4 + k] for c in (0, 1) for k in range(4)),
+    [8, 9, 10, 11],
+]
 CELLS = [[0, 1, 2, 3, 4, 5], [0, 6, 7, 8, 9, 10]]
 
 
 def lines(rows, before="", after="", base=0):
     """`{n}` stands for a row's number from 1, and `{size}` for its length."""
-    rows = [(before + "{} " + after).format(" ".join(str(v + base) for v in row), n=n, size=len(row)) for n, row in enumerate(rows, 1)]
+    rows = [
+        (before + "{} " + after).format(" ".join(str(v + base) for v in row), n=n, size=len(row))
+        for n, row in enumerate(rows, 1)
+    ]
     return "\n".join(rows)
 
 
@@ -197,4 +205,66 @@ $ElementData
 $EndElementData
 """
 
-TEXT_SAMPLES = {"m.inp": ABAQUS, "m.vol": NETGEN, "m.xdmf": XDMF, "fvca.msh": FVCA6, "m.tess": NEPER, "m.msh": GMSH}
+FLUENT = """(0 "two squares")
+(2 2)
+(10 (0 1 6 0 2))
+(12 (0 1 2 0))
+(13 (0 1 7 0))
+(10 (1 1 6 1 2)(
+0 0
+1 0
+2 0
+0 1
+1 1
+2 1))
+(12 (2 1 2 1 3))
+(13 (3 1 1 2 2)(
+2 5 1 2))
+(13 (4 2 6 3 2)(
+1 2 1 0
+5 4 1 0
+4 1 1 0
+2 3 2 0
+6 5 2 0))
+(13 (5 7 7 5 2)(
+3 6 2 0))
+(45 (2 fluid air)())
+(45 (3 interior inside)())
+(45 (4 wall walls)())
+(45 (5 pressure-outlet end)())
+"""
+
+TEXT_SAMPLES = {"m.inp": ABAQUS, "m.vol": NETGEN, "m.xdmf": XDMF, "m.tess": NEPER}
+TEXT_SAMPLES |= {"m.msh": GMSH, "fvca.msh": FVCA6, "fluent.msh": FLUENT}
+
+STEP = """-- two columns; the second is thrown down by half a cell
+SPECGRID
+ 2 1 2 1 F /
+COORD
+ 0 0 0 0 0 9  1 0 0 1 0 9  2 0 0 2 0 9
+ 0 1 0 0 1 9  1 1 0 1 1 9  2 1 0 2 1 9 /
+ZCORN
+ 2*0 2*0.5 2*0 2*0.5  2*1 2*1.5 2*1 2*1.5
+ 2*1 2*1.5 2*1 2*1.5  2*2 2*2.5 2*2 2*2.5 / the rest of this line is a comment
+PERMX
+ 10 20 2*30 /
+"""
+ECLIPSE_EDITS = """
+ACTNUM
+ 0 3*1 /
+EQUALS
+ 'SATNUM' 1 /
+ SATNUM 2  1 2 1 1 2 2 /
+/
+COPY
+ PERMX PERMZ /
+/
+MULTIPLY
+ 'PERMZ' 0.1 4* 2 2 /
+/
+FAULTS
+ 'main--fault' 1 1 1 1 1 2 'X' /
+/
+MAPAXES
+ 0 1 0 0 1 0 /
+"""

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from mesh_samples import ECLIPSE_EDITS, STEP
 
 from hybridc_runtime.errors import HybridcWarning, MeshError
 from hybridc_runtime.io.vtu_writer import write_vtu
@@ -11,18 +12,6 @@ from hybridc_runtime.reading import read_mesh
 
 pytestmark = pytest.mark.filterwarnings("error")
 CORNERS = [(k, j, i) for k in (0, 1) for j, i in ((0, 0), (0, 1), (1, 1), (1, 0))]
-STEP = """-- two columns; the second is thrown down by half a cell
-SPECGRID
- 2 1 2 1 F /
-COORD
- 0 0 0 0 0 9  1 0 0 1 0 9  2 0 0 2 0 9
- 0 1 0 0 1 9  1 1 0 1 1 9  2 1 0 2 1 9 /
-ZCORN
- 2*0 2*0.5 2*0 2*0.5  2*1 2*1.5 2*1 2*1.5
- 2*1 2*1.5 2*1 2*1.5  2*2 2*2.5 2*2 2*2.5 / the rest of this line is a comment
-PERMX
- 10 20 2*30 /
-"""
 
 
 def measure(mesh, tag="boundary"):
@@ -126,27 +115,7 @@ def test_layers_that_pinch_out_without_a_fault(put, tmp_path):
 
 def test_keywords(put):
     put("Rock.inc", "PORO\n 4*0.2 /\nBOX\n 2 2 1 1 1 2 /\nPORO\n 1* 0.3 /\nENDBOX\nclay\n 1 2 3 4 /\n")
-    text = """
-        include
-         '.\\rock.INC' /
-        ACTNUM
-         0 3*1 /
-        EQUALS
-         'SATNUM' 1 /
-         SATNUM 2  1 2 1 1 2 2 /
-        /
-        COPY
-         PERMX PERMZ /
-        /
-        MULTIPLY
-         'PERMZ' 0.1 4* 2 2 /
-        /
-        FAULTS
-         'main--fault' 1 1 1 1 1 2 'X' /
-        /
-        MAPAXES
-         0 1 0 0 1 0 /
-    """
+    text = "  include\n '.\\rock.INC' /\n" + ECLIPSE_EDITS
     with pytest.warns(HybridcWarning, match="left out the keywords 'MAPAXES'$"):
         mesh = read_mesh(put("m.GRDECL", STEP + text))
     arrays = {"PERMX": [20, 30, 30], "PERMZ": [20, 3, 3], "PORO": [0.2, 0.2, 0.3], "CLAY": [2, 3, 4], "K": [1, 2, 2]}

@@ -7,6 +7,7 @@ import warnings
 
 import numpy as np
 import pytest
+from mesh_samples import ECLIPSE_EDITS, STEP, TEXT_SAMPLES
 
 from hybridc_runtime.errors import HybridcWarning, MeshError
 from hybridc_runtime.reading import read_mesh
@@ -96,3 +97,8 @@ def test_files_from_vtk(vtk_grid, tmp_path, name, settings):
     writer.SetFileName(str(tmp_path / name))
     writer.Write()
     check_damaged_copies(tmp_path / name)
+
+
+@pytest.mark.parametrize("name", [*TEXT_SAMPLES, "m.grdecl"])
+def test_files_from_meshers_and_toolboxes(put, name):
+    check_damaged_copies(put(name, TEXT_SAMPLES.get(name, STEP + ECLIPSE_EDITS)))

@@ -103,6 +103,16 @@ def test_xdmf_with_heavy_data(put, tmp_path):
     assert mesh.cell_data["K"].tolist() == [3, 4]
 
 
+def test_fluent(put):
+    mesh = read_mesh(put("m.cas", TEXT_SAMPLES["fluent.msh"]))
+    assert tags(mesh) == {2: [0, 1], "air": [0, 1]} and centres(mesh, "end") == [[2, 0.5]]
+    cells = [(1, 2)] + [(1, 0)] * 5 + [(2, 0)] * 5
+    faces = np.array([[4, *np.add(face, 1), *pair] for face, pair in zip(FACES, cells)], "<i4")
+    data = b"(2 3)\n(3010 (1 1 c 1 3)\n(%b)\nEnd of Binary Section   3010)\n" % np.array(POINTS, "<f8").tobytes()
+    data += b"(2013 (3 1 b 3 0)(%b)End of Binary Section 2013)\n" % faces.tobytes()
+    assert_two_boxes(read_mesh(put("m.cas.gz", gzip.compress(data))))
+
+
 def test_neper(put):
     mesh = read_mesh(put("m.tess", NEPER))
     assert tags(mesh) == {5: [0], 9: [1]} and centres(mesh, "end") == [[2, 0.5, 0.5]]
@@ -201,7 +211,7 @@ def test_hanging_vertices_are_found_at_the_precision_of_the_file(put):
         ("m.inp", "7, 1, 2,", "7, 1, 99,", "line 14: an element uses a node that is not defined"),
         ("m.inp", "_LID, S2", "_LIP, S2", r"line 28: \*SURFACE names '_LIP'"),
         ("m.inp", "*End Part", "*NGEN\n*End Part", r"line 16: \*NGEN is not supported"),
-        ("m.vol", "endmesh", "", "line 40: expected a section or 'endmesh'"),
+        ("m.vol", "endmesh", "", "line 39: expected a section or 'endmesh'"),
         ("m.vol", " 2 1 0 0 4", " 2 1 0 0 5", "line 9: element 0 has a wrong count"),
         ("m.xdmf", "0.5 1.5", "0.5", "line 7: the <DataItem> has 1 numbers"),
         ("m.tess", "***end", "", "there is no section 'end'"),

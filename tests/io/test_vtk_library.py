@@ -13,34 +13,6 @@ from hybridc_runtime.reading import read_mesh
 
 pytestmark = pytest.mark.filterwarnings("error::hybridc_runtime.errors.HybridcWarning")
 SHIFT = 1e5 / 3  # single precision would show
-FLUENT = """(0 "two squares")
-(2 2)
-(10 (0 1 6 0 2))
-(12 (0 1 2 0))
-(13 (0 1 7 0))
-(10 (1 1 6 1 2)(
-0 0
-1 0
-2 0
-0 1
-1 1
-2 1))
-(12 (2 1 2 1 3))
-(13 (3 1 1 2 2)(
-2 5 1 2))
-(13 (4 2 6 3 2)(
-1 2 1 0
-5 4 1 0
-4 1 1 0
-2 3 2 0
-6 5 2 0))
-(13 (5 7 7 5 2)(
-3 6 2 0))
-(45 (2 fluid air)())
-(45 (3 interior inside)())
-(45 (4 wall walls)())
-(45 (5 pressure-outlet end)())
-"""
 
 
 @pytest.fixture
@@ -136,13 +108,6 @@ def test_exodus(tmp_path, here):
     (tmp_path / "m.exo").write_bytes((tmp_path / "m.exo").read_bytes()[:-30])
     with pytest.raises(ValueError):
         vtk_readers.read_exodus(tmp_path / "m.exo")
-
-
-@pytest.mark.parametrize("name", ["m.msh", "m.cas"])
-def test_fluent(put, here, name):
-    mesh = read_mesh(put(name, FLUENT))
-    assert mesh.cell_volumes == pytest.approx([1, 1])
-    assert len(mesh.cells_tagged("air")) == 2 and x_of(mesh, "end") == [2]
 
 
 def test_blocks_and_vtkhdf(tmp_path, vtk_grid, pyvista, here):

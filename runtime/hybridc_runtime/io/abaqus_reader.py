@@ -152,7 +152,7 @@ class _Model:
         self.unknown: list[str] = []
         self.several = len(parts) > 2
         listed = [self._add_elements(part) for part in parts]
-        if not self.types:
+        if not sum(map(len, self.types)):
             kinds = f" of a known type, only {', '.join(dict.fromkeys(self.unknown))}" if self.unknown else ""
             raise MeshError(f"there is no *ELEMENT{kinds}: the file is cut short, or holds no mesh")
         self.elements = Elements(np.concatenate(self.points), np.concatenate(self.types), join_rows(self.nodes))

@@ -30,7 +30,7 @@ _READERS = {
     ".foam .openfoam": "vtk_readers.read_openfoam",
     ".exo .e .ex2 .exii .g .gen": "vtk_readers.read_exodus",
     ".cgns": "vtk_readers.read_cgns",
-    ".cas": "vtk_readers.read_fluent",
+    ".cas": "fluent_reader.read_fluent",
     ".cas.h5 .msh.h5": "vtk_readers.read_fluent_cff",
     ".vtkhdf .hdf": "vtk_readers.read_vtkhdf",
     ".vtm .vtpc .vts .vtr .vti": "vtk_readers.read_vtk_xml",

@@ -21,8 +21,8 @@ from hybridc_runtime.ragged import Ragged
 
 # The names that VTK's readers give to their own folders and to nameless blocks.
 _NO_TAG = re.compile(
-    r"internalMesh|Internal|boundary|[Pp]atches|Surfaces|[zZ]ones|(cell|face|point)Zones|defaultRegion|Block-?[0-9]+|Unnamed .*"
-    r"|(Element|Face|Edge|Side|Node) (Blocks|Sets)|"
+    r"internalMesh|Internal|boundary|[Pp]atches|Surfaces|[zZ]ones|(cell|face|point)Zones|defaultRegion"
+    r"|Block-?[0-9]+|Unnamed .*|(Element|Face|Edge|Side|Node) (Blocks|Sets)|"
 )
 _BOOKKEEPING = re.compile(
     r"vtk.*|is(patch|surface)|Base/Zone|ElementBlockIds|QA_Records|Info_Records|Title|CasePath|TimeValue|mode_shape.*"

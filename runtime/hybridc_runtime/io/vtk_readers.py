@@ -115,12 +115,6 @@ def read_cgns(path: Path) -> Elements:
     return elements
 
 
-def read_fluent(path: Path) -> Elements:
-    from vtkmodules.vtkIOGeometry import vtkFLUENTReader
-
-    return _output(_opened(vtkFLUENTReader(), path))
-
-
 def read_fluent_cff(path: Path) -> Elements:
     from vtkmodules.vtkIOFLUENTCFF import vtkFLUENTCFFReader
 
