@@ -31,6 +31,7 @@ from hybridc_runtime.solvers.team import Team
 Method = str | Callable[[sp.csr_matrix, np.ndarray], np.ndarray]
 METHODS = ("auto", "direct", "iterative")
 UNNOTICED_SECONDS = 0.05
+SHARED_ENTRIES = 40_000  # fewer do not pay for starting a thread
 REFINEMENTS = 8
 ROUGH_TOLERANCE = 1e-3  # for an estimate of the error
 
@@ -105,7 +106,8 @@ class LinearSolver:
             raise DataError("linear_solver='iterative' takes a complex system only as its real image.")
         if not self._size:
             return
-        self._team = Team(1 if callable(method) else threads)  # a user's function may fork
+        is_alone = callable(method) or matrix.nnz < SHARED_ENTRIES  # a user's function may fork
+        self._team = Team(1 if is_alone else threads)
         self._costs = costs.estimate(matrix, structure.dim, structure.symmetric)
         self._regret = 0.0  # the time that factors would have saved so far
         self._has_warned = False
