@@ -97,7 +97,7 @@ def euler(size: int, k: int, threads: int) -> Result:
         return [rho, rho, rho / 2, 2.5 + 0.625 * rho]
 
     mesh = new_mesh(2, size).periodic("left", "right").periodic("bottom", "top")
-    solver = hc.compile(ROOT / "benchmarks/euler_form.py", k=k).Solver(mesh, threads=threads)
+    solver = hc.compile(ROOT / "examples/euler_dg.py", k=k).Solver(mesh, threads=threads)
     dt, steps, stages = 1e-5, 5, 3
     run = solver.steps({"w": wave}, dt * steps * np.arange(11), hc.schemes.RK(stages, dt=dt))
     seconds = np.diff([time.perf_counter() for _ in run]).min()

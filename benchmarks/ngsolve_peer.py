@@ -45,7 +45,7 @@ def run(dim: int, n: int, k: int, solve: bool = False) -> dict[str, Any]:
 
 
 def euler_stage(n: int, k: int) -> float:
-    """Seconds an unknown for a residual and a mass inverse of the method in euler_form.py, on one thread."""
+    """Seconds an unknown for a residual and a mass inverse of the method in examples/euler_dg.py, on one thread."""
     import ngsolve
     from ngsolve import CF, InnerProduct, dx, meshes
 
