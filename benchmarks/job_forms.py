@@ -6,7 +6,7 @@ import hybridc as hc
 from hybridc import dF, dot, dx, grad, inner, sym, tr
 
 
-def problem(equation: str = "poisson", dim: int = 2, k: int = 1) -> hc.Problem | hc.Eigenproblem:
+def problem(equation: str = "poisson", dim: int = 2, k: int = 1, with_dt: bool = False) -> hc.Problem | hc.Eigenproblem:
     domain = hc.Domain(dim)
     shape = () if equation in ("poisson", "heat", "eigen") else (dim,)
     solid, fluid = equation == "elasticity", equation.endswith("stokes")
@@ -31,6 +31,8 @@ def problem(equation: str = "poisson", dim: int = 2, k: int = 1) -> hc.Problem |
     L, rest = inner(f, vT) * dx, {"bcs": [hc.DirichletBC(uF, g)], "outputs": {"u": uT}}
     if equation == "eigen":
         return hc.Eigenproblem(a, uT * vT * dx, bcs=[hc.DirichletBC(uF, 0)], outputs={"u": uT})
+    if with_dt:
+        return hc.Problem(hc.Dt(uT) * vT * dx + a - L == 0, **rest)
     if equation == "heat":
         old, older, dt = hc.Coefficient(domain, "old"), hc.Coefficient(domain, "older"), hc.Constant(domain, "dt")
         a, L = a + 1.5 / dt * uT * vT * dx, L + (2 * old - 0.5 * older) / dt * vT * dx

@@ -8,7 +8,6 @@ from __future__ import annotations
 import argparse
 import cProfile
 import gc
-import inspect
 import json
 import pstats
 import time
@@ -28,6 +27,9 @@ def solutions(job: jobs.Job, solver: Any, u: Any, f: Any) -> Iterator[Any]:
     if job.equation == "eigen":
         values, modes = solver.eigenpairs(jobs.EIGENVALUES)
         yield from (modes[-1], values[-1])
+    elif job.equation == "heat" and "dt" not in solver.data:
+        scheme = hc.schemes.BDF(2, dt=jobs.TIME_STEP)
+        yield from solver.steps({"uT": u}, [0, jobs.TIME_STEPS * jobs.TIME_STEP], scheme, f=f, g=u)
     elif job.equation == "heat":
         old = older = u
         for _ in range(jobs.TIME_STEPS):  # the load is integrated at each step, as if it changed
@@ -72,13 +74,16 @@ def main() -> None:
     parser.add_argument("--size", type=int, help="intervals a side")
     parser.add_argument("--repeats", type=int, default=2, help="the fastest counts")
     parser.add_argument("--option", action="append", default=[], metavar="NAME=TEXT", help="an option of Solver")
+    parser.add_argument("--with-dt", action="store_true", help="write the heat job with Dt and a scheme")
     parser.add_argument("--profile", action="store_true", help="also print Python's profile of the last run")
     arguments = parser.parse_args()
     job = jobs.JOBS[arguments.job]
-    compiled = hc.compile(Path(__file__).with_name("job_forms.py"), equation=job.equation, dim=job.dim, k=job.order - 1)
+    if arguments.with_dt and job.equation != "heat":
+        parser.error("--with-dt is for the heat job")
+    parameters = {"equation": job.equation, "dim": job.dim, "k": job.order - 1, "with_dt": arguments.with_dt}
+    compiled = hc.compile(Path(__file__).with_name("job_forms.py"), **parameters)
     options = {"threads": arguments.threads, **dict(option.split("=") for option in arguments.option)}
-    if "tolerance" in inspect.signature(compiled.Solver).parameters:
-        options["tolerance"] = float(options.get("tolerance", jobs.TOLERANCE))
+    options["tolerance"] = float(options.get("tolerance", jobs.TOLERANCE))
     profile = cProfile.Profile() if arguments.profile else None
     runs = [
         once(job, lambda mesh: compiled.Solver(mesh, **options), arguments.size or job.own_size, each)

@@ -153,6 +153,13 @@ def euler(options: argparse.Namespace) -> Rows:
     yield ["2", *times, f"{peer['seconds'] / one['seconds']:.1f}x", f"{one['seconds'] / two['seconds']:.2f}x"]
 
 
+def schemes(options: argparse.Namespace) -> Rows:
+    yield ["The heat job", "Seconds", "Error"]
+    for label, flags in (("BDF2 by hand", ()), ("Dt and schemes.BDF(2)", ("--with-dt",))):
+        result = script("job_hybridc.py", "heat-2d", "--repeats", options.repeats, *flags, environment={})
+        yield [label, f"{result['seconds']:.2f}", f"{result['error']:.2e}"]
+
+
 def threads(options: argparse.Namespace) -> Rows:
     yield ["Mesh", "k", "One thread, s", "Two threads, s", "Speed-up"]
     for dim, (name, size, degrees) in SIMPLICES.items():
@@ -208,7 +215,8 @@ def scaling(options: argparse.Namespace) -> Rows:
 
 
 SECTIONS: dict[str, Callable[[argparse.Namespace], Rows]] = {
-    section.__name__: section for section in (race, simplices, polytopes, euler, threads, forms, compiling, scaling)
+    section.__name__: section
+    for section in (race, simplices, polytopes, euler, schemes, threads, forms, compiling, scaling)
 }
 
 

@@ -24,13 +24,14 @@ def vortex(time):
 k, errors = 1, []
 euler = hc.compile(Path(__file__).with_name("euler_dg.py"), dim=2, k=k)
 for n in (32, 64):
-    mesh = hc.meshes.voronoi_square(n).transformed(lambda x: SIDE * x).periodic("left", "right").periodic("bottom", "top")
+    mesh = hc.meshes.voronoi_square(n).transformed(lambda x: SIDE * x)
+    mesh = mesh.periodic("left", "right").periodic("bottom", "top")
     scheme = hc.schemes.RK(3, dt=0.1 * SIDE / n / (2 * k + 1))
-    first, last = euler.Solver(mesh).steps({"w": vortex(0)}, [0, 0.1, END], scheme)
+    first, last = euler.Solver(mesh).steps({"w": vortex(0)}, [0, 0.01, END], scheme)
     errors.append(last["w"].l2_error(vortex(END)))
 rate, drift = np.log2(errors[0] / errors[1]), np.abs(last["totals"] / first["totals"] - 1).max()
 print(f"L2 error {errors[1]:.2e} after {last.info.steps} steps, rate {rate:.2f}, in theory {k + 1}")
-print(f"Mass, momentum and energy change by at most {drift:.0e} of themselves")
+print(f"Mass, momentum and energy: {last['totals']}, with a relative change of {drift:.0e}")
 last.write("euler_dg.vtu")
 
 if find_spec("matplotlib"):

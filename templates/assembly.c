@@ -63,9 +63,11 @@ static void keep_factors(const hc_call *call, int64_t first, const vec *a, const
     for (int k = 0; call->pivoting && k < n; k++) *out++ = pivots[k];
 }
 
-/* Rows that an earlier chunk also adds to wait for their turn. */
+static int64_t first_to_add(const hc_call *call, const hc_rows *rows) { return rows->first_item[call->group->cells[1] != 0]; }
+
+/* Rows that an earlier chunk also adds to wait for their turn. Pairs of cells start when all cells are done. */
 static int must_wait(const hc_call *call, const hc_rows *rows) {
-    return call->deferred && rows->first_item < call->group->first_item + call->begin - call->done;
+    return call->deferred && first_to_add(call, rows) < call->group->first_item + call->begin - call->done;
 }
 
 /* Where to put `count` numbers that will be added from `target` on. A run is a record with an odd address and the
@@ -121,7 +123,7 @@ HC_INLINE void scatter_row(const hc_system *system, const hc_rows *rows, int cou
 HC_INLINE void prefetch_rows(const hc_call *call, int64_t item, int a, int height) {
     const hc_system *system = call->system;
     const hc_rows *rows = &system->rows[nodes_of(call, item)[a]];
-    if (rows->first_item != call->group->first_item + item) return;
+    if (first_to_add(call, rows) != call->group->first_item + item) return;
     for (int64_t i = 0; i < (int64_t)height * rows->length[0] && i < 2048; i += 16) {
         __builtin_prefetch(system->values + rows->start[0] + i, 1);
         __builtin_prefetch(system->values + rows->start[0] + i + 8, 1);

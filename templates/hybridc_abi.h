@@ -60,7 +60,7 @@ typedef struct {
 
 /* A node's rows in two matrices that share one array: the free columns, and the fixed ones. */
 typedef struct {
-    int64_t start[2], first_item;
+    int64_t start[2], first_item[2]; /* the first cell and the first pair of cells that add to them */
     int32_t length[2];
 } hc_rows;
 

@@ -47,13 +47,15 @@ void hc_sparsity(hc_system *system, const hc_group *groups, int count, int64_t *
     for (int64_t column = 0; column < system->kept_nodes; column++) {
         const int fixed = column >= free_nodes;
         const int32_t width = (int32_t)(starts[column + 1] - starts[column]), mark = (int32_t)column + 1;
+        int after_pair = -1;
         for (int64_t u = offsets[column]; u < offsets[column + 1]; u++) {
             const hc_group *group = &groups[uses[3 * u]];
             const int64_t item = uses[3 * u + 1], n = group->kept_nodes, b = uses[3 * u + 2];
             const int32_t *nodes = group->nodes + item * group->nodes_per_item;
             const uint8_t *couples = group->couples + b * n;
             int32_t *places = group->places + item * n * n + b;
-            if (u == offsets[column]) rows[column].first_item = group->first_item + item;
+            const int is_pair = group->cells[1] != 0;
+            if (is_pair != after_pair) rows[column].first_item[after_pair = is_pair] = group->first_item + item;
             for (int64_t a = 0; a < n; a++) {
                 if (nodes[a] >= free_nodes || !couples[a]) {
                     places[a * n] = -1;

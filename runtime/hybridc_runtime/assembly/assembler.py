@@ -5,6 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any, cast
 
 import numpy as np
@@ -133,7 +134,9 @@ class Assembler:
         for job in (job for job in jobs if job.group in factors):
             job.arrays["factors"] = factors[job.group]
             job.settings |= settings
-        run_jobs(self.compiled, jobs, self.threads, label)
+        # One after the other, so that the pairs' additions need not wait behind those of their own cells.
+        for _, same_kind in groupby(jobs, lambda job: len(job.group.cells)):
+            run_jobs(self.compiled, list(same_kind), self.threads, label)
 
     def vector(
         self,
