@@ -15,6 +15,41 @@ def test_iterations_hardly_grow(comm, name, data):
     assert fine.iterations <= 1.75 * coarse.iterations
 
 
+def test_iterations_do_not_grow_with_incompressibility(comm):
+    solid, flow = (example(name, dim=2, k=1) for name in ("elasticity_hho", "stokes_hho"))
+    counts = []
+    for mesh in map(hc.meshes.unit_square, (8, 40)):
+        layers = np.where(mesh.cell_centroids[:, 0] < 0.5, 1e5, 1e7)
+        for compiled, data in ((flow, {}), (solid, {"lam": 1e2}), (solid, {"lam": 1e8}), (solid, {"lam": layers})):
+            serial, parallel = (compiled.Solver(mesh, comm=c).solve(f=[y, 0], g=0, **data) for c in (None, comm))
+            assert parallel["u"].l2_error(serial["u"]) < 1e-5 * serial["u"].l2_error(0)
+            counts.append(parallel.info.iterations)
+    assert max(counts) <= 1.5 * min(counts) <= 36
+
+
+def test_a_tolerance_saves_iterations_and_is_met(comm, mesh):
+    poisson = example("poisson_hho", dim=2, k=1)
+    rough, fine = (poisson.Solver(mesh, comm=comm, tolerance=t).solve(f=1, g=x).info for t in (1e-5, None))
+    assert fine.residual < rough.residual <= 1e-5 and rough.iterations < 0.7 * fine.iterations
+
+
+def test_transposed_solves(comm, mesh):
+    solver = example("advection_diffusion_hho", dim=2, k=1).Solver(mesh, comm=comm)
+    solver.solve(f=x, g=y, b=[-y, x])
+    linear = solver._factors.inverse.linear_solver
+    first, second = np.random.default_rng(comm.rank).random((2, linear._layout.free))
+    forward = comm.allreduce(second @ linear.solve(first))
+    assert comm.allreduce(first @ linear.solve(second, transposed=True)) == pytest.approx(forward, rel=1e-9)
+    assert comm.allreduce(first @ linear.solve(second)) != pytest.approx(forward, rel=1e-6)
+
+
+def test_rounding_at_a_high_contrast_is_reported(comm):
+    mesh = hc.meshes.unit_square(16)
+    conductivity = np.where(abs(mesh.cell_centroids - 0.5).max(axis=1) < 0.25, 1e10, 1.0)[:, None, None] * np.eye(2)
+    with pytest.warns(hc.HybridcWarning, match="Rounding may have changed"):
+        example("anisotropic_diffusion_hho", dim=2, k=1).Solver(mesh, comm=comm).solve(f=0, g=1e6 + x, K=conductivity)
+
+
 @pytest.mark.parametrize("length", [1e-6, 1e5])
 def test_units_do_not_matter(comm, length):
     stokes, mesh = example("stokes_hho", dim=2, k=1), hc.meshes.voronoi_square(6).transformed(lambda p: length * p)
@@ -36,6 +71,7 @@ def test_hard_systems_are_solved(comm, name, data):
     assert parallel["u"].l2_error(serial["u"]) < 1e-6 * serial["u"].l2_error(0)
 
 
+@pytest.mark.filterwarnings("ignore:The tag .* selects no")
 @pytest.mark.parametrize("load", [0, 1])
 @pytest.mark.parametrize("partly", [False, True])
 def test_singular_systems_are_refused(comm, mesh, diffusion, load, partly):
@@ -92,7 +128,7 @@ def test_petscs_own_factors_solve_a_saddle_point(comm, mesh):
 def test_the_matrix_carries_its_block_size_and_rigid_motions(comm, mesh):
     solver = example("elasticity_hho", dim=2, k=1).Solver(mesh, comm=comm, petsc_options={"pc_type": "gamg"})
     solver.solve(f=[1, 0], g=0)
-    matrix = solver._last[1].linear_solver._ksp.getOperators()[1]
+    matrix = solver._factors.inverse.linear_solver._ksp.getOperators()[1]
     modes = matrix.getNearNullSpace().getVecs()
     assert matrix.getBlockSize() == 4 and len(modes) == 3
     for mode in modes:  # only rows beside the clamped boundary feel a rigid motion

@@ -65,7 +65,7 @@ class PetscBackend(Backend):
         return self.layout.totals["unknowns"]
 
     def inverse(self, operator: Operator, data: Bound, state: np.ndarray | None) -> Inverse:
-        solver = PetscSolver(operator.matrix, RankModes(self.assembler, data, state), self.options)
+        solver = PetscSolver(operator.matrix, RankModes(self.assembler, data, state), self.options, self.tolerance)
         # PETSc has its own copy. This one is needed again only to see whether a user's function has changed.
         if state is not None or all(data[name].same_as(data[name]) for name in self._matrix_data):
             share = operator.matrix

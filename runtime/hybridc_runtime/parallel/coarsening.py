@@ -7,13 +7,20 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from hybridc_runtime.arrays import offsets_from, ranges
 from hybridc_runtime.assembly.binding import Bound
 from hybridc_runtime.assembly.modes import Modes
 from hybridc_runtime.parallel.assembler import RankAssembler
 from hybridc_runtime.parallel.layout import Layout
 from hybridc_runtime.parallel.libraries import mpi, petsc
 from hybridc_runtime.parallel.matrices import Mat, arrays_of
+from hybridc_runtime.solvers.multigrid.first_coarsening import (
+    modes_at,
+    number_components,
+    quantities,
+    usable_modes,
+    vertex_fits,
+)
+from hybridc_runtime.solvers.team import Team
 
 
 class RankModes(Modes):
@@ -39,42 +46,28 @@ class VertexSpace(NamedTuple):
     """It has one unknown for each vertex and component."""
 
     prolongation: Mat
-    components: int
     modes: np.ndarray
 
 
 def vertex_space(modes: RankModes, rows: np.ndarray, scales: np.ndarray) -> VertexSpace:
-    """For some owned rows of a matrix with scaled columns.
-
-    Each entity takes the linear function that best fits the values at its vertices: on simplices, conforming P1.
-    """
-    layout, comm, mesh = modes.layout, modes.layout.comm, modes.view.mesh
-    field, component = modes.labels[:2, rows]
-    present = [(field == f) & (component == c) for f, c in modes.blocks]
-    counts = comm.allreduce(np.array([np.count_nonzero(each) for each in present]))
-    members = [mask for mask, count in zip(present, counts) if count]
-    which = np.sum([number * mask for number, mask in enumerate(members)], axis=0)
+    """For some owned rows of a matrix with scaled columns."""
+    layout, comm, coefficients = modes.layout, modes.layout.comm, modes.mode_coefficients
+    quantity, chosen = quantities(modes.unknowns, coefficients), np.zeros(layout.free, bool)
+    chosen[rows] = True
+    present = comm.allreduce(np.bincount(quantity[rows], minlength=np.prod(coefficients.shape[:2]))) > 0
+    components, points = int(present.sum()), modes.view.mesh.points - modes.centre
     numbers, own_vertices, total = _number_vertices(layout)
     with modes.together():
-        offsets, columns, weights = _fits(modes, rows)
-        weights /= scales[rows].repeat(np.diff(offsets))
-        columns = (numbers * len(members)).astype(petsc().IntType)[columns]
-        columns += which.astype(np.int16).repeat(np.diff(offsets))
-        local = sp.csr_matrix((weights, columns, offsets), (len(rows), total * len(members)))
+        component = number_components(quantity, present, chosen)
+        fits = vertex_fits(Team(1), modes.unknowns, modes.linear_functions, points, component, components)[rows]
+        columns = (numbers[:, None] * components + np.arange(components)).astype(petsc().IntType).take(fits.indices)
+        weights = fits.data / scales[rows].repeat(np.diff(fits.indptr))
+        local = sp.csr_matrix((weights, columns, fits.indptr), (len(rows), total * components))
         local.sum_duplicates()  # periodic vertices repeat
-    sizes = (len(rows), None), (len(own_vertices) * len(members), None)
-    prolongation = petsc().Mat().createAIJ(sizes, (1, len(members)), csr=arrays_of(local), comm=comm)
-
-    # Each mode is a linear field: find its coefficients, and evaluate it at the vertices.
-    monomials = np.column_stack([np.ones(len(own_vertices)), mesh.points[own_vertices] - modes.centre])
-    units = np.array([1, *[comm.allreduce(np.abs(mesh.points - modes.centre).max(), mpi().MAX)] * mesh.dim])
-    values = []
-    for mask in members:
-        linear, known = modes.linear_functions[rows[mask]] / units, modes.near_null_space[rows[mask]]
-        normal_equations = comm.allreduce(linear.T @ linear), comm.allreduce(linear.T @ known)
-        values.append(monomials / units @ np.linalg.lstsq(*normal_equations, rcond=1e-12)[0])
-    at_vertices = np.stack(values, axis=1).reshape(sizes[1][0], values[0].shape[1])
-    return VertexSpace(prolongation, len(members), at_vertices)
+    sizes = (len(rows), None), (len(own_vertices) * components, None)
+    prolongation = petsc().Mat().createAIJ(sizes, (1, components), csr=arrays_of(local), comm=comm)
+    at_vertices = modes_at(points[own_vertices], usable_modes(coefficients, present))
+    return VertexSpace(prolongation, at_vertices.reshape(-1, at_vertices.shape[2]))
 
 
 def _number_vertices(layout: Layout) -> tuple[np.ndarray, np.ndarray, int]:
@@ -88,33 +81,3 @@ def _number_vertices(layout: Layout) -> tuple[np.ndarray, np.ndarray, int]:
     numbers = sum(counts[: layout.comm.rank]) + np.cumsum(is_owned) - 1
     halo.update(numbers)
     return numbers[twins], np.flatnonzero(is_owned), sum(counts)
-
-
-def _fits(modes: RankModes, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each of the rows, a run of vertices and their weights: the offsets of the runs, and those two."""
-    mesh, unknowns, points = modes.view.mesh, modes.unknowns, modes.view.mesh.points - modes.centre
-    places = np.flatnonzero(unknowns.degree[rows] <= 1)
-    row_counts = np.bincount(np.searchsorted(unknowns.node_starts, rows[places], "right") - 1)
-    row_starts, nodes = np.cumsum(row_counts) - row_counts, np.flatnonzero(row_counts)
-    groups, lengths = [], np.zeros(len(rows), np.int32)
-    for d in range(mesh.dim + 1):
-        if len(chosen := nodes[unknowns.node_entity_dim[nodes] == d]):
-            corners = mesh.faces(d, 0).take(unknowns.node_entity[chosen])
-            lengths[places[ranges(row_starts[chosen], row_counts[chosen])]] = corners.counts.repeat(row_counts[chosen])
-            groups.append((chosen, corners))
-    offsets = offsets_from(lengths)
-    columns, weights = np.empty(offsets[-1], np.int32), np.empty(offsets[-1])
-    for chosen, corners in groups:
-        for batch, positions in corners.blocks():
-            vertices, counts = corners.values[positions.T], row_counts[chosen[batch]]
-            centres = points[vertices].mean(axis=1)
-            x = (points[vertices] - centres[:, None]).transpose(0, 2, 1)
-            spread = x @ x.transpose(0, 2, 1)
-            size = np.trace(spread, axis1=1, axis2=2)[:, None, None]  # the small shift serves flat entities
-            slopes = np.linalg.solve(spread + (1e-10 * size + (size == 0)) * np.eye(mesh.dim), x)
-            own, entity = places[ranges(row_starts[chosen[batch]], counts)], np.arange(len(batch)).repeat(counts)
-            one, linear = np.split(modes.linear_functions[rows[own]], [1], axis=1)
-            targets = offsets[own, None] + np.arange(len(positions))
-            columns[targets] = vertices[entity]
-            weights[targets] = one / len(positions) + ((linear - one * centres[entity])[:, None] @ slopes[entity])[:, 0]
-    return offsets, columns, weights

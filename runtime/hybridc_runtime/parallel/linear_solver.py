@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import warnings
 from collections.abc import Mapping
@@ -11,18 +12,23 @@ import numpy as np
 import scipy.sparse as sp
 
 from hybridc_runtime.errors import HybridcWarning, SolveError
+from hybridc_runtime.parallel.accuracy import Accuracy
 from hybridc_runtime.parallel.coarsening import RankModes
 from hybridc_runtime.parallel.collective import on_all
+from hybridc_runtime.parallel.incompressible import flow_saddle, solid_saddle
 from hybridc_runtime.parallel.libraries import mpi, petsc
 from hybridc_runtime.parallel.matrices import DistributedMatrix, Shell, set_near_null_space, vector_of
 from hybridc_runtime.parallel.options import in_force, using_petsc
 from hybridc_runtime.parallel.preconditioners import Preconditioners
-from hybridc_runtime.parallel.scaling import equilibrate
+from hybridc_runtime.parallel.scaling import Scaling, equilibrate
+from hybridc_runtime.solvers.accuracy import check_residual
 from hybridc_runtime.solvers.singularity import ADVICE
 
-_TOLERANCE = 1e-13
+_TOLERANCE, _ROUGH_TOLERANCE = 1e-13, 1e-3
+_REFINEMENTS = 3  # for components that lag behind the others
+_SOLVES_PER_CLEANUP = 20
 _ROUND_OFF = 8 * np.finfo(float).eps  # the residual that rounding leaves, relative to the scaled solution
-_PATIENCE = {"multilevel": 200, "schwarz": 1000}  # iterations in which the residual must fall tenfold
+_PATIENCE = {"saddle": 100, "multilevel": 200, "schwarz": 1000}  # iterations in which the residual must fall tenfold
 _PROBED_UNKNOWNS = 20_000  # below this, an extra solve to look for null vectors of any kind is cheap
 _SINGULAR = 1e-13  # a bound on the smallest singular value of the scaled matrix
 
@@ -30,27 +36,38 @@ _SINGULAR = 1e-13  # a bound on the smallest singular value of the scaled matrix
 class PetscSolver:
     """Keeps the preconditioner of one matrix. It takes a rank's share of the matrix and of each right-hand side."""
 
-    def __init__(self, share: sp.csr_matrix, modes: RankModes, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self, share: sp.csr_matrix, modes: RankModes, options: Mapping[str, Any], tolerance: float | None
+    ) -> None:
         self.info: dict[str, Any] = {"linear_solver": "none", "iterations": 0, "residual": 0.0}
         self._layout = layout = modes.layout
-        self._comm, self._options, self._modes = layout.comm, options, modes
+        self._comm, self._options, self._modes, self._tolerance = layout.comm, options, modes, tolerance
         if not layout.totals["unknowns"]:
             return
         if not on_all(self._comm, np.isfinite(share.data).all()):
             raise SolveError("The global matrix holds NaN or infinity. Check the coefficients and the form.")
         scaling = equilibrate(layout, share, modes.labels[0, : layout.free], len(modes.fields))
-        self._rows, self._columns = layout.own_rows(scaling.rows), layout.own_rows(scaling.columns)
-        self._random = np.random.default_rng(self._comm.rank)
+        self._random, self._solves = np.random.default_rng(self._comm.rank), 0
+        self._transposed: PetscSolver | None = None
         with using_petsc():
             petsc().garbage_cleanup(self._comm)  # PETSc frees a distributed object only when all ranks ask
             self._given = {**petsc().Options().getAll(), **options}
-            self._matrix = DistributedMatrix(layout, share)
-            self._matrix.scale(scaling.rows, scaling.columns)
-            self._operator = self._matrix.operator()
+            matrix = DistributedMatrix(layout, share)
+            matrix.scale(scaling.rows, scaling.columns)
+            self._use(matrix, scaling)
             self._check_known_modes()
-            symmetric = self._is_symmetric(~scaling.is_constraint[: layout.owned])
-            self._recipes = recipes = Preconditioners(self._matrix.sparse, modes, scaling, symmetric)
-            set_near_null_space(self._matrix.sparse, recipes.scaled_modes(np.arange(layout.owned)), self._comm)
+            if not self._given.keys() & {"ksp_type", "pc_type"}:
+                self._look_for_pressures(share, scaling)
+        self._probed = any(name.startswith(("ksp_", "pc_")) for name in self._given)
+
+    def _use(self, matrix: DistributedMatrix, scaling: Scaling) -> None:
+        layout = self._layout
+        self._matrix, self._operator = matrix, matrix.operator()
+        self._rows, self._columns = layout.own_rows(scaling.rows), layout.own_rows(scaling.columns)
+        self._accuracy = Accuracy(self._modes, self._times, self._columns)
+        symmetric = self._is_symmetric(~scaling.is_constraint[: layout.owned])
+        self._recipes = recipes = Preconditioners(matrix.sparse, self._modes, scaling, symmetric)
+        set_near_null_space(matrix.sparse, recipes.scaled_modes(np.arange(layout.owned)), self._comm)
         self._stages = [("fgmres", "multilevel"), ("fgmres", "schwarz")]
         if symmetric and not layout.border and not recipes.is_saddle_point:
             self._stages.insert(0, ("cg", "multilevel"))
@@ -59,28 +76,63 @@ class PetscSolver:
         if self._given.keys() & {"ksp_type", "pc_type", "ksp_max_it"}:
             del self._stages[1:]
         self._ksp: Any = None
-        self._probed = any(name.startswith(("ksp_", "pc_")) for name in self._given)
 
-    def solve(self, share: np.ndarray) -> np.ndarray:
+    def _look_for_pressures(self, share: sp.csr_matrix, scaling: Scaling) -> None:
+        recipes, layout = self._recipes, self._layout
+        if not (self._modes.vectors and recipes.has_elliptic_part and self._is_symmetric(np.ones(layout.owned))):
+            return
+        if on_all(self._comm, np.abs(self._matrix.rows[:, ~recipes.is_constraint]).max(initial=0) < 1e-8):
+            find = flow_saddle if recipes.is_saddle_point else solid_saddle
+            recipes.incompressible = find(share, self._modes, scaling)
+        if recipes.incompressible is not None:
+            self._stages[: "ksp_max_it" in self._given] = [("fgmres", "saddle")]
+
+    def solve(self, share: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """With the matrix or its transpose."""
         layout = self._layout
         if not layout.totals["unknowns"]:
             return np.zeros(layout.free)
-        rhs = self._rows * layout.own_rows(layout.collect(layout.padded(share)))
+        with using_petsc():
+            self._solves += 1
+            if not self._solves % _SOLVES_PER_CLEANUP:
+                petsc().garbage_cleanup(self._comm)
+            solver = self._transpose() if transposed and not self._modes.assembler.symmetric else self
+            x = solver._solve_checked(layout.own_rows(layout.collect(layout.padded(share))))
+        self.info = solver.info
+        return layout.spread(x)
+
+    def _transpose(self) -> PetscSolver:
+        if self._transposed is None:
+            other, (rows, columns, is_constraint) = copy.copy(self), self._recipes.scaling
+            other._use(self._matrix.transposed(), Scaling(columns, rows, is_constraint))
+            self._transposed = other
+        return self._transposed
+
+    def _solve_checked(self, rhs: np.ndarray) -> np.ndarray:
+        rhs, tolerance = self._rows * rhs, self._tolerance or _TOLERANCE
         if not on_all(self._comm, np.isfinite(rhs).all()):
             raise SolveError("The global right-hand side holds NaN or infinity. Check the data and the form.")
         unit = self._comm.allreduce(np.abs(rhs).max(initial=0), mpi().MAX)
-        with using_petsc():
-            if not self._probed and (layout.totals["unknowns"] < _PROBED_UNKNOWNS or not unit):
-                self._probe()
-            x, iterations, residual = self._solve(rhs / (unit or 1), _TOLERANCE)
-            name = f"petsc ({self._ksp.getType()}, {self._pc.getType()})"
-        if residual > 1e-6 and not self._given.keys() & {"ksp_rtol", "ksp_atol"}:
-            text = f"The linear solver ({name}) left a relative residual of {residual:.1e}"
-            if residual > 1e-4:
-                raise SolveError(f"{text}: it did not converge, or the system is singular. If so: {ADVICE}")
-            warnings.warn(f"{text}, which may exceed the discretisation error.", HybridcWarning, 2)
-        self.info = {"linear_solver": name, "iterations": iterations, "residual": residual}
-        return layout.spread(unit * self._columns * x)
+        rhs /= unit or 1
+        if not self._probed and (self._layout.totals["unknowns"] < _PROBED_UNKNOWNS or not unit):
+            self._probe()
+        x, iterations, _ = self._solve(rhs, tolerance)
+        residual = self._accuracy.residual(rhs, x, tolerance)
+        is_users = bool(self._given.keys() & {"ksp_rtol", "ksp_atol"})
+        for _ in range(0 if is_users else _REFINEMENTS):
+            # CG watches the preconditioned residual, and a given tolerance bounds the true one.
+            if residual.lagging or (residual.size > (self._tolerance or 1) and not residual.is_rounding):
+                size = self._norm(residual.vector)
+                reduction = tolerance if residual.lagging else 0.1 * tolerance / residual.size
+                correction, more, _ = self._solve(residual.vector / size, reduction)
+                x, iterations = x + size * correction, iterations + more
+                residual = self._accuracy.residual(rhs, x, tolerance)
+        name = f"petsc ({self._ksp.getType()}, {self._pc.getType()})"
+        if not is_users:
+            check_residual(name, residual, tolerance)
+            self._accuracy.warn_if_spoilt(rhs, x, lambda load: self._solve(load, _ROUGH_TOLERANCE)[0])
+        self.info = {"linear_solver": name, "iterations": iterations, "residual": float(residual.size)}
+        return unit * self._columns * x
 
     def _norm(self, x: np.ndarray) -> float:
         return math.sqrt(self._comm.allreduce(float(x @ x)))
@@ -156,7 +208,7 @@ class PetscSolver:
 
     def _iterate(self, rhs: np.ndarray, x: np.ndarray, tolerance: float) -> int:
         method, kind = self._stages[0]
-        defaults = {"ksp_gmres_restart": 60 if kind == "multilevel" else 200}
+        defaults = {"ksp_gmres_restart": 200 if kind == "schwarz" else 60}
         if "pc_type" not in self._given:
             defaults.update(self._recipes.defaults(kind))
         defaults = {name: value for name, value in defaults.items() if name not in self._given}
@@ -164,13 +216,27 @@ class PetscSolver:
             is_new = self._ksp is None
             if is_new:
                 self._set_up(method, kind)
-            if "ksp_rtol" not in self._given:
+            if "ksp_rtol" in self._given:
+                tolerance = petsc().Options().getReal("ksp_rtol")
+            if kind == "saddle" and not self._recipes.is_saddle_point:
+                self._solve_with_pressures(rhs, x, tolerance)
+            else:
                 self._ksp.setTolerances(rtol=tolerance)
-            self._ksp.solve(vector_of(rhs, self._comm), vector_of(x, self._comm))
+                self._ksp.solve(vector_of(rhs, self._comm), vector_of(x, self._comm))
             unused = [name for name in self._options if not petsc().Options().used(name)]
         if is_new and unused and self._ksp.getIterationNumber() and self._comm.rank == 0:
             warnings.warn(f"PETSc did not use the petsc_options {', '.join(unused)}.", HybridcWarning, 2)
         return self._ksp.getConvergedReason()
+
+    def _solve_with_pressures(self, rhs: np.ndarray, x: np.ndarray, tolerance: float) -> None:
+        """The given system and its stresses see the pressures' residual divided by the compliance."""
+        saddle, owned = self._recipes.incompressible, self._layout.owned
+        assert saddle is not None
+        load, unknowns = np.zeros((2, owned + len(saddle.schur)))
+        load[:owned] = rhs / self._rows * saddle.scaling.rows[:owned]
+        self._ksp.setTolerances(rtol=max(tolerance * saddle.compliance, _ROUND_OFF / 8))
+        self._ksp.solve(vector_of(load, self._comm), vector_of(unknowns, self._comm))
+        x[:] = unknowns[:owned] * saddle.scaling.columns[:owned] / self._columns
 
     def _set_up(self, method: str, kind: str) -> None:
         library = petsc()

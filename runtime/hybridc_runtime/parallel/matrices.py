@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -27,11 +28,15 @@ def arrays_of(matrix: sp.csr_matrix) -> tuple[np.ndarray, ...]:
     return matrix.indptr.astype(index, copy=False), matrix.indices.astype(index, copy=False), matrix.data
 
 
+def diagonal_matrix(values: np.ndarray, comm: Comm, block_size: int = 1) -> Mat:
+    start, index = comm.exscan(len(values)) or 0, petsc().IntType
+    csr = np.arange(len(values) + 1, dtype=index), np.arange(start, start + len(values), dtype=index), values
+    return petsc().Mat().createAIJ(((len(values), None),) * 2, block_size, csr=csr, comm=comm)
+
+
 def with_diagonal_added(matrix: Mat, values: np.ndarray) -> Mat:
     """A new matrix. The old one need not store its diagonal."""
-    (start, stop), index = matrix.getOwnershipRange(), petsc().IntType
-    csr = np.arange(stop - start + 1, dtype=index), np.arange(start, stop, dtype=index), values
-    result = petsc().Mat().createAIJ(matrix.getSizes(), matrix.getBlockSize(), csr=csr, comm=matrix.comm)
+    result = diagonal_matrix(values, matrix.comm.tompi4py(), matrix.getBlockSize())
     result.axpy(1.0, matrix, petsc().Mat.Structure.DIFFERENT_NONZERO_PATTERN)
     return result
 
@@ -79,6 +84,12 @@ class DistributedMatrix:
             return self.sparse
         size = self.layout.owned + (0 if self.comm.rank else self.layout.border), self.layout.totals["unknowns"]
         return petsc().Mat().createPython((size, size), Shell(self._multiply), self.comm).setUp()
+
+    def transposed(self) -> DistributedMatrix:
+        other = copy.copy(self)
+        other.sparse = self.sparse.transpose(petsc().Mat())
+        other.columns, other.rows, other.corner = self.rows, self.columns, self.corner.T
+        return other
 
     def scale(self, rows: np.ndarray, columns: np.ndarray) -> None:
         """In place, by factors over the rank's free unknowns."""

@@ -7,12 +7,20 @@ from typing import Any
 import numpy as np
 
 from hybridc_runtime.parallel.coarsening import RankModes, vertex_space
+from hybridc_runtime.parallel.incompressible import Saddle
 from hybridc_runtime.parallel.libraries import mpi, petsc
-from hybridc_runtime.parallel.matrices import Mat, set_near_null_space, with_diagonal_added
+from hybridc_runtime.parallel.matrices import Mat, Shell, diagonal_matrix, set_near_null_space, with_diagonal_added
 from hybridc_runtime.parallel.scaling import Scaling
+from hybridc_runtime.solvers.incompressible import INNER_REDUCTION, MOST_INNER_STEPS
 
 _FACTORED_ROWS = {2: 400_000, 3: 60_000}  # by dimension: the most for which a rank's LU factors are affordable
 _AGGREGATION = {"pc_gamg_threshold": 0.02, "pc_gamg_coarse_eq_limit": 200}
+_INNER_ITERATION = {
+    "ksp_type": "cg",
+    "ksp_norm_type": "natural",
+    "ksp_rtol": INNER_REDUCTION,
+    "ksp_max_it": MOST_INNER_STEPS,
+}
 # For the method's own unknowns, and for the algebraic levels. Small aggregates leave empty rows in those.
 _SYMMETRIC_SMOOTHERS: tuple[dict[str, Any], ...] = (
     {
@@ -36,6 +44,7 @@ class Preconditioners:
     def __init__(self, matrix: Mat, modes: RankModes, scaling: Scaling, symmetric: bool) -> None:
         self.matrix, self.modes, self.scaling, self.symmetric = matrix, modes, scaling, symmetric
         self.layout, self.comm = modes.layout, modes.layout.comm
+        self.incompressible: Saddle | None = None
         self.is_constraint = scaling.is_constraint[: self.layout.owned]
         constraints = self.comm.allreduce(np.count_nonzero(self.is_constraint))
         self.has_elliptic_part = constraints < self.layout.starts[-1]
@@ -55,46 +64,63 @@ class Preconditioners:
         cycle["pc_gamg_aggressive_coarsening"] = self.modes.view.mesh.dim - 2  # or 3D levels would fill in
         if self.is_high_order:
             cycle = {**_prefixed("mg_levels_", first), **_prefixed("mg_coarse_", cycle)}
-        if not self.is_saddle_point:
+        if not self.is_saddle_point and kind != "saddle":
             return cycle
+        inner = _INNER_ITERATION if kind == "saddle" else {"ksp_type": "preonly"}
         return {
-            **_prefixed("fieldsplit_0_", {**cycle, "ksp_type": "preonly"}),
+            **_prefixed("fieldsplit_0_", {**cycle, **inner}),
             "fieldsplit_1_ksp_type": "preonly",
             "fieldsplit_1_pc_type": "jacobi",
         }
 
     def multilevel(self, pc: Any) -> None:
         """With constraints, it is block triangular, and the scaling has made their Schur complement nearly -I."""
-        if not self.is_saddle_point:
-            self._cycle(pc, self.matrix, np.arange(self.layout.owned))
-            return
-        library, start = petsc(), self.layout.starts[self.comm.rank]
+        if self.is_saddle_point:
+            self._split(pc, Saddle(self.matrix, self.scaling, np.ones(np.count_nonzero(self.is_constraint)), 0.0))
+        else:
+            self._cycle(pc, self.matrix, np.arange(self.layout.owned), self.scaling)
+
+    def saddle(self, pc: Any) -> None:
+        """The same for a flow or a nearly incompressible solid, whose Schur complement is known much better."""
+        assert self.incompressible is not None
+        self._split(pc, self.incompressible)
+
+    def _split(self, pc: Any, saddle: Saddle) -> None:
+        library, comm, start = petsc(), self.comm, self.layout.starts[self.comm.rank]
         free, tied = np.flatnonzero(~self.is_constraint), np.flatnonzero(self.is_constraint)
-        sets = [library.IS().createGeneral((start + rows).astype(library.IntType), self.comm) for rows in (free, tied)]
-        pc.setOperators(self.matrix)
+        if self.is_saddle_point:
+            sets = [
+                library.IS().createGeneral((start + rows).astype(library.IntType), self.comm) for rows in (free, tied)
+            ]
+        else:
+            sets = saddle.matrix.getNestISs()[0]
+        pc.setOperators(self.matrix if self.is_saddle_point else saddle.matrix, saddle.matrix)
         pc.setType("fieldsplit")
         pc.setFieldSplitIS(("0", sets[0]), ("1", sets[1]))
         pc.setFieldSplitType(library.PC.CompositeType.SCHUR)
         pc.setFieldSplitSchurFactType(library.PC.FieldSplitSchurFactType.UPPER)
-        schur = library.Mat().createConstantDiagonal(((len(tied), None),) * 2, -1.0, self.comm)
-        pc.setFieldSplitSchurPreType(library.PC.FieldSplitSchurPreType.USER, schur)
+        pc.setFieldSplitSchurPreType(library.PC.FieldSplitSchurPreType.USER, diagonal_matrix(-saddle.schur, self.comm))
         pc.setFromOptions()
         pc.setUp()
-        inner = pc.getFieldSplitSubKSP()[0].getPC()
+        inner, outer = (ksp.getPC() for ksp in pc.getFieldSplitSubKSP())
+        if (constant := saddle.constant) is not None and outer.getType() == "jacobi":
+            outer.setType("python")
+            outer.setPythonContext(Shell(lambda r: -r - constant * comm.allreduce(constant @ r)))
         block = inner.getOperators()[1]
-        set_near_null_space(block, self.scaled_modes(free), self.comm)
-        self._cycle(inner, block, free)
+        set_near_null_space(block, self.scaled_modes(free, saddle.scaling), self.comm)
+        self._cycle(inner, block, free, saddle.scaling)
 
-    def scaled_modes(self, rows: np.ndarray) -> np.ndarray:
-        return self.modes.near_null_space[rows] / self.scaling.columns[rows, None]
+    def scaled_modes(self, rows: np.ndarray, scaling: Scaling | None = None) -> np.ndarray:
+        return self.modes.near_null_space[rows] / (scaling or self.scaling).columns[rows, None]
 
-    def _cycle(self, pc: Any, matrix: Mat, rows: np.ndarray) -> None:
+    def _cycle(self, pc: Any, matrix: Mat, rows: np.ndarray, scaling: Scaling) -> None:
         """Smooth the method's unknowns, and correct by algebraic multigrid on the values at the vertices."""
         if not self.is_high_order:
-            pc.setOperators(matrix, self._shifted(matrix, self.scaled_modes(rows)) if self.layout.border else matrix)
+            modes = self.scaled_modes(rows, scaling)
+            pc.setOperators(matrix, self._shifted(matrix, modes) if self.layout.border else matrix)
             pc.setType("gamg")
         else:
-            space = vertex_space(self.modes, rows, self.scaling.columns)
+            space = vertex_space(self.modes, rows, scaling.columns)
             coarse = matrix.ptap(space.prolongation)
             pc.setOperators(matrix)
             pc.setType("mg")

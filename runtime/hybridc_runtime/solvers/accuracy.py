@@ -124,11 +124,15 @@ def warn_if_spoilt(system: System, x: np.ndarray, solve_roughly: Callable[[np.nd
     for name, is_own, spread in _fields(system, x):
         error, spread = errors[is_own].max(), max(spread, FLAT * sizes[is_own].max())
         if error > SPOILT * spread:
-            warn(
-                f"Rounding may have changed {name!r} by {error / spread:.0%} of its range: the "
-                "global system is too ill-conditioned for double precision. The usual causes are a very high contrast "
-                "in a coefficient and very thin cells. Subtracting a large constant from the solution, such as a "
-                "background pressure, reduces the error in proportion."
-            )
+            warn_of_rounding(name, error / spread)
             return True
     return False
+
+
+def warn_of_rounding(name: str, share: float) -> None:
+    warn(
+        f"Rounding may have changed {name!r} by {share:.0%} of its range: the "
+        "global system is too ill-conditioned for double precision. The usual causes are a very high contrast "
+        "in a coefficient and very thin cells. Subtracting a large constant from the solution, such as a "
+        "background pressure, reduces the error in proportion."
+    )

@@ -14,7 +14,6 @@ import scipy.sparse as sp
 
 from hybridc_runtime.solvers.algebra import Algebra
 from hybridc_runtime.solvers.compiled import CompiledAlgebra, CompiledMatrix, from_arrays
-from hybridc_runtime.solvers.krylov import NotDefinite
 from hybridc_runtime.solvers.structure import Dilation
 
 # Lame's lam in that block, over the viscosity or 2 mu. More makes the diagonal better and the block harder; the total
@@ -22,6 +21,7 @@ from hybridc_runtime.solvers.structure import Dilation
 AUGMENTATION = 3.0
 STIFF = 3.5  # the same ratio, at which plain conjugate gradients take 1.4 times as many steps as for lam = mu
 INNER_REDUCTION = 0.05  # of the error in each solve with that block
+MOST_INNER_STEPS = 100
 
 
 class Pressures(NamedTuple):
@@ -32,6 +32,11 @@ class Pressures(NamedTuple):
     weights: np.ndarray
     compliance: np.ndarray
     schur: np.ndarray  # close to the Schur complement
+
+    @property
+    def gradient_factor(self) -> np.ndarray:
+        """Where only the preconditioner is augmented, this factor on G makes up for the change to the load."""
+        return 1 + self.weights * (self.schur - self.compliance)
 
 
 def has_stiff_cells(dilation: Dilation | None, dim: int) -> bool:
@@ -80,11 +85,11 @@ def fluid_pressures(
     return Pressures(cells, gradient, weights, compliance, schur)
 
 
-def augmented(algebra: Algebra, matrix: sp.csr_matrix, pressures: Pressures, sign: float = 1.0) -> sp.csr_matrix:
-    """The matrix plus sign G diag(weights) G', on its own pattern, which keeps its dense blocks."""
+def augmented(algebra: Algebra, matrix: sp.csr_matrix, pressures: Pressures, sign: float) -> sp.csr_matrix | None:
+    """The matrix plus sign G diag(weights) G', on its own pattern, which keeps its dense blocks, if it fits."""
     assert isinstance(algebra, CompiledAlgebra)
     gradient = pressures.gradient
     change = CompiledMatrix(gradient.T.tocsr() @ (sp.diags(sign * pressures.weights) @ gradient), algebra.native)
     if (values := algebra.matrix(matrix).plus(change)) is None:
-        raise NotDefinite
+        return None
     return from_arrays(values, matrix.indices, matrix.indptr, matrix.shape[1])

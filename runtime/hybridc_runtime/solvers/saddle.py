@@ -9,21 +9,29 @@ from hybridc_runtime.solvers.bordering import with_border
 from hybridc_runtime.solvers.general import Gmres, restarted_gmres
 from hybridc_runtime.solvers.incompressible import (
     INNER_REDUCTION,
+    MOST_INNER_STEPS,
+    Pressures,
     augmented,
     fluid_pressures,
     has_stiff_cells,
     solid_pressures,
 )
-from hybridc_runtime.solvers.krylov import Operator, Progress, Stalled
+from hybridc_runtime.solvers.krylov import NotDefinite, Operator, Progress, Stalled
 from hybridc_runtime.solvers.multigrid import Descent, Hierarchy
 from hybridc_runtime.solvers.scaling import diagonal_scaling, rescaled
 from hybridc_runtime.solvers.stopping import DEFAULT_TOLERANCE
 from hybridc_runtime.solvers.structure import Dilation
 from hybridc_runtime.solvers.system import System
 
-MOST_INNER_STEPS = 100
 # Measured, in steps of conjugate gradients on the same matrix: an iteration, and a first solve with its set-up.
 WORK_PER_ITERATION, WORK_OF_SOLVE = 5.0, 150.0
+
+
+def _block(system: System, pressures: Pressures, row: int | np.integer) -> Matrix:
+    """`row` is any of the block's."""
+    if (csr := augmented(system.algebra, system.matrix.csr, pressures, np.sign(system.scaling.rows[row]))) is None:
+        raise NotDefinite
+    return system.algebra.matrix(csr)
 
 
 def _rough_inverse(system: System, hierarchy: Hierarchy, scales: np.ndarray) -> Operator:
@@ -66,14 +74,14 @@ def flow_stage(system: System, budget: float) -> Gmres | None:
     compliance = np.abs(system.matrix.diagonal()[tied] * scaling.rows[tied] * scaling.columns[tied])
     if (pressures := fluid_pressures(dilation, dim, unknowns.node_entity[nodes], gradient, compliance)) is None:
         return None
-    block = algebra.matrix(augmented(algebra, csr, pressures, np.sign(scaling.rows[is_free.argmax()])))
+    block = _block(system, pressures, is_free.argmax())
     invert = _rough_inverse(system, Hierarchy(algebra, block, structure, True, is_free), scaling.rows)
     push = algebra.matrix(rescaled(gradient, np.ones(len(tied)), scaling.columns).T.tocsr())
-    share = 1 - pressures.weights * compliance + pressures.weights * pressures.schur
+    factor = pressures.gradient_factor
 
     def precondition(rhs: np.ndarray) -> np.ndarray:
         pressure = rhs[tied] / pressures.schur
-        x = invert(push.residual(rhs * is_free, share * pressure))
+        x = invert(push.residual(rhs * is_free, factor * pressure))
         x[tied] = pressure
         return x
 
@@ -111,8 +119,8 @@ class Solid:
 
     def __init__(self, system: System, dilation: Dilation) -> None:
         algebra, self._system = system.algebra, system
-        pressures, sign = solid_pressures(dilation, system.structure.dim), np.sign(system.scaling.rows[0])
-        self._block: Matrix = algebra.matrix(augmented(algebra, system.matrix.csr, pressures, sign))
+        pressures = solid_pressures(dilation, system.structure.dim)
+        self._block = _block(system, pressures, 0)
         self.hierarchy = Hierarchy(algebra, self._block, system.structure, True)
         self._scaling = diagonal_scaling(self._block.diagonal())
         self._invert = _rough_inverse(system, self.hierarchy, self._scaling.rows)
