@@ -12,6 +12,18 @@ HC_INLINE hc_flags hc_doubtful(vec original, vec added, vec result, int is_pivot
     return is_pivot ? swamped | ~(hc_abs(result) > 1e-10 * (hc_abs(original) + added)) : swamped;
 }
 
+/* Whether a diagonal entry of one field may be rounding error alone. Without pivoting it would pass for a pivot in
+ * small units, and ruin the result even where a multiplier determines that unknown. */
+HC_INLINE int hc_has_faint_diagonal(int first, int count, int size, const vec *a) {
+    vec largest = {0}, smallest = hc_splat(INFINITY);
+    for (int i = first; i < first + count; i++) {
+        const vec entry = hc_abs(a[i * size + i]);
+        largest = hc_where(entry > largest, entry, largest);
+        smallest = hc_where((entry < smallest) & (entry > 0), entry, smallest);
+    }
+    return hc_any(smallest < 1e-13 * largest);
+}
+
 HC_INLINE hc_flags hc_eliminate_row(int i, int count, int is_pivot, int size, int symmetric, vec *a) {
     vec l[HC_SMALL], *row = a + i * size, original = row[i], added = {0};
     HC_UNROLL(10) for (int k = 0; k < count; k++) {
@@ -56,7 +68,7 @@ HC_INLINE int hc_factor(int n, int symmetric, vec *a) {
     vec *pivots = a + n * n, *copy = pivots + n;
     memcpy(copy, a, sizeof(vec) * (size_t)(n * n));
     pivots[0] = hc_splat(-1);
-    if (hc_eliminate(n, n, symmetric, a)) return -1;
+    if (!hc_has_faint_diagonal(0, n, n, a) && hc_eliminate(n, n, symmetric, a)) return -1;
     memcpy(a, copy, sizeof(vec) * (size_t)(n * n));
     return hc_eliminate_pivoted(n, n, a, pivots, copy);
 }

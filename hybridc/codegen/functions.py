@@ -7,6 +7,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from functools import partial
+from itertools import groupby
 from typing import Any
 
 from hybridc.codegen.emitter import Emitter
@@ -142,7 +143,18 @@ class KernelFunction:
         if condensed:
             arguments = self.condensed, size, int(symmetric), Variable("vec *a", "matrix")
             eliminate = out.unit.specialise("int", "hc_eliminate", *arguments, sizes=1)
-            trusted = f"!call->group->condensed || call->pivoting || {eliminate}"
+            fields = (list(run) for _, run in groupby(condensed, lambda dofs: dofs.unknown))
+            faint = [
+                call(
+                    "!hc_has_faint_diagonal",
+                    self.offsets[run[0]],
+                    sum(map(self.presence.size, run), Size()),
+                    size,
+                    "matrix",
+                )
+                for run in fields
+            ]
+            trusted = f"!call->group->condensed || call->pivoting || ({' && '.join([*faint, eliminate])})"
             n, whole = sum(dofs.size for dofs in condensed), sum((extent(d.span) for d in self.kernel.layout), Size())
             out.count((whole * (whole - n) * n + n**3 / 3) * (1 if symmetric else 2))
         with out.scratch(3 * size) as scratch:

@@ -176,7 +176,8 @@ class _Assembly:
             "steady_data": evolution.steady_data,
             "explicit_steady_data": evolution.outside_data,
             "has_explicit": bool(evolution.explicit.terms),
-            "implicit_linear": evolution.implicit_linear,
+            "implicit_linear": is_affine(evolution.implicit, TRIAL),
+            "implicit_data": data_names([linearise(evolution.implicit, TRIAL, STEP)]),
             "mass_linear": is_affine(stage, TRIAL),
             "stage_data": data_names([linearise(stage, TRIAL, STEP)]),
         }

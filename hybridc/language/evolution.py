@@ -86,7 +86,7 @@ class Evolution:
     mass: Integrals | None
     steady: Integrals
     explicit: Integrals
-    implicit_linear: bool
+    implicit: Integrals  # the step without its explicit terms
     fields: list[int]
     rows: list[int]
     steady_data: list[str]
@@ -120,7 +120,7 @@ def evolution_of(form: Integrals) -> Evolution | None:
         mass if has_mass else None,
         _with_explicit(rest, ONE),
         along(rest, {_EXPLICIT: ONE}),
-        is_affine(_with_explicit(step, ZERO), TRIAL),
+        _with_explicit(step, ZERO),
         sorted({index for rate in rates for index in _fields(rate, TRIAL)}),
         _fields(mass, TEST),
         steady_data,
