@@ -62,7 +62,10 @@ def _mean_difference(field: Field, exact: sympy.Expr, error: float, volume: floa
 class Case:
     """Everything is checked before the form is compiled, so that a mistake is reported at once."""
 
-    def __init__(self, form: FormDefinition, arguments: argparse.Namespace, dim: int) -> None:
+    def __init__(
+        self, form: FormDefinition, arguments: argparse.Namespace, dim: int, arrays: Mapping[str, np.ndarray]
+    ) -> None:
+        """--set may name one of the mesh's cell `arrays`."""
         parameters = each_once(arguments.parameters, "-D")
         if "dim" in form.parameters:
             parameters.setdefault("dim", dim)
@@ -79,15 +82,17 @@ class Case:
         given = each_once(arguments.data, "--set")
         exact = each_once(map(self._named, arguments.exact), "--exact")
         self._check_names(given, exact)
+        by_cell = {name: arrays[given.pop(name)] for name, text in list(given.items()) if text in arrays}
         self._parameters = form.with_defaults(parameters)
         numbers = {name: value for name, value in self._parameters.items() if type(value) in (int, float)}
         defaults = {name: default_of(datum) for name, datum in declared.items() if datum.default is not None}
+        defaults = {name: value for name, value in defaults.items() if name not in by_cell}
         texts = given | exact | {f"initial {name}": text for name, text in initial.items()}
         known = ({"t": calculus.TIME} if self.is_timed else {}) | numbers | defaults
         self._formulas = Formulas(texts, known, dim, self.problem.is_complex)
         with limited_time():
             self._exact = {name: self._exact_with_gradient(name) for name in exact}
-            self.data = {name: as_sympy(self._formulas[name]) for name in given}
+            self.data = by_cell | {name: as_sympy(self._formulas[name]) for name in given}
             self.initial = {name: _at(as_sympy(self._formulas[f"initial {name}"]), 0) for name in initial}
             if exact and (manufactured := getattr(form.module, "manufactured", None)):
                 self.data = self._manufactured_data(manufactured, {*given, *exact, *defaults}) | self.data

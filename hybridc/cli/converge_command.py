@@ -120,7 +120,7 @@ def converge(arguments: argparse.Namespace) -> None:
     form = load_form(arguments.form)
     meshes = _meshes(form, arguments)
     first = next(meshes)
-    case = Case(form, arguments, first.dim)
+    case = Case(form, arguments, first.dim, {})
     if isinstance(case.problem, Eigenproblem):
         raise UsageError("converge does not take an eigenproblem. `hybridc solve` prints its eigenvalues.")
     if case.is_timed:

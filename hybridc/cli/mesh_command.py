@@ -37,6 +37,7 @@ def info(arguments: argparse.Namespace) -> None:
             ("extent", extent),
             ("cell tags", _tags(mesh.cell_tags)),
             ("facet tags", _tags(mesh.facet_tags)),
+            ("cell data", ", ".join(mesh.cell_data) or "none"),
             ("repairs", "; ".join(mesh.repairs) or "none"),
         ]
     )

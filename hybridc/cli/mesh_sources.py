@@ -42,6 +42,8 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading mesh files")
     group.add_argument("--tag-array", metavar="NAME", help="the cell array that holds the tags, if several could")
     group.add_argument("--no-repair", action="store_true", help="leave coincident points apart, as along a slit")
+    group.add_argument("--periodic", action="store_true", help="apply the file's own pairing of opposite sides")
+    group.add_argument("--curved", action="store_true", help="keep the curved boundary of a higher-order mesh")
 
 
 def _as_call(source: str) -> ast.Call | None:
@@ -72,7 +74,10 @@ class _Loader:
 
     def read(self, path: str) -> Mesh:
         self.has_read_a_file = True
-        return read_mesh(path, repair=not self._arguments.no_repair, tag_array=self._arguments.tag_array)
+        given = self._arguments
+        return read_mesh(
+            path, repair=not given.no_repair, tag_array=given.tag_array, periodic=given.periodic, curved=given.curved
+        )
 
     def generate(self, call: ast.Call) -> Mesh:
         name = ast.unparse(call.func)
@@ -115,6 +120,7 @@ def load_mesh(source: str, arguments: argparse.Namespace, **names: int) -> Mesh:
         mesh = loader.read(source) if call is None else loader.generate(call)
     except RecursionError:
         raise UsageError(f"Cannot read {quoted(source)}: it is nested too deeply.") from None
-    if (arguments.tag_array or arguments.no_repair) and not loader.has_read_a_file:
-        raise UsageError("--tag-array and --no-repair apply to mesh files, not to generators.")
+    has_options = arguments.tag_array or arguments.no_repair or arguments.periodic or arguments.curved
+    if has_options and not loader.has_read_a_file:
+        raise UsageError("--tag-array, --no-repair, --periodic and --curved apply to mesh files, not to generators.")
     return mesh

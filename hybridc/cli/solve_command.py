@@ -79,7 +79,7 @@ def solve(arguments: argparse.Namespace) -> None:
         raise UsageError("--subdivisions needs -o FILE.vtu.")
     form = load_form(arguments.form)
     mesh = load_mesh(arguments.mesh, arguments)
-    case = Case(form, arguments, mesh.dim)
+    case = Case(form, arguments, mesh.dim, mesh.cell_data)
     if not case.is_timed:
         time_steps.refuse_options(arguments)
         if suffix == ".pvd":

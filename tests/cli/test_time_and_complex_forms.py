@@ -11,13 +11,16 @@ import hybridc as hc
 FORM = """
 import hybridc as hc
 
-def problem(kind="decay"):
-    domain = hc.Domain(2, dtype=complex if kind == "complex" else float)
+def problem(dim, kind="decay"):
+    domain = hc.Domain(dim, dtype=complex if kind == "complex" else float)
     V, f, c = hc.CellSpace(domain, 1), hc.Coefficient(domain, "f"), hc.Constant(domain, "c", default=2)
     u, v = hc.TrialFunction(V), hc.TestFunction(V)
     rate = {"decay": hc.Dt, "ramp": lambda u: -hc.Time(domain), "complex": lambda u: 1j * u}[kind](u)
     return hc.Problem(hc.inner(rate + c * u - f, v) * hc.dx == 0, outputs={"y": u, "mean": u * hc.dx})
 """
+GRID = (
+    "SPECGRID\n1 1 1 /\nCOORD\n0 0 0 0 0 1  1 0 0 1 0 1  0 1 0 0 1 1  1 1 0 1 1 1 /\nZCORN\n4*0 4*1 /\nPORO\n0.25 /\n"
+)
 SOLVE = "solve form.py --mesh unit_square:1 "
 
 
@@ -41,6 +44,13 @@ def test_a_series_and_a_restart(hybridc):
 
 def test_time_without_a_derivative(hybridc):
     assert last_error(hybridc(SOLVE + '-D kind=ramp --set f=x --exact "(x + t)/2" --until 3 --frames 2')) < 1e-12
+
+
+def test_data_from_the_mesh_file(hybridc):
+    Path("box.grdecl").write_text(GRID)
+    assert "PORO" in hybridc("mesh info box.grdecl")
+    report = hybridc("solve form.py --mesh box.grdecl -D kind=ramp --set f=0 c=PORO --until 1 --frames 1")
+    assert float(report.split("mean")[-1]) == pytest.approx(4)
 
 
 def test_complex_formulas(hybridc):

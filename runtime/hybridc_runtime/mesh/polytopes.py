@@ -42,6 +42,7 @@ class Polytope:
         return self._topology.faces(d, s)
 
     def num_faces(self, d: int) -> int:
+        """The number of faces of dimension d."""
         return self._topology.num_faces(d)
 
     def mesh(self) -> Mesh:
