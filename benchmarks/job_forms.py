@@ -8,7 +8,7 @@ from hybridc import dF, dot, dx, grad, inner, sym, tr
 
 def problem(equation: str = "poisson", dim: int = 2, k: int = 1, with_dt: bool = False) -> hc.Problem | hc.Eigenproblem:
     domain = hc.Domain(dim)
-    shape = () if equation in ("poisson", "heat", "eigen") else (dim,)
+    shape = () if equation in ("poisson", "heat", "eigen", "design") else (dim,)
     solid, fluid = equation == "elasticity", equation.endswith("stokes")
     facets = hc.FacetSpace(domain, k, shape=shape)
     spaces = {"uT": hc.CellSpace(domain, k + 1, shape=shape), "uF": facets}
@@ -29,6 +29,10 @@ def problem(equation: str = "poisson", dim: int = 2, k: int = 1, with_dt: bool =
     gaps = inner(hc.project(uT, facets) - uF, hc.project(vT, facets) - vF)
     a = inner(Gu, Gv) * dx + hc.Constant(domain, "penalty", default=10.0) / hF * gaps * dF
     L, rest = inner(f, vT) * dx, {"bcs": [hc.DirichletBC(uF, g)], "outputs": {"u": uT}}
+    if equation == "design":  # the compliance as a function of a conductivity for each cell
+        rho = hc.Constant(domain, "rho")
+        a = rho * inner(Gu, Gv) * dx + 10 * rho / hF * gaps * dF
+        return hc.Problem(a == L, bcs=rest["bcs"], outputs={"compliance": f * uT * dx}, controls=[rho])
     if equation == "eigen":
         return hc.Eigenproblem(a, uT * vT * dx, bcs=[hc.DirichletBC(uF, 0)], outputs={"u": uT})
     if with_dt:

@@ -80,8 +80,11 @@ def main() -> None:
     job = jobs.JOBS[arguments.job]
     if arguments.with_dt and job.equation != "heat":
         parser.error("--with-dt is for the heat job")
-    parameters = {"equation": job.equation, "dim": job.dim, "k": job.order - 1, "with_dt": arguments.with_dt}
-    compiled = hc.compile(Path(__file__).with_name("job_forms.py"), **parameters)
+    here, parameters = Path(__file__).resolve().parent, {"dim": job.dim, "k": job.order - 1}
+    if job.pressure_robust:
+        compiled = hc.compile(here.parent / "examples/stokes_pressure_robust.py", convection=True, **parameters)
+    else:
+        compiled = hc.compile(here / "job_forms.py", equation=job.equation, with_dt=arguments.with_dt, **parameters)
     options = {"threads": arguments.threads, **dict(option.split("=") for option in arguments.option)}
     options["tolerance"] = float(options.get("tolerance", jobs.TOLERANCE))
     profile = cProfile.Profile() if arguments.profile else None

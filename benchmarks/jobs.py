@@ -1,4 +1,4 @@
-"""The twelve jobs of the race: problems on simplices of the unit square or cube, with exact solutions in SymPy."""
+"""The jobs of the race: problems on simplices of the unit square or cube, with exact solutions in SymPy."""
 
 from __future__ import annotations
 
@@ -26,6 +26,7 @@ class Job:
     own_size: int
     lam: float = 1.0
     viscosity: float = 1.0
+    pressure_robust: bool = False  # then our form is the example of that name
 
     @property
     def coordinates(self) -> tuple[sympy.Symbol, ...]:
@@ -72,6 +73,8 @@ JOBS = {
     "heat-2d": Job("heat", 2, 3, 64, 58),
     "eigen-2d": Job("eigen", 2, 3, 64, 41),
 }
+THE_TWELVE = tuple(JOBS)  # whose geometric mean is reported
+JOBS["navier-stokes-robust"] = Job("navier_stokes", 2, 2, 64, 64, viscosity=0.01, pressure_robust=True)
 
 
 def peak_megabytes() -> float:

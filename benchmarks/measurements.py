@@ -104,6 +104,21 @@ def euler(size: int, k: int, threads: int) -> Result:
     return {"seconds": seconds / (steps * stages * mesh.num_cells * 2 * (k + 1) * (k + 2))}
 
 
+def gradient(size: int) -> Result:
+    """A solve for new values by cell, and the gradient of an output with respect to them."""
+    import hybridc as hc
+
+    mesh, random = new_mesh(2, size), np.random.default_rng(0)
+    solver = hc.compile(ROOT / "benchmarks/job_forms.py", equation="design").Solver(mesh, threads=2)
+
+    def once() -> tuple[float, float]:
+        seconds, solution = timed(lambda: solver.solve(f=1, g=0, rho=1 + random.random(mesh.num_cells)))
+        return seconds, timed(lambda: solution.gradient("compliance", "rho"))[0]
+
+    solve, slope = np.min([once() for _ in range(4)], axis=0)
+    return {"cells": mesh.num_cells, "solve": solve, "gradient": slope}
+
+
 def kernel_rate(form: str, dim: int, size: int, k: int) -> Result:
     """The kernels alone, scatter and first touch of their memory included, against the compiler's count of flops."""
     from hybridc_runtime.assembly.binding import bind_all

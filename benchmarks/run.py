@@ -22,7 +22,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from jobs import JOBS
+from jobs import JOBS, THE_TWELVE
 
 HERE = Path(__file__).resolve().parent
 MIXED, EQUAL = "examples/poisson_hho_mixed", "examples/poisson_hho"
@@ -44,7 +44,7 @@ def script(file: str, *arguments: object, environment: dict[str, str]) -> dict[s
 
 
 def measure(name: str, environment: dict[str, str] | None = None, **arguments: Any) -> dict[str, Any]:
-    blas = {} if name == "job" else ONE_BLAS_THREAD
+    blas = {} if name in ("job", "gradient") else ONE_BLAS_THREAD
     return script("measurements.py", name, json.dumps(arguments), environment=blas | (environment or {}))
 
 
@@ -74,22 +74,29 @@ def race(options: argparse.Namespace) -> Rows:
         "NGSolve's",
         "Two threads over one",
     ]
-    gains, thread_gains = [], []
+    gains: dict[str, tuple[float, float]] = {}
     for name in options.jobs:
         arguments = name, "--repeats", options.repeats
         peer = script("job_ngsolve.py", *arguments, environment=ONE_BLAS_THREAD)
         one, own = (script("job_hybridc.py", *arguments, "--threads", n, environment={}) for n in (1, 2))
-        gains.append(peer["seconds"] / own["seconds"])
-        thread_gains.append(one["seconds"] / own["seconds"])
+        gains[name] = peer["seconds"] / own["seconds"], one["seconds"] / own["seconds"]
         seconds, errors, megabytes = (
             [format(side[key], style) for side in (own, peer)]
             for key, style in (("seconds", ".2f"), ("error", ".2e"), ("megabytes", ".0f"))
         )
         ratio = speed_up("Whole job against NGSolve", name, peer["seconds"], own["seconds"])
         label = name + " (larger error)" * (own["error"] > peer["error"])
-        yield [label, *seconds, ratio, *errors, *megabytes, f"{thread_gains[-1]:.2f}x"]
-    means = statistics.geometric_mean(gains), statistics.geometric_mean(thread_gains)
-    yield ["Geometric mean", "", "", f"{means[0]:.1f}x", "", "", "", "", f"{means[1]:.2f}x"]
+        yield [label, *seconds, ratio, *errors, *megabytes, f"{gains[name][1]:.2f}x"]
+    if counted := [gains[name] for name in THE_TWELVE if name in gains]:
+        over_peer, over_one = map(statistics.geometric_mean, zip(*counted))
+        yield [
+            f"Geometric mean of the first {len(counted)}",
+            "",
+            "",
+            f"{over_peer:.1f}x",
+            *[""] * 4,
+            f"{over_one:.2f}x",
+        ]
 
 
 def simplices(options: argparse.Namespace) -> Rows:
@@ -160,6 +167,13 @@ def schemes(options: argparse.Namespace) -> Rows:
         yield [label, f"{result['seconds']:.2f}", f"{result['error']:.2e}"]
 
 
+def gradient(options: argparse.Namespace) -> Rows:
+    yield ["Values by cell", "One more solve, s", "Gradient, s", "Ratio"]
+    result = measure("gradient", size=224)
+    seconds = result["solve"], result["gradient"]
+    yield [f"{result['cells']:,}", *(f"{each:.3f}" for each in seconds), f"{seconds[1] / seconds[0]:.2f}"]
+
+
 def threads(options: argparse.Namespace) -> Rows:
     yield ["Mesh", "k", "One thread, s", "Two threads, s", "Speed-up"]
     for dim, (name, size, degrees) in SIMPLICES.items():
@@ -216,7 +230,7 @@ def scaling(options: argparse.Namespace) -> Rows:
 
 SECTIONS: dict[str, Callable[[argparse.Namespace], Rows]] = {
     section.__name__: section
-    for section in (race, simplices, polytopes, euler, schemes, threads, forms, compiling, scaling)
+    for section in (race, simplices, polytopes, euler, schemes, gradient, threads, forms, compiling, scaling)
 }
 
 
