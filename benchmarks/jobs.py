@@ -74,7 +74,7 @@ JOBS = {
     "eigen-2d": Job("eigen", 2, 3, 64, 41),
 }
 THE_TWELVE = tuple(JOBS)  # whose geometric mean is reported
-JOBS["navier-stokes-robust"] = Job("navier_stokes", 2, 2, 64, 64, viscosity=0.01, pressure_robust=True)
+JOBS["navier-stokes-robust"] = Job("navier_stokes", 2, 2, 64, 65, viscosity=0.01, pressure_robust=True)
 
 
 def peak_megabytes() -> float:

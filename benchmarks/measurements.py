@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 import sys
 import time
 from collections.abc import Callable
@@ -41,12 +42,18 @@ def new_mesh(dim: int, size: int | str) -> Any:
     return hc.meshes.unit_square(size, "triangle") if dim == 2 else hc.meshes.unit_cube(size, "tet")
 
 
-def compiled_with_data(form: str, dim: int, k: int) -> tuple[Any, dict[str, Any]]:
+def compiled_form(form: str, dim: int, k: int) -> Any:
     import hybridc as hc
 
-    compiled = hc.compile(ROOT / f"{form}.py", dim=dim, k=k)
+    path = ROOT / f"{form}.py"
+    takes_dim = re.search(r"^def problem\([^)]*\bdim\b", path.read_text(encoding="utf-8"), re.MULTILINE)
+    return hc.compile(path, k=k, **({"dim": dim} if takes_dim else {}))
+
+
+def compiled_with_data(form: str, dim: int, k: int) -> tuple[Any, dict[str, Any]]:
+    compiled = compiled_form(form, dim, k)
     declared = compiled.Solver.data
-    data: dict[str, Any] = {"f": sine_load, "g": 0, "kappa": lambda x: 1 + x[0] * x[1]}
+    data: dict[str, Any] = {"f": sine_load, "g": 0, "J": [0, 0, 1], "kappa": lambda x: 1 + x[0] * x[1]}
     if "f" in declared and declared["f"].shape:
         data["f"] = lambda x: [sine_load(x)] * dim
     return compiled, {name: value for name, value in data.items() if name in declared}
@@ -119,7 +126,16 @@ def gradient(size: int) -> Result:
     return {"cells": mesh.num_cells, "solve": solve, "gradient": slope}
 
 
-def kernel_rate(form: str, dim: int, size: int, k: int) -> Result:
+def helmholtz(dim: int, size: int, k: int, is_complex: bool) -> Result:
+    """From the mesh object to the solution's field, on two threads."""
+    import hybridc as hc
+
+    compiled = hc.compile(ROOT / "benchmarks/helmholtz_twins.py", dim=dim, k=k, is_complex=is_complex)
+    meshes = [new_mesh(dim, size) for _ in range(3)]
+    return {"seconds": min(timed(lambda m=mesh: compiled.Solver(m, threads=2).solve()["u"])[0] for mesh in meshes)}
+
+
+def kernel_rate(form: str, dim: int, size: int | str, k: int) -> Result:
     """The kernels alone, scatter and first touch of their memory included, against the compiler's count of flops."""
     from hybridc_runtime.assembly.binding import bind_all
     from hybridc_runtime.assembly.inputs import Setup
@@ -158,12 +174,7 @@ def compilation(form: str, dim: int, k: int) -> Result:
     """Cold or warm, according to the cache. NumPy and scipy.sparse are imported beforehand."""
     import scipy.sparse  # noqa: F401
 
-    def compile_form() -> None:
-        import hybridc as hc
-
-        hc.compile(ROOT / f"{form}.py", dim=dim, k=k)
-
-    return {"seconds": timed(compile_form)[0]}
+    return {"seconds": timed(lambda: compiled_form(form, dim, k))[0]}
 
 
 if __name__ == "__main__":

@@ -44,7 +44,7 @@ def script(file: str, *arguments: object, environment: dict[str, str]) -> dict[s
 
 
 def measure(name: str, environment: dict[str, str] | None = None, **arguments: Any) -> dict[str, Any]:
-    blas = {} if name in ("job", "gradient") else ONE_BLAS_THREAD
+    blas = {} if name in ("job", "gradient", "helmholtz") else ONE_BLAS_THREAD
     return script("measurements.py", name, json.dumps(arguments), environment=blas | (environment or {}))
 
 
@@ -196,8 +196,30 @@ def forms(options: argparse.Namespace) -> Rows:
     yield ["2000 x 2000 matrix product", f"({measure('matrix_product_rate')['gflops']:.0f})", "", "", ""]
 
 
+def de_rham(options: argparse.Namespace) -> Rows:
+    yield ["voro-8, k", "Magnetostatics by DDR, µs a cell", "GFLOP/s", "Poisson by HHO, µs a cell", "GFLOP/s"]
+    file, degrees = POLYTOPES[3]
+    if not (path := options.meshes / file).exists():
+        print(f"{path} is absent; give its folder with --meshes.", file=sys.stderr)
+        return
+    for k in degrees:
+        row = [str(k)]
+        for form in ("examples/magnetostatics_ddr", EQUAL):
+            result = measure("kernel_rate", form=form, dim=3, size=str(path), k=k)
+            row += [f"{result['flops'] / result['gflops'] / 1e3:.0f}", f"{result['gflops']:.1f}"]
+        yield row
+
+
+def complex_numbers(options: argparse.Namespace) -> Rows:
+    yield ["Helmholtz, whole job", "Real, s", "Complex, s", "Ratio"]
+    for dim, size, k in ((2, 128, 2), (3, 10, 1)):
+        real, other = (measure("helmholtz", dim=dim, size=size, k=k, is_complex=c)["seconds"] for c in (False, True))
+        yield [f"{dim}D, k={k}", f"{real:.2f}", f"{other:.2f}", f"{other / real:.1f}"]
+
+
 def compiling(options: argparse.Namespace) -> Rows:
     def seconds(path: Path, dim: int, k: int) -> tuple[float, float] | None:
+        k = min(k, 2) if path.stem.endswith("_ddr") else k  # the highest degree that those are meant for
         with tempfile.TemporaryDirectory() as empty:
             case = {"environment": {"HYBRIDC_CACHE_DIR": empty}, "form": f"examples/{path.stem}", "dim": dim, "k": k}
             try:
@@ -228,10 +250,9 @@ def scaling(options: argparse.Namespace) -> Rows:
         yield [f"{unknowns:,}", *figures, str(result["iterations"]), f"{result['l2']:.1e}"]
 
 
-SECTIONS: dict[str, Callable[[argparse.Namespace], Rows]] = {
-    section.__name__: section
-    for section in (race, simplices, polytopes, euler, schemes, gradient, threads, forms, compiling, scaling)
-}
+AGAINST_PEERS = race, simplices, polytopes, euler
+ON_ITS_OWN = schemes, gradient, threads, forms, de_rham, complex_numbers, compiling, scaling
+SECTIONS: dict[str, Callable[[argparse.Namespace], Rows]] = {s.__name__: s for s in (*AGAINST_PEERS, *ON_ITS_OWN)}
 
 
 def plot(path: Path) -> None:
