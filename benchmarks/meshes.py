@@ -20,12 +20,32 @@ import numpy as np
 from hybridc_runtime.mesh import Mesh, Ragged, meshes
 from hybridc_runtime.reading import read_mesh
 
-JOBS = ("voronoi_square", "polygons", "tetrahedra", "read polygons.off", "read polygons.vtu", "read tetrahedra.msh")
+FILES = ("polygons.off", "polygons.vtu", "tetrahedra.msh", "faulted.grdecl")
+JOBS = ("voronoi_square", "polygons", "tetrahedra", *(f"read {name}" for name in FILES))
 LINEAR = 1.5  # the most that time or memory per cell may grow over a factor of ten in size
-SECONDS, MEGABYTES = 10, 2000  # for voronoi_square(1000)
+TARGETS = {"voronoi_square": (10, 2000), "read faulted.grdecl": (60, 4000)}  # seconds and MB for a million cells
+
+
+def write_faulted_grid(cells: int, path: Path) -> None:
+    """Folded layers, one of which pinches out, on twisted pillars. Every tenth row and column of them is a fault."""
+    nz = round((cells / 4) ** (1 / 3))
+    n = round((cells / nz) ** 0.5)
+    x, y = np.meshgrid(*[50.0 * np.arange(n + 1)] * 2)
+    coord = np.stack([x, y, 0 * x + 1800, x + 60 * np.sin(y / 900), y + 40 * np.cos(x / 700), 0 * x + 2400], axis=-1)
+    x, y = np.meshgrid(*[50.0 * ((np.arange(2 * n) + 1) // 2)] * 2)
+    blocks = np.arange(2 * n) // 20
+    throws, tilts = np.random.default_rng(0).normal(size=(2, n, n))[:, blocks[:, None], blocks]
+    top = 2000 + 40 * np.sin(x / 500) * np.cos(y / 400) + 6 * throws + 4 * tilts * np.sin((x + y) / 300)
+    layers = [np.maximum(3 * np.sin(x / 600), 0) if k == nz // 2 else 2 + np.cos(y / 300 + k) for k in range(nz)]
+    zcorn = np.cumsum([top, *layers], axis=0).repeat(2, axis=0)[1:-1]
+    with path.open("w") as file:
+        file.write(f"SPECGRID\n{n} {n} {nz} 1 F /\nPERMX\n{n * n * nz}*100 /\n")
+        for keyword, values in (("COORD", coord.reshape(-1, 6)), ("ZCORN", zcorn.reshape(-1, 8))):
+            np.savetxt(file, values, "%.3f", header=keyword, footer="/", comments="")
 
 
 def write_inputs(cells: int, folder: Path) -> None:
+    write_faulted_grid(cells, folder / "faulted.grdecl")
     polygons, tetrahedra = meshes.voronoi_square(round(cells**0.5)), meshes.unit_cube(round((cells / 6) ** (1 / 3)))
     faces = tetrahedra.facet_vertices.take(tetrahedra.cell_facets.values)
     for name, mesh, loops in (("polygons", polygons, polygons.faces(2, 0)), ("tetrahedra", tetrahedra, faces)):
@@ -75,8 +95,8 @@ def compare(cells: int) -> bool:
     for job, small, large in zip(JOBS, *results):
         growth = [large[key] / max(small[key], 1e-9) * small["cells"] / large["cells"] for key in ("seconds", "added")]
         within = max(growth) <= LINEAR
-        if job == "voronoi_square":
-            within &= large["seconds"] < SECONDS and large["peak"] < MEGABYTES
+        if job in TARGETS:
+            within &= large["seconds"] < TARGETS[job][0] and large["peak"] < TARGETS[job][1]
         columns = " ".join(f"{run['cells']:9d}{run['seconds']:7.2f}{run['peak']:6.0f}" for run in (small, large))
         print(f"{job:21}{columns}   {growth[0]:.2f}, {growth[1]:.2f}{'' if within else '   missed'}")
         met &= within

@@ -52,7 +52,9 @@ def offsets_from(counts: Indices) -> np.ndarray:
 def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """The concatenation of arange(start, start + count)."""
     offsets = offsets_from(counts)
-    return np.repeat(starts - offsets[:-1], counts) + np.arange(offsets[-1])
+    result = np.repeat(starts - offsets[:-1], counts)
+    result += np.arange(offsets[-1])
+    return result
 
 
 def sorted_unique(values: np.ndarray) -> np.ndarray:

@@ -53,3 +53,11 @@ def test_neo_hookean_elasticity_converges_at_the_optimal_rates(script):
     fields = [form.Solver(hc.meshes.voronoi_square(n)).solve(**data)["u"] for n in (8, 16)]
     coarse, fine = np.array([[field.l2_error(u), field.h1_error(gradient(u, 2))] for field in fields])
     assert np.log2(coarse / fine) == pytest.approx([3, 2], abs=0.15)
+
+
+def test_fluxes_balance_in_a_faulted_reservoir(script):
+    run = script("reservoir_hho")
+    assert run.imbalance < 1e-10 and run.injected == pytest.approx(run.produced, rel=1e-10)
+    assert run.injected == pytest.approx(749.5, rel=1e-3)
+    layers = run.data["K"][run.mesh.facet_cells[run.mesh.facet_cells[:, 1] >= 0]]
+    assert abs(layers[:, 0] - layers[:, 1]).max() > 2  # only the fault joins layers so far apart

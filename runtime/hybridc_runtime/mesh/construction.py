@@ -77,8 +77,9 @@ def mended(cls: type[Mesh], draft: Draft, repair: bool) -> tuple[Draft, Mesh, bo
             draft, stitched = cleaned(changed, repair), True
             boundary = Patch(_joined(cls, draft))
     if draft.dim == 3 and (changed := split_warped_faces(draft, boundary.mesh)) is not draft:
+        draft = changed
         del boundary  # the largest thing in memory
-        draft, boundary = changed, Patch(_joined(cls, changed))
+        boundary = Patch(_joined(cls, draft))
     if draft.trust < Trust.CONTACTS:
         _check_overlaps(boundary, draft.dim == 3 and draft.trust < Trust.CELLS, repair)
     else:

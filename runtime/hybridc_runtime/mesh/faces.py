@@ -24,7 +24,7 @@ from ..hashing import cycle_hashes
 from ..ragged import Ragged
 from .boundary import Patch, cell_thickness
 from .cleaning import without_flaps
-from .draft import Draft, counted
+from .draft import Draft, Trust, counted
 from .geometry import facet_moments, first_vertices, resolution, warps
 from .overlaps import clearances
 from .rounding import Rounding
@@ -52,6 +52,7 @@ def split_warped_faces(draft: Draft, mesh: Mesh, also: np.ndarray | None = None)
         return draft
     note = f"split {counted(int(warped.sum()), 'warped (non-planar) facet')} into triangles"
     cells = np.flatnonzero(mesh.cell_facets.reduce(np.logical_or, warped[mesh.cell_facets.values]))
+    cells = cells if draft.trust < Trust.CELLS else cells[:0]  # the lids of a corner-point grid are cut alike already
     columns, pinched, lids = _layers(mesh, cells, warped)
     warped[lids] = True
     offsets, triangles = _alike_in_columns(
@@ -120,6 +121,8 @@ def _alike_in_columns(
     points: np.ndarray, loops: Ragged, columns: np.ndarray, bends: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Triangles for each loop. Those above one another are cut alike, or a thin cell's lids would cross."""
+    if columns[-1] == len(points) - 1:  # no two vertices share one
+        return _least_creased(points, loops, bends)
     shadows = loops.with_values(columns[loops.values])
     hashes = cycle_hashes(shadows, len(points))
     alone = shadows.distinct().counts < loops.counts
@@ -142,15 +145,20 @@ def _least_creased(points: np.ndarray, loops: Ragged, bends: np.ndarray) -> tupl
     """Triangles for each loop. A quadrilateral takes the diagonal that folds it less, lest it cut into its cells."""
     # Two faces with a bent border must not both cut across it, or they would have a triangle in common.
     shunned = bends[loops.values] | bends[loops.preceding()] | bends[loops.following()]
-    offsets, triangles = clip_ears(points, loops, shunned=shunned)
-    quads = np.flatnonzero((loops.counts == 4) & ~loops.reduce(np.logical_or, shunned))
-    options = loops.take(quads).values.reshape(-1, 4)[:, [[[0, 1, 2], [0, 2, 3]], [[1, 2, 3], [1, 3, 0]]]]
-    a, b, c = (gather(points, options[..., corner]) for corner in range(3))
-    normals = cross(b - a, c - a)
-    areas, directions = norm(normals), unit(normals)
-    merits = dot(directions[..., 0], directions[..., 1]) - 2 * (areas.min(axis=2) < 1e-3 * areas.max(axis=2))
-    sound = np.flatnonzero(merits.max(axis=1) > -0.9)
-    triangles[offsets[quads[sound], None] + [0, 1]] = options[sound, merits[sound].argmax(axis=1)]
+    offsets, hard = offsets_from(loops.counts - 2), (loops.counts != 4) | loops.reduce(np.logical_or, shunned)
+    triangles, quads = np.empty((offsets[-1], 3), np.int32), np.flatnonzero(~hard)
+    for batch in np.array_split(quads, len(quads) // 4096 + 1):  # to stay in cache
+        options = loops.take(batch).values.reshape(-1, 4)[:, [[[0, 1, 2], [0, 2, 3]], [[1, 2, 3], [1, 3, 0]]]]
+        a, b, c = (gather(points, options[..., corner]) for corner in range(3))
+        normals = cross(b - a, c - a)
+        areas, directions = norm(normals), unit(normals)
+        merits = dot(directions[..., 0], directions[..., 1]) - 2 * (areas.min(axis=2) < 1e-3 * areas.max(axis=2))
+        triangles[offsets[batch, None] + [0, 1]] = options[np.arange(len(batch)), merits.argmax(axis=1)]
+        hard[batch] = merits.max(axis=1) <= -0.9
+    rows = np.flatnonzero(hard)
+    for batch in np.array_split(rows, len(rows) // 4096 + 1) if len(rows) else ():
+        ears = clip_ears(points, loops.take(batch), shunned=shunned[loops.positions(batch)])[1]
+        triangles[ranges(offsets[batch], offsets[batch + 1] - offsets[batch])] = ears
     return offsets, triangles
 
 

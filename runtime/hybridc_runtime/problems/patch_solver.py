@@ -180,4 +180,4 @@ def _compiled_for(module: Any, patches: Any) -> Compiled:
         raise DataError("PatchSolver takes a Problem. For local eigenproblems, get each matrix from a Problem.")
     if depends_on_time(compiled) or compiled.states:
         raise DataError("PatchSolver takes steady problems without States. Pass earlier values as Coefficients.")
-    return compiled
+    return module.Solver._curved() if patches.mesh.curves is not None and module.Solver._curved else compiled
