@@ -23,6 +23,10 @@ def agglomerate(mesh: Mesh, parts: int | ArrayLike) -> Mesh:
     Cells with different tags are never merged, nor, given a number, cells on either side of a tagged facet.
     A part that is disconnected, or in 2D has a hole, is split; given a partition, the extra cells come last.
     The facets between parts stay as they are.
+
+    Args:
+        mesh: The fine mesh.
+        parts: A count, or an array with an entry for each cell.
     """
     refuse_periodic(mesh, "agglomerate")
     inner = mesh.facet_cells[:, 1] >= 0

@@ -1,7 +1,5 @@
 """Structured meshes of the unit square and cube."""
 
-from typing import Any
-
 import numpy as np
 
 from ..arrays import check_size
@@ -15,7 +13,7 @@ SIDES = {2: (("left", "right"), ("bottom", "top")), 3: (("left", "right"), ("fro
 TETRAHEDRON_FACES = np.array([[0, 2, 1], [0, 1, 3], [1, 2, 3], [0, 3, 2]])
 
 
-def positive_count(value: Any, name: str) -> int:
+def positive_count(value: object, name: str) -> int:
     if not isinstance(value, int | np.integer) or isinstance(value, bool) or value < 1:
         raise MeshError(f"{name} must be a whole number of at least 1, not {value!r}")
     return int(value)
@@ -40,7 +38,12 @@ def grid(n: int, dim: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def unit_square(n: int, cell: str = "triangle") -> Mesh:
-    """n x n squares, whole ("quad") or each cut from lower right to upper left ("triangle")."""
+    """n x n squares, whole ("quad") or each cut from lower right to upper left ("triangle").
+
+    Args:
+        n: The number of squares along each side.
+        cell: "triangle" or "quad".
+    """
     shapes = {"triangle": [[0, 1, 2], [1, 3, 2]], "quad": [[0, 1, 3, 2]]}
     if cell not in shapes:
         raise MeshError(f"the cell of unit_square is 'triangle' or 'quad', not {cell!r}")
@@ -52,7 +55,12 @@ def unit_square(n: int, cell: str = "triangle") -> Mesh:
 
 
 def unit_cube(n: int, cell: str = "tet") -> Mesh:
-    """n x n x n cubes, whole ("hex") or each cut into six tetrahedra around its diagonal ("tet")."""
+    """n x n x n cubes, whole ("hex") or each cut into six tetrahedra around its diagonal ("tet").
+
+    Args:
+        n: The number of cubes along each edge.
+        cell: "tet" or "hex".
+    """
     paths = np.array([[0, 1, 3, 7], [0, 5, 1, 7], [0, 3, 2, 7], [0, 2, 6, 7], [0, 4, 5, 7], [0, 6, 4, 7]])
     shapes = {"tet": paths[:, TETRAHEDRON_FACES], "hex": BOX_FACES[None]}
     if cell not in shapes:

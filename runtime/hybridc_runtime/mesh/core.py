@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property, partial
 from types import MappingProxyType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +19,9 @@ from .cell_data import CellData
 from .curves import Curves
 from .rounding import Rounding
 from .tags import BOUNDARY, CellTags, FacetTags, Loops, Members, Selection, Tag, Tags
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Mesh:
@@ -200,7 +203,7 @@ class Mesh:
 
         write(self, path)
 
-    def plot(self, values: Any = None, *, ax: Any = None, cells: Any = None, **style: Any) -> Any:
+    def plot(self, values: Any = None, *, ax: Axes | None = None, cells: Any = None, **style: Any) -> Axes:
         """Draw the mesh with matplotlib, and return the Axes. In 3D this shows the surface.
 
         Args:

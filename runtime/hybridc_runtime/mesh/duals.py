@@ -14,7 +14,11 @@ from .draft import Draft
 
 
 def voronoi_square(n: int) -> Mesh:
-    """The centroid dual of `unit_square(n)`: (n + 1)^2 cells, hexagons in the interior."""
+    """The centroid dual of `unit_square(n)`: (n + 1)^2 cells, hexagons in the interior.
+
+    Args:
+        n: The number of squares along each side.
+    """
     return dual(unit_square(n))
 
 
@@ -22,6 +26,9 @@ def dual(mesh: Mesh) -> Mesh:
     """One cell around each vertex of a 2D mesh, through the centroids of the cells that meet there.
 
     Cells stop at the boundary, at tagged facets and between differently tagged cells, so each tag keeps its region.
+
+    Args:
+        mesh: A straight 2D mesh.
     """
     if mesh.dim != 2:
         raise MeshError("dual needs a 2D mesh")

@@ -24,6 +24,11 @@ def extrude(mesh: Mesh, layers: Any = 1, height: float | None = None) -> Mesh:
 
     `layers` is a number of equal layers between z = 0 and `height` (1 by default), or the rising z of all levels.
     The ends are tagged "bottom" and "top"; the plane mesh's "bottom" and "top" become "front" and "back".
+
+    Args:
+        mesh: A straight 2D mesh.
+        layers: A count, or the levels.
+        height: With a count, the z of the top.
     """
     if mesh.dim != 2:
         raise MeshError("extrude needs a 2D mesh")

@@ -6,6 +6,7 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..arrays import as_indices, offsets_from
 from ..errors import DataError, MeshError
@@ -13,13 +14,13 @@ from ..ragged import Ragged
 from .draft import Draft
 from .geometry import describe, resolution
 from .rounding import SINGLE, Rounding
-from .tags import Tag, as_selection, as_tag
+from .tags import CellTags, FacetTags, Tag, as_selection, as_tag
 
 LARGEST_COORDINATE = 1e50  # moments hold fifth powers
 MOST_SIDES = 10_000  # of one cell or face; the checks take a time that grows with their square
 
 
-def as_points(points: Any, dim: int) -> np.ndarray:
+def as_points(points: ArrayLike, dim: int) -> np.ndarray:
     try:
         if np.iscomplexobj(points):
             raise TypeError("they are complex")
@@ -43,7 +44,7 @@ def flattened_cells(cells: Any) -> tuple[Ragged, np.ndarray]:
     return Ragged.from_lists(chain.from_iterable(cells)), offsets
 
 
-def checked_draft(points: Any, loops: Any, cell_offsets: Any) -> Draft:
+def checked_draft(points: ArrayLike, loops: Any, cell_offsets: Any) -> Draft:
     """Polygons if `cell_offsets` is None, otherwise polyhedra."""
     dim, loops = 2 if cell_offsets is None else 3, Ragged.from_lists(loops)
     if dim == 3:
@@ -91,7 +92,7 @@ def _check_coordinates(draft: Draft, points: np.ndarray) -> None:
             )
 
 
-def checked_cell_tags(tags: Any, num_cells: int) -> dict[Tag, np.ndarray]:
+def checked_cell_tags(tags: CellTags | None, num_cells: int) -> dict[Tag, np.ndarray]:
     checked = {}
     for tag, members in _items(tags):
         try:
@@ -101,7 +102,7 @@ def checked_cell_tags(tags: Any, num_cells: int) -> dict[Tag, np.ndarray]:
     return checked
 
 
-def checked_facet_tags(tags: Any, num_points: int) -> dict[Tag, Ragged]:
+def checked_facet_tags(tags: FacetTags | None, num_points: int) -> dict[Tag, Ragged]:
     checked = {as_tag(tag): Ragged.from_lists(facets) for tag, facets in _items(tags)}
     for tag, facets in checked.items():
         outside = facets.values[(facets.values < 0) | (facets.values >= num_points)]

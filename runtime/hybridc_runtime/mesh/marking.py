@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 from numbers import Real
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hybridc_runtime.errors import DataError
 
 _TIE = 1e-9
 
 
-def mark(indicators: Any, fraction: float = 0.5) -> np.ndarray:
+def mark(indicators: ArrayLike, fraction: float = 0.5) -> np.ndarray:
     """The numbers of the cells with the largest indicators, enough of them to hold `fraction` of the sum.
 
     This is Dörfler's rule when the indicators are squared errors. Cells that tie are marked together, so the choice
     depends on neither their order nor rounding.
+
+    Args:
+        indicators: A number for each cell, such as the `per_cell` of a functional.
+        fraction: Above 0 and at most 1.
     """
     if not isinstance(fraction, Real) or not 0 < float(fraction) <= 1:
         raise DataError(f"The fraction to mark must be above 0 and at most 1, not {fraction!r}.")

@@ -6,9 +6,8 @@ neighbour leaves it for the next in that order.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..arrays import components, first_appearance, pair_keys, sorted_unique
 from ..errors import MeshError
@@ -18,6 +17,7 @@ from .core import Mesh
 from .draft import Draft
 from .inputs import as_points, checked_draft
 from .orientation import outward_signs
+from .tags import Loops
 
 
 class Polytope:
@@ -42,6 +42,7 @@ class Polytope:
         return self._topology.faces(d, s)
 
     def num_faces(self, d: int) -> int:
+        """The number of faces of dimension `d`."""
         """The number of faces of dimension d."""
         return self._topology.num_faces(d)
 
@@ -61,7 +62,7 @@ class Polytope:
 class Polygon(Polytope):
     """The polygon through these points in order, or in the order given by `graph`, each vertex's two neighbours."""
 
-    def __init__(self, points: Any, graph: Any = None) -> None:
+    def __init__(self, points: ArrayLike, graph: Loops | None = None) -> None:
         points = as_points(points, 2)
         loop = np.arange(len(points)) if graph is None else _only_loop(_checked_graph(graph, len(points)))
         super().__init__(checked_draft(points, [loop], None))
@@ -71,8 +72,8 @@ class Polygon(Polytope):
         )
 
     @classmethod
-    def from_faces(cls, points: Any, edges: Any) -> Polygon:
-        """From its edges, in any order and direction."""
+    def from_faces(cls, points: ArrayLike, edges: Loops) -> Polygon:
+        """From its `points` and its `edges`, pairs of vertex numbers in any order and direction."""
         points, edges = as_points(points, 2), Ragged.from_lists(edges)
         if (edges.counts != 2).any() or (edges.values < 0).any() or (edges.values >= len(points)).any():
             raise MeshError(f"each edge must be a pair of vertex numbers from 0 to {len(points) - 1}")
@@ -82,23 +83,23 @@ class Polygon(Polytope):
 class Polyhedron(Polytope):
     """The polyhedron with the rotation system `graph`: for each vertex, its neighbours in cyclic order."""
 
-    def __init__(self, points: Any, graph: Any) -> None:
+    def __init__(self, points: ArrayLike, graph: Loops) -> None:
         points = as_points(points, 3)
         self.graph = _checked_graph(graph, len(points))
         loops = _traced_faces(self.graph)
         super().__init__(checked_draft(points, loops, [0, len(loops)]))
 
     @classmethod
-    def from_faces(cls, points: Any, faces: Any) -> Polyhedron:
-        """From its vertex loops, in any orientation. Faces keep their order."""
+    def from_faces(cls, points: ArrayLike, faces: Loops) -> Polyhedron:
+        """From its `points` and its `faces`, vertex loops in any orientation. Faces keep their order."""
         loops, polyhedron = Ragged.from_lists(faces), cls.__new__(cls)
         Polytope.__init__(polyhedron, checked_draft(points, loops, [0, len(loops)]))
         polyhedron.graph = _rotation_system(polyhedron.faces(2, 0), len(polyhedron.points))
         return polyhedron
 
 
-def _checked_graph(graph: Any, num_points: int) -> Ragged:
-    graph = Ragged.from_lists(graph)
+def _checked_graph(rows: Loops, num_points: int) -> Ragged:
+    graph = Ragged.from_lists(rows)
     if len(graph) != num_points:
         raise MeshError(f"the graph has {len(graph)} rows for {num_points} points")
     arcs, reverse = pair_keys(graph.owners, graph.values), pair_keys(graph.values, graph.owners)

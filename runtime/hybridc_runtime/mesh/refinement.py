@@ -47,6 +47,10 @@ def refine(mesh: Mesh, marked: Selection | None = None) -> Mesh:
     """Split the marked cells of a 2D mesh: cell numbers, a mask or a predicate of the centroids; by default all.
 
     Children take their parent's place in the order of cells. Neighbours gain hanging vertices and are not split.
+
+    Args:
+        mesh: A 2D mesh.
+        marked: The cells to split.
     """
     if mesh.dim != 2:
         raise MeshError("refine needs a 2D mesh")

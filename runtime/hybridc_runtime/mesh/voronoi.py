@@ -1,7 +1,6 @@
 """Voronoi meshes of the unit square and cube."""
 
 from itertools import chain
-from typing import Any
 
 import numpy as np
 
@@ -15,10 +14,16 @@ from .draft import Draft
 from .geometry import facet_moments
 
 
-def random_voronoi(num_cells: int, dim: int = 2, *, seed: Any = 0, lloyd: int = 0) -> Mesh:
+def random_voronoi(num_cells: int, dim: int = 2, *, seed: int | np.random.Generator | None = 0, lloyd: int = 0) -> Mesh:
     """The Voronoi cells of random sites in the unit square or cube.
 
     Each of the `lloyd` steps moves the sites to their cells' centroids, which makes the cells rounder and more even.
+
+    Args:
+        num_cells: The number of sites.
+        dim: 2 or 3.
+        seed: For NumPy's generator of random numbers.
+        lloyd: The number of relaxation steps.
     """
     num_cells = positive_count(num_cells, "num_cells")
     if not isinstance(dim, int | np.integer) or dim not in (2, 3):
