@@ -1,6 +1,6 @@
 """Magnetostatics in 3D by the discrete de Rham method of degree k >= 0, with order k + 1 in the energy norm.
 
-It finds the field H and the vector potential A with mu H = curl A, curl H = J and div A = 0, and A x n = 0 on the walls.
+The field H and the vector potential A have mu H = curl A, curl H = J and div A = 0, with A x n = 0 on the walls.
 """
 
 from maxwell_eigen_ddr import DeRham

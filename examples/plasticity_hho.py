@@ -1,7 +1,7 @@
 """One load step of small-strain J2 plasticity with nonlinear isotropic hardening, by HHO. In 2D it is plane strain.
 
-The yield stress is sigma_y + saturation * (1 - exp(-rate * p)) + H * p, for the accumulated plastic strain p. The facets
-"left" and "bottom" (in 3D "front" too) are planes of symmetry, and those tagged "loaded" bear a pressure.
+The yield stress is sigma_y + saturation * (1 - exp(-rate * p)) + H * p, for the accumulated plastic strain p.
+The facets "left" and "bottom" (in 3D "front" too) are planes of symmetry, and those tagged "loaded" bear a pressure.
 """
 
 import hybridc as hc

@@ -15,7 +15,7 @@ def problem(k: int = 1, dim: int = 2) -> hc.Eigenproblem:
     n, h = hc.FacetNormal(domain), hc.CellDiameter(domain) / (k + 2) ** 2
 
     def gaps(uT, uF, slope):
-        """Between the facet and the cell, in the value and in the slope. The unknown slope is along one fixed normal."""
+        """Between the facet and the cell, in the value and in the slope, whose unknown is along a fixed normal."""
         return uF - uT, slope * dot(hc.OrientedNormal(domain), n) - hc.project(dot(grad(uT), n), slopes)
 
     @hc.local_operator(hc.CellSpace(domain, k, shape=(dim, dim), symmetric=True))

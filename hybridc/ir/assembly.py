@@ -110,7 +110,11 @@ class _Assembly:
         vectors = {name: self._vector(form, host) for name, form in self.forms.items() if name != "matrix"}
         matrix = self._square(self.forms["matrix"], host)
         kernels = [Kernel("assemble", f"The matrix and load of {where}", matrix=matrix, vector=vectors["load"])]
-        wanted = (name for name in vectors if name in ("load", "residual") or self.forms[name].terms)
+        # A kernel on facets has one on cells beside it.
+        has_terms = {
+            name: terms_on(host, form) if host.site.shared else form.terms for name, form in self.forms.items()
+        }
+        wanted = (name for name in vectors if name in ("load", "residual") or has_terms[name])
         kernels += (Kernel(name, _VECTORS[name].format(where), vector=vectors[name]) for name in wanted)
         if host.site.shared and not matrix and not any(vectors.values()):
             return []

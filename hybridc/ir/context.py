@@ -124,11 +124,11 @@ def bound_geometry(leaf: Geometry, context: Context) -> Scalar:
     side, index = context.side_of(leaf.side), leaf.index
     kind, sides = GEOMETRY[leaf.name]
     if sides == "seam":
-        here = Position(*index) if kind is None else Quantity(context.entity(kind), "origin", index)
+        here = Position(*index) if kind is None else Quantity(context.entity(kind, context.site.side), "origin", index)
         return s.add(here, Seam(*index)) if side > context.site.side else here
     if kind is None:
         return _conormal(context, side, *index)
-    site, name = context.entity(kind, side if sides else 0), leaf.name.removeprefix(f"{kind}_")
+    site, name = context.entity(kind, side if sides else context.site.side), leaf.name.removeprefix(f"{kind}_")
     if name in ("oriented_normal", "curved_normal"):
         return _oriented_normal(site, *index) if name == "oriented_normal" else Normal(*index)
     if name == "plane" and kind == "edge":

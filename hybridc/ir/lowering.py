@@ -171,13 +171,15 @@ class Lowering:
             polynomial = self._continuous_trace(leaf, home)
         for axis in leaf.derivative:
             polynomial = {key: self.bases.derivative(home.site, axis, m) for key, m in polynomial.items()}
-        is_here = home.site == context.site and home.site.kind != "cell"
-        return [Atom(source, matrix, None if is_here else home.site) for source, matrix in polynomial.items() if matrix]
+        site = home.site if home.site.kind == "cell" else context.entity(home.site.kind, context.site.side)
+        site_or_here = None if site == context.site and site.kind != "cell" else site
+        return [Atom(source, matrix, site_or_here) for source, matrix in polynomial.items() if matrix]
 
     def _argument(self, leaf: Argument, home: Context) -> Polynomial:
         space = leaf.space
         site = Site("global") if space.kind == "global" else home.site
-        site = home.entity("facet", home.side_of(None)) if space.split else site
+        if site.shared:
+            site = replace(site, side=home.side_of(None) if space.split else 0)
         block, embedding = self.embedding(space, leaf.component, home.site)
         dofs = self.dofs(leaf.unknown, site, site.is_loop)[block]
         if space.kind == "global" and space.degree:
@@ -303,8 +305,9 @@ def _home_of(leaf: Any, context: Context) -> Context:
     if space.kind in ("cell", "global"):
         home = Context(Site("cell", side or 0), side or 0, None, within)
     else:
-        site = context.entity(space.kind)
-        mask = (context.site_mask if site == context.site else context.mask) if has_data else None
+        # An operator on the shared facet runs among the edges and vertices of the cell whose side it takes.
+        site = context.entity(space.kind, (side or 0) if isinstance(leaf, Applied) else context.site.side)
+        mask = (context.site_mask if site.kind == context.site.kind else context.mask) if has_data else None
         home = Context(site, side, mask, within)
         parent = context.parent if site == context.site else None
         if (

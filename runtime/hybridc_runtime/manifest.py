@@ -168,6 +168,7 @@ class TimeEntry(TypedDict):
     explicit_steady_data: list[str]  # nor this, where a scheme evaluates M
     has_explicit: bool
     implicit_linear: bool  # M and A are affine
+    implicit_data: list[str]  # what their matrix depends on
     mass_linear: bool  # so is an explicit stage
     stage_data: list[str]  # what the matrix of an explicit stage depends on
 

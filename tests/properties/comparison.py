@@ -58,10 +58,11 @@ def _symbolic(function, dim):
     return values.tolist()
 
 
-def random_datum(shape, kind, dense, mesh, rng, symmetric=False):
+def random_datum(shape, kind, dense, mesh, rng, symmetric=False, is_complex=False):
     """A value for hybridc, and the same as a function for each cell."""
     dim, count = dense.dim, len(dense.cells)
     drawn = rng.uniform(-1, 1, (count, *shape, len(exponents(dim, DATA_DEGREE))))
+    drawn = drawn + 1j * rng.uniform(-1, 1, drawn.shape) if is_complex else drawn
     drawn[..., 1:] *= 0.5 * (kind not in ("number", "default", "cells", "tags"))
     drawn = (drawn + drawn.swapaxes(1, 2)) / 2 if symmetric else drawn
     period = count if kind == "cells" else 2 if kind.startswith("tag") or kind == "field" else 1
@@ -72,6 +73,15 @@ def random_datum(shape, kind, dense, mesh, rng, symmetric=False):
         values = functions if "function" in kind or kind == "field" else drawn[..., 0]
     value = values if kind == "cells" else dict(zip(("even", "odd"), values)) if period == 2 else values[0]
     return _projection(dim).Solver(mesh).solve(f=value)["u"] if kind == "field" else value, functions
+
+
+def _orient(dense, mesh, numbers):
+    """Which way a facet or an edge faces is the mesh's choice."""
+    for facet in dense.facets:
+        facet.oriented_normal = mesh.facet_normals[numbers[facet.dim][facet.vertices]]
+    for edge in dense.entities["edge"] or dense.facets:
+        start, end = mesh.points[mesh.faces(1, 0)[numbers[1][edge.vertices]]]
+        edge.oriented_tangent = (end - start) / edge.measure
 
 
 def _fitted(space, entity, function):
@@ -93,19 +103,20 @@ class Comparison:
             d: {frozenset(row): i for i, row in enumerate(self.mesh.faces(d, 0).tolist())} for d in range(1, dense.dim)
         }
         self.numbers[0] = {frozenset([i]): i for i in range(len(dense.points))}
+        _orient(dense, self.mesh, self.numbers)
         self.data, self.values, defaults = {}, {}, {}
         for name, (shape, kind) in recipe.data.items():
             rng = np.random.default_rng(0) if kind == "default" else self.rng  # a default is compiled in
-            value, functions = random_datum(shape, kind, dense, self.mesh, rng)
+            value, functions = random_datum(shape, kind, dense, self.mesh, rng, is_complex=name.startswith("z"))
             (defaults if kind == "default" else self.data)[name] = value
             degree = 0 if f"{name} = Constant(" in recipe.text else DATA_DEGREE
             self.values[name] = {
-                c: _fitted(Space("cell", 0, degree, shape), c, f) for c, f in zip(dense.cells, functions)
+                (c, None): _fitted(Space("cell", 0, degree, shape), c, f) for c, f in zip(dense.cells, functions)
             }
         self.data["sigma"] = self.rng.uniform(0.5, 1, len(dense.cells)) * np.resize([1, -1, -1], len(dense.cells))
-        self.values["sigma"] = dict(zip(dense.cells, self.data["sigma"].reshape(-1, 1, 1)))
+        self.values["sigma"] = {(c, None): v for c, v in zip(dense.cells, self.data["sigma"].reshape(-1, 1, 1))}
         self.theirs = {**{name: getattr(hc, name) for name in hc.__all__}, "defaults": defaults}
-        self.ours = {**dense_forms.language(dense.dim), "defaults": defaults}
+        self.ours = {**dense_forms.language(dense.dim, recipe.is_complex), "defaults": defaults}
         for namespace in (self.theirs, self.ours):
             exec(recipe.text, namespace)
         self.spaces = self.ours["U"]
@@ -125,8 +136,10 @@ class Comparison:
             sum(names["terms"] + [hc.derivative(each, unknowns) for each in names["energy"]]) == 0, **options
         )
 
-    def entities(self, name):
-        return self.dense.entities[self.spaces[name].kind]
+    def places(self, name):
+        """The entities, each with the cell whose own polynomial is meant, or with None."""
+        space = self.spaces[name]
+        return [(entity, cell) for entity in self.dense.entities[space.kind] for cell in space.sides(entity)]
 
     def scope(self, trial, test=None):
         functions = {
@@ -144,18 +157,18 @@ class Comparison:
         return field.at(x, cells, entity_dim=entity.dim, entities=entities)
 
     def state_of(self, solution):
-        def fitted(name, entity):
-            cell = entity if entity in self.dense.cells else (entity.cells or self.dense.cells)[0]
+        def fitted(name, entity, cell):
+            cell = cell or (entity if entity in self.dense.cells else (entity.cells or self.dense.cells)[0])
             return _fitted(self.spaces[name], entity, lambda x: self.read(solution[name], cell, entity, x))
 
-        return {name: {entity: fitted(name, entity) for entity in self.entities(name)} for name in self.spaces}
+        return {name: {place: fitted(name, *place) for place in self.places(name)} for name in self.spaces}
 
     def _guess(self):
         given, state = {}, {}
         for name, space in self.spaces.items():
             kind = {"cell": "tagged function", "global": "number"}.get(space.kind, "function")
             given[name], functions = random_datum(space.shape, kind, self.dense, self.mesh, self.rng, space.symmetric)
-            state[name] = {e: _fitted(space, e, functions[getattr(e, "number", 0)]) for e in self.entities(name)}
+            state[name] = {(e, c): _fitted(space, e, functions[getattr(e, "number", 0)]) for e, c in self.places(name)}
         return given, state
 
     def fixed(self):
@@ -163,7 +176,7 @@ class Comparison:
         return {
             (name, entity, component or index): scalar
             for name, value, tag, component in self.ours["bcs"]
-            for entity in self.entities(name)
+            for entity, _ in self.places(name)
             if tag in entity.tags
             for index, scalar in enumerate(
                 dense_forms.project(value, Space(**vars(self.spaces[name]) | {"symmetric": False})).array.flat
@@ -173,11 +186,11 @@ class Comparison:
     def _test_function(self):
         test = {name: {} for name in self.spaces}
         for name, space in self.spaces.items():
-            for entity in self.entities(name):
+            for entity, cell in self.places(name):
                 basis = space.basis(entity)
-                test[name][entity] = np.tensordot(self.rng.uniform(-1, 1, len(basis)), basis, 1)
+                test[name][entity, cell] = np.tensordot(self.rng.uniform(-1, 1, len(basis)), basis, 1)
         for name, entity, index in self.fixed():
-            test[name][entity][index] = 0
+            test[name][entity, None][index] = 0
         return test
 
     def _residual(self, start, state):
@@ -193,13 +206,15 @@ class Comparison:
             for step, weight in ((1, 8), (-1, -8), (2, -1), (-2, 1)):
                 shares, pieces = energy.per_cell(self.scope(moved(at, 2e-4 * step, test)))
                 total, size = total + weight * shares.sum() / 24e-4, size + pieces
+        if self.recipe.is_complex:
+            return _relative(total, size)
         return _relative(total.real + total.imag / STEP, size.real + size.imag / STEP)
 
     def _boundary(self, state):
         scope, pairs = self.scope(state), [(0, 0)]
         for (name, entity, index), scalar in self.fixed().items():
             x, _ = entity.rule(2 * self.spaces[name].degree)
-            found = state[name][entity][index] @ entity.monomials(self.spaces[name].degree, x)
+            found = state[name][entity, None][index] @ entity.monomials(self.spaces[name].degree, x)
             pairs += zip(found, scalar.at(Points(scope, entity.cells[0], entity, x)).ravel())
         found, expected = np.array(pairs).T
         return _relative(found - expected, expected)
@@ -253,7 +268,7 @@ class Comparison:
         free = [
             (name, entity, function)
             for name, space in self.spaces.items()
-            for entity in self.entities(name)
+            for entity, _ in self.places(name)
             for function in space.basis(entity)
             if not any((name, entity, index) in fixed for index in np.flatnonzero(function.any(axis=1)))
         ]
@@ -264,11 +279,11 @@ class Comparison:
             )
             seen = [i for i, (_, entity, _) in enumerate(free) if set(entity.cells or near) & set(near)]
             test = {
-                name: {e: np.zeros((len(seen), *space.basis(e).shape[1:])) for e in self.entities(name)}
+                name: {p: np.zeros((len(seen), *space.basis(p[0]).shape[1:])) for p in self.places(name)}
                 for name, space in self.spaces.items()
             }
             for row, (name, entity, function) in enumerate(free[i] for i in seen):
-                test[name][entity][row] = function
+                test[name][entity, None][row] = function
             trial = {name: {e: batch[:, None] for e, batch in each.items()} for name, each in test.items()}
             for matrix, form in zip(matrices, ("terms", "mass")):
                 matrix[np.ix_(seen, seen)] += sum(self.ours[form]).on(self.scope(trial, test), cell, cell)[0]

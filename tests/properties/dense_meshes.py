@@ -44,8 +44,25 @@ class Entity:
         self.centre = self.corners.mean(axis=0)
         self.diameter = np.linalg.norm(self.corners[:, None] - self.corners, axis=2).max()
         axes = np.eye(self.dim) if kind == "cell" else np.linalg.svd(self.corners - self.centre)[2][: self.dim]
-        self.frame = 2 * axes / (self.diameter or 1)
-        self.cells, self.tags = [], set()
+        self.axes, self.frame = axes, 2 * axes / (self.diameter or 1)
+        self.cells, self.tags, self.points, self.loop = [], set(), points, list(vertices)
+
+    @property
+    def centroid(self):
+        return self.measures @ self.simplices.mean(axis=1) / self.measure
+
+    def boundary(self, cell):
+        kind = "edge" if self.dim == 2 else "vertex"
+        return [part for part in cell.parts[kind] if part.vertices <= self.vertices and self.conormal(part) is not None]
+
+    def conormal(self, part):
+        """None for an edge that joins two of a facet's vertices but is not one of its sides."""
+        if part.kind == "vertex":
+            return 2 * (part.centre - self.centre) / self.measure
+        for a, b in zip(self.loop, np.roll(self.loop, -1)):
+            if part.vertices == {a, b}:
+                return np.cross(self.points[b] - self.points[a], self.loop_normal) / part.measure
+        return None
 
     def rule(self, degree):
         reference, weights = simplex_rule(self.dim, degree)
@@ -55,8 +72,14 @@ class Entity:
 
     def monomials(self, degree, x, axes=()):
         """One row for each monomial, differentiated along the axes."""
+        if axes and self.kind != "cell":  # along the entity's own axes, by the chain rule
+            choices = product(range(self.dim), repeat=len(axes))
+            return sum(prod(self.frame[own, axes]) * self._monomials(degree, x, own) for own in choices)
+        return prod(self.frame[i, i] for i in axes) * self._monomials(degree, x, axes)
+
+    def _monomials(self, degree, x, axes):
         local, orders = self.frame @ (x - self.centre[:, None]), [axes.count(i) for i in range(self.dim)]
-        factor = np.full(x.shape[1], prod(self.frame[i, i] for i in axes))
+        factor = np.ones(x.shape[1])
         powers = [[t**p for p in range(degree + 1)] for t in local]
         return np.array(
             [
@@ -106,7 +129,8 @@ class DenseMesh:
         for face in faces:
             areas = np.array([area_vector(self.points[list(piece)]) for piece in fan(face)])
             normal = areas.sum(axis=0) / np.linalg.norm(areas.sum(axis=0))
-            cell.normals[hold("facet", face, areas @ normal)] = normal
+            cell.normals[facet := hold("facet", face, areas @ normal)] = normal
+            facet.loop_normal = facet.cells[0].normals[facet]
             for a, b in zip(face, [*face[1:], face[0]]):
                 hold("vertex", [a], [1.0])
                 if self.dim == 3:

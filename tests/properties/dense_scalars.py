@@ -23,13 +23,17 @@ class Scope:
 
 @dataclass
 class Points:
-    """Points of an entity, seen from a cell."""
+    """Points of an entity, seen from a cell, and maybe from the facet or edge that it bounds."""
 
     scope: Scope
     cell: object
     entity: object
     x: np.ndarray
+    parent: object = None
     memo: dict = field(default_factory=dict)
+
+    def on(self, kind):
+        return self.cell if kind == "cell" else self.entity if self.entity.kind == kind else self.parent
 
     def remembered(self, key, compute):
         if (key, self.cell) not in self.memo:
@@ -38,9 +42,13 @@ class Points:
 
 
 class Scalar:
-    """`degree` is the polynomial degree if `exact`, and otherwise the degree of the polynomials inside."""
+    """`degree` is the polynomial degree if `exact`, and otherwise the degree of the polynomials inside.
 
-    def __init__(self, value, slope=None, degree=0, exact=True):
+    `kinds` are those of the entities whose functions it holds.
+    """
+
+    def __init__(self, value, slope=None, degree=0, exact=True, kinds=frozenset()):
+        self.kinds = kinds
         self._value, self.degree, self.exact = value, degree, exact or not degree
         self.dx = cache(slope) if slope and degree else lambda axis: ZERO
 
@@ -49,22 +57,24 @@ class Scalar:
 
     def side(self, which):
         def value(points):
-            return self.at(replace(points, cell=points.entity.cells[which]))
+            return self.at(replace(points, cell=points.on("facet").cells[which]))
 
-        return Scalar(value, lambda i: self.dx(i).side(which), self.degree, self.exact)
+        return Scalar(value, lambda i: self.dx(i).side(which), self.degree, self.exact, self.kinds)
 
     def __add__(self, other):
         if self is ZERO or other is ZERO:
             return other if self is ZERO else self
         degree, exact = max(self.degree, other.degree), self.exact and other.exact
-        return Scalar(lambda p: self.at(p) + other.at(p), lambda i: self.dx(i) + other.dx(i), degree, exact)
+        kinds = self.kinds | other.kinds
+        return Scalar(lambda p: self.at(p) + other.at(p), lambda i: self.dx(i) + other.dx(i), degree, exact, kinds)
 
     def __mul__(self, other):
         if self is ZERO or other is ZERO:
             return ZERO
         degree, exact = self.degree + other.degree, self.exact and other.exact
+        kinds = self.kinds | other.kinds
         return Scalar(
-            lambda p: self.at(p) * other.at(p), lambda i: self.dx(i) * other + self * other.dx(i), degree, exact
+            lambda p: self.at(p) * other.at(p), lambda i: self.dx(i) * other + self * other.dx(i), degree, exact, kinds
         )
 
     def __neg__(self):
@@ -78,11 +88,11 @@ ZERO = Scalar(lambda p: 0.0)
 
 
 def number(value):
-    return Scalar(lambda p: float(value)) if value else ZERO
+    return Scalar(lambda p: 1.0 * value) if value else ZERO
 
 
 def _smooth(function, a, slope):
-    return Scalar(lambda p: function(a.at(p)), lambda i: slope() * a.dx(i), a.degree, False)
+    return Scalar(lambda p: function(a.at(p)), lambda i: slope() * a.dx(i), a.degree, False, a.kinds)
 
 
 def power(a, exponent):
@@ -115,14 +125,24 @@ def call(name, a):
 
 def truth(compare, *operands):
     """The random forms switch only from one entity to the next, so a condition has no degree."""
-    return Scalar(lambda p: 1.0 * compare(*(np.real(each.at(p)) for each in operands)))
+    kinds = frozenset().union(*(each.kinds for each in operands))
+    return Scalar(lambda p: 1.0 * compare(*(np.real(each.at(p)) for each in operands)), kinds=kinds)
 
 
 def choice(guard, a, b):
     degree, exact = max(a.degree, b.degree), a.exact and b.exact
     return Scalar(
-        lambda p: np.where(guard.at(p), a.at(p), b.at(p)), lambda i: choice(guard, a.dx(i), b.dx(i)), degree, exact
+        lambda p: np.where(guard.at(p), a.at(p), b.at(p)),
+        lambda i: choice(guard, a.dx(i), b.dx(i)),
+        degree,
+        exact,
+        guard.kinds | a.kinds | b.kinds,
     )
+
+
+def by_parts(function, a):
+    """For conj, real and imag."""
+    return Scalar(lambda p: function(a.at(p)), lambda i: by_parts(function, a.dx(i)), a.degree, a.exact, a.kinds)
 
 
 def coordinate(axis):
@@ -130,20 +150,22 @@ def coordinate(axis):
 
 
 def polynomial(kind, degree, coefficients, axes=()):
-    """`coefficients(scope, cell, entity)` gives those of the entity's monomials."""
+    """`coefficients(scope, cell, entity, parent)` gives those of the entity's monomials."""
 
     def value(p):
-        entity = p.cell if kind == "cell" else p.scope.mesh.entities[kind][0] if kind == "global" else p.entity
+        entity = p.scope.mesh.entities[kind][0] if kind == "global" else p.on(kind)
         table = p.remembered((entity, degree, axes), lambda: entity.monomials(degree, p.x, axes))
-        return coefficients(p.scope, p.cell, entity) @ table
+        return coefficients(p.scope, p.cell, entity, p.parent if entity is p.entity else None) @ table
 
-    return Scalar(value, lambda i: polynomial(kind, degree, coefficients, (*axes, i)), degree - len(axes))
+    return Scalar(
+        value, lambda i: polynomial(kind, degree, coefficients, (*axes, i)), degree - len(axes), True, frozenset([kind])
+    )
 
 
-def sampled(scalar, scope, cell, entity, more_degree=0, degree=None):
+def sampled(scalar, scope, cell, entity, more_degree=0, degree=None, parent=None):
     """The values at the points of a rule, then the points and the weights."""
     if degree is None:
         degree = scalar.degree + more_degree
         degree = degree if scalar.exact else min(degree, 8) + scope.extra_degree
     x, weights = entity.rule(degree)
-    return scalar.at(Points(scope, cell, entity, x)) * np.ones(len(weights)), x, weights
+    return scalar.at(Points(scope, cell, entity, x, parent)) * np.ones(len(weights)), x, weights

@@ -8,7 +8,13 @@ import numpy as np
 from properties import dense_scalars as s
 
 
+def _plane(kind, i, j):
+    return s.Scalar(lambda p: p.on(kind).axes[:, i] @ p.on(kind).axes[:, j], kinds=frozenset([kind]))
+
+
 class Tensor:
+    dim = inner = None  # those of the text that is being run
+
     def __init__(self, array):
         self.array = np.asarray(array, dtype=object)
         self.shape = self.array.shape
@@ -25,7 +31,13 @@ class Tensor:
         return Tensor(np.frompyfunc(function, 1, 1)(self.array))
 
     def dx(self, *axes):
-        return self.map(lambda a: a.dx(axes[0])).dx(*axes[1:]) if axes else self
+        if not axes:
+            return self
+        kind = next((kind for kind in ("edge", "facet") if any(kind in a.kinds for a in self.array.flat)), None)
+        if kind is None:
+            return self.map(lambda a: a.dx(axes[0])).dx(*axes[1:])
+        along = (self.map(lambda a, j=j: _plane(kind, axes[0], j) * a.dx(j)) for j in range(Tensor.dim))
+        return sum(along).dx(*axes[1:])
 
     def __call__(self, side):
         return self.map(lambda a: a.side("+-".index(side)))
@@ -62,7 +74,7 @@ class Tensor:
     def __pow__(self, other):
         if isinstance(other, Tensor):
             return NAMES["exp"](other * NAMES["ln"](self))
-        return inner(self, self) if self.shape else Tensor(s.power(self.scalar, other))
+        return self.inner(self) if self.shape else Tensor(s.power(self.scalar, other))
 
     def __abs__(self):
         return self * sign(self)
@@ -129,8 +141,8 @@ def grad(dim, f):
 
 def curl(f):
     if len(f.array.flat) < 3:
-        return f[1].dx(0) - f[0].dx(1) if f.shape else as_tensor([f.dx(1), -f.dx(0)])
-    return as_tensor([f[i - 1].dx((i + 1) % 3) - f[i - 2].dx((i + 2) % 3) for i in range(3)])
+        return f.dx(0)[1] - f.dx(1)[0] if f.shape else as_tensor([f.dx(1), -f.dx(0)])
+    return as_tensor([f.dx((i + 1) % 3)[i - 1] - f.dx((i + 2) % 3)[i - 2] for i in range(3)])
 
 
 def jump(v, n=None):
@@ -164,10 +176,12 @@ NAMES = {
     **{name: lambda a, name=name: as_tensor(a).map(partial(s.call, name)) for name in s.FUNCTION_NAMES},
     "min_value": lambda a, b: conditional(_test(np.less, a, b), a, b),
     "max_value": lambda a, b: conditional(_test(np.less, a, b), b, a),
+    **{f.__name__: lambda a, f=f: a.map(partial(s.by_parts, f)) for f in (np.real, np.imag)},
+    "conj": lambda a: a.map(partial(s.by_parts, np.conj)),
     "transpose": lambda a: a.T,
     "sym": lambda a: (a + a.T) / 2,
     "skew": lambda a: (a - a.T) / 2,
     "dev": lambda a: a - tr(a) / a.shape[0] * Identity(a.shape[0]),
-    "div": lambda f: sum(f[..., axis].dx(axis) for axis in range(f.shape[-1])),
+    "div": lambda f: sum(f.dx(axis)[..., axis] for axis in range(f.shape[-1])),
     "avg": lambda v: (v("+") + v("-")) / 2,
 }

@@ -16,6 +16,7 @@ class Leaf:
     text: str
     place: str
     shape: tuple
+    is_split: bool = False
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,8 @@ class Rules:
 
 class Expressions(random.Random):
     """`definitions` collects the lines that the expressions need. `data` maps names to a shape and a kind of value."""
+
+    is_complex = False
 
     def __init__(self, seed, dim=None):
         super().__init__(seed)
@@ -61,6 +64,12 @@ class Expressions(random.Random):
         start = {"cell": "CellSpace(D", "edge": "EntitySpace(D, 1", "vertex": "EntitySpace(D, 0"}
         return f"{start.get(place, 'FacetSpace(D')}, {degree}{options})"
 
+    def field_space(self, place, shape, lowest):
+        return self.space(place, shape, lowest)
+
+    def further_terms(self, trial, test, state):
+        return []
+
     def measure(self, place):
         name = self.choice(["dF", "dF", "ds"]) if place == "facet" else MEASURES[place]
         tags = ["odd", 7, ("even", 7)] if place == "cell" else ["wall", 3, ("wall", 3), "near", "boundary"]
@@ -78,7 +87,7 @@ class Expressions(random.Random):
             self.data[name] = shape, kind
             constructor = self.choice(["Constant", "Coefficient"]) if kind in kinds[:4] else "Coefficient"
             default = f", default=defaults[{name!r}]" * (kind == "default")
-            self.definitions.append(f"{name} = {constructor}(D, {name!r}, {shape}{default})")
+            self.definitions.append(f"{name} = {constructor}(R, {name!r}, {shape}{default})")
         return name
 
     def literal(self, shape):
@@ -168,7 +177,7 @@ class Expressions(random.Random):
         if rules.depth > 0:
             return self.combination(lambda *rest: self.linear(leaves, *rest), shape, rules)
         if rules.place == "interface":
-            shared = [leaf for leaf in leaves if leaf.place in ("facet", "global")]
+            shared = [leaf for leaf in leaves if leaf.place in ("facet", "global") and not leaf.is_split]
             if shared and self.random() < 0.3:
                 return self.linear(shared, shape, replace(rules, place="facet"))
             return self.across(lambda each: self.linear(leaves, each, replace(rules, place="facet")), shape)

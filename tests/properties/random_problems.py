@@ -1,12 +1,12 @@
 """Seeded problems, as text that both hybridc and the dense evaluation run."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from properties.random_expressions import MEASURES, Expressions, Leaf, Rules
 
 PREAMBLE = """\
-x, n, sigma = SpatialCoordinate(D), FacetNormal(D), Constant(D, "sigma")
-h, hF, volume, area = CellDiameter(D), FacetDiameter(D), CellVolume(D), FacetArea(D)
+x, n, sigma = SpatialCoordinate(R), FacetNormal(R), Constant(R, "sigma")
+h, hF, volume, area = CellDiameter(R), FacetDiameter(R), CellVolume(R), FacetArea(R)
 terms, energy, mass, bcs, outputs, keep = [], [], [], [], {}, []"""
 
 
@@ -22,14 +22,15 @@ class Recipe:
     lines: list
     data: dict = field(default_factory=dict)
     nonlinear: bool = False
+    is_complex: bool = False  # then D is a complex domain; R is always a real one
 
     @property
     def text(self):
         trial, test = ("".join(f"{letter}{i}, " for i in range(len(self.spaces))) for letter in "uv")
         members = ", ".join(f"u{i}={space}" for i, space in enumerate(self.spaces))
-        start = f"D = Domain({self.dim})\nU = MixedSpace({members})"
-        functions = f"({trial}), ({test}) = TrialFunctions(U), TestFunctions(U)"
-        return "\n".join([start, functions, PREAMBLE, *self.lines])
+        domains = f"R = Domain({self.dim})\nD = " + (f"Domain({self.dim}, complex)" if self.is_complex else "R")
+        functions = f"U = MixedSpace({members})\n({trial}), ({test}) = TrialFunctions(U), TestFunctions(U)"
+        return "\n".join([domains, PREAMBLE, functions, *self.lines])
 
 
 def _fields(make):
@@ -43,16 +44,17 @@ def _fields(make):
                 make.choice([f"GlobalSpace(D, shape={shape})", f"PatchSpace(D, {make.randint(1, 2)}, {shape})"])
             )
         else:
-            spaces.append(make.space(place, shape, lowest=int(place == "cell" and make.random() < 0.8)))
-        leaves.append(Leaf(f"@{index}", place, shape))
+            spaces.append(make.field_space(place, shape, lowest=int(place == "cell" and make.random() < 0.8)))
+        leaves.append(Leaf(f"@{index}", place, shape, "split" in spaces[-1]))
     return spaces, leaves
 
 
-def random_recipe(seed):
-    make = Expressions(seed)
+def random_recipe(seed, generator=Expressions):
+    make = generator(seed)
     spaces, leaves = _fields(make)
     kind = make.choice(["general"] * 3 + ["symmetric"] * 2 + ["nonlinear"] * 2 + ["energy"])
-    trial, test = (tuple(Leaf(f.text.replace("@", role), f.place, f.shape) for f in leaves) for role in "uv")
+    kind = "general" if make.is_complex and kind != "symmetric" else kind
+    trial, test = (tuple(replace(f, text=f.text.replace("@", role)) for f in leaves) for role in "uv")
     places = ["cell", "cell", "facet", "facet"] + [leaf.place for leaf in leaves if leaf.place != "global"]
     places += make.choice([[], [], ["interface"] * 3, ["vertex", "edge" if make.dim == 3 else "facet"]])
     state = trial if kind in ("nonlinear", "energy") else ()
@@ -80,6 +82,7 @@ def random_recipe(seed):
     place, shape = make.choice(places), make.shape()
     load = f"inner({make.known(shape, Rules(place, 2))}, {make.linear(test, shape, Rules(place, 1))})"
     lines.append(f"terms += [{load} * {make.measure(place)}]")
+    lines += make.further_terms(trial, test, state)
     for u in trial:
         if u.place == "cell" and make.random() < 0.25:
             lines.append(f"keep += [{u.text!r}]")
@@ -88,11 +91,12 @@ def random_recipe(seed):
     for index in range(3):
         place = make.choice(places)
         lines.append(f"outputs['{place} {index}'] = {_output(make, trial, place)}")
-    return Recipe(make.dim, spaces, make.definitions + lines, make.data, bool(state))
+    return Recipe(make.dim, spaces, make.definitions + lines, make.data, bool(state), make.is_complex)
 
 
 def _condition(make, u, space):
     component = make.axis() if len(u.shape) == 1 and make.random() < 0.6 else None
+    component = None if "Span" in space or "tangential" in space else component
     shape = u.shape if component is None else ()
     # Several cells meet at an edge or a vertex, so a value there must not depend on the cell.
     value = (
@@ -111,7 +115,7 @@ def _output(make, trial, place):
         return f"{value} * {make.measure(place)}"
     if make.random() < 0.4:
         inside = make.linear(trial, (), Rules(place, 1))
-        value = f"{make.choice(['atan', 'tanh', 'abs'])}(0.1 * {inside}) * {value}"
+        value = f"{make.choice(['atan', 'tanh', 'sin' if make.is_complex else 'abs'])}(0.1 * {inside}) * {value}"
     return value
 
 

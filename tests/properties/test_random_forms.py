@@ -5,12 +5,14 @@ import os
 import pytest
 from properties.comparison import Comparison
 from properties.dense_meshes import random_mesh
+from properties.random_extensions import Extensions
 from properties.random_problems import random_eigenproblem, random_recipe
 
 import hybridc as hc
 
 pytestmark = pytest.mark.usefixtures("quick_builds")
 TOLERANCE = 2e-9
+LIMITS = ("second derivative of a local operator", 'from the "-" side of dS')
 
 
 def seeds(*chosen):
@@ -20,13 +22,21 @@ def seeds(*chosen):
 
 @pytest.mark.parametrize("seed", seeds(0, 26, 70, 104, 127, 133, 135))
 def test_a_random_problem_agrees_with_the_dense_evaluation(seed):
-    recipe = random_recipe(seed)
+    check(random_recipe(seed), seed)
+
+
+@pytest.mark.parametrize("seed", seeds(0, 1, 2, 3))
+def test_so_does_one_with_calculus_on_facets_special_spaces_or_complex_numbers(seed):
+    check(random_recipe(seed, Extensions), seed)
+
+
+def check(recipe, seed):
     for simplices in (False, True):
         try:
             comparison = Comparison(recipe, random_mesh(recipe.dim, seed, simplices), seed)
             hc.compile(comparison.problem)
         except hc.FormError as error:
-            if "second derivative of a local operator" in str(error):
+            if any(limit in str(error) for limit in LIMITS):
                 pytest.skip("a stated limit of the language")
             raise
         # The two sides use different rules, so what is no polynomial may need a second, finer try.
