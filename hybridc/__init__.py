@@ -124,14 +124,13 @@ from hybridc_runtime.version import VERSION
 
 if TYPE_CHECKING:
     from hybridc_runtime.fields import Field, Solution
-    from hybridc_runtime.fields.loading import load
     from hybridc_runtime.fields.series import Series
     from hybridc_runtime.mesh import meshes
     from hybridc_runtime.patches import Patches
     from hybridc_runtime.problems import Solver
     from hybridc_runtime.problems.patch_solver import PatchSolver
     from hybridc_runtime.problems.time import schemes
-    from hybridc_runtime.reading import read_mesh
+    from hybridc_runtime.reading import load, read_mesh
 else:
 
     def __getattr__(name: str) -> object:

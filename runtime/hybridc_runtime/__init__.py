@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     from hybridc_runtime.errors import SolveError as SolveError
     from hybridc_runtime.fields import Field as Field
     from hybridc_runtime.fields import Solution as Solution
-    from hybridc_runtime.fields.loading import load as load
     from hybridc_runtime.fields.series import Series as Series
     from hybridc_runtime.mesh import Mesh as Mesh
     from hybridc_runtime.mesh import Polygon as Polygon
@@ -30,6 +29,7 @@ if TYPE_CHECKING:
     from hybridc_runtime.problems import Solver as Solver
     from hybridc_runtime.problems.patch_solver import PatchSolver as PatchSolver
     from hybridc_runtime.problems.time import schemes as schemes
+    from hybridc_runtime.reading import load as load
     from hybridc_runtime.reading import read_mesh as read_mesh
 
 # Each is loaded on first use, to keep imports short.
@@ -46,7 +46,7 @@ _MODULE_OF = {
     "meshes": "mesh.meshes",
     "schemes": "problems.time.schemes",
     "read_mesh": "reading",
-    "load": "fields.loading",
+    "load": "reading",
     "Series": "fields.series",
 }
 __all__ = list(_MODULE_OF)

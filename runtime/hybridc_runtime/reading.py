@@ -1,4 +1,4 @@
-"""`read_mesh`, for one process or for many."""
+"""`read_mesh` and `load`, for one process or for many."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from hybridc_runtime.mesh import Mesh
 from hybridc_runtime.mesh.files import ReadOptions, read
 
 if TYPE_CHECKING:
+    from hybridc_runtime.fields import Solution
     from hybridc_runtime.parallel.collective import Comm
 
 
@@ -40,3 +41,19 @@ def read_mesh(
     from hybridc_runtime.parallel.distribution import read_distributed
 
     return read_distributed(path, comm, options)
+
+
+def load(path: str | os.PathLike[str], *, comm: Comm | None = None) -> Solution:
+    """The solution that `Solution.save` stored, on a mesh of its own with the same numbering and tags.
+
+    Args:
+        path: The file. One that is damaged, or in a newer format, raises `DataError`.
+        comm: An MPI communicator. Each rank then gets its own part, whatever the number of ranks that saved it.
+    """
+    if comm is None:
+        from hybridc_runtime.fields import loading
+
+        return loading.load(path)
+    from hybridc_runtime.parallel.fields import load_distributed
+
+    return load_distributed(path, comm)

@@ -31,11 +31,7 @@ class _NewerFormatError(DataError):
 
 
 def load(path: str | os.PathLike[str]) -> Solution:
-    """The solution that `Solution.save` stored, on a mesh of its own with the same numbering and tags.
-
-    Args:
-        path: The file. One that is damaged, or in a newer format, raises `DataError`.
-    """
+    """A file that is damaged, or in a newer format, raises DataError."""
     refusal = f"Cannot load {os.fspath(path)}"
     try:
         file = open(os.path.expanduser(path), "rb")  # noqa: SIM115

@@ -11,7 +11,9 @@ from hybridc_runtime.assembly.assembler import Assembler, Operator
 from hybridc_runtime.assembly.binding import Bound
 from hybridc_runtime.assembly.manifest import Compiled, Kernel
 from hybridc_runtime.assembly.mesh_view import MeshView
+from hybridc_runtime.errors import DataError
 from hybridc_runtime.mesh.tags import BOUNDARY
+from hybridc_runtime.parallel.collective import on_all
 from hybridc_runtime.parallel.layout import Layout
 from hybridc_runtime.parallel.mesh_part import MeshPart
 from hybridc_runtime.parallel.ownership import Ownership
@@ -31,6 +33,25 @@ class PartView(MeshView):
             is_cut &= np.bincount(twins)[twins] == 1
         cells[is_cut, 1] = cells[is_cut, 0]
         self.c.facet_cells = self._keep(cells)
+
+    def agree_on_sets(self) -> None:
+        """Collective. At the far side of the ghosts, only the owner sees all that makes a field live or split."""
+        compiled, mesh = self.compiled, self.mesh
+        masks = [mask for space in compiled.fields for mask in (space.on, space.split) if mask]
+        masks += [m for k in compiled.kernels.values() for m in (*k.masks, *(k.support or ())) if m.where == "on"]
+        for mask in dict.fromkeys(masks):
+            with mesh.ownership.together():
+                members = self.mask(mask).astype(np.uint8)
+            if (dimension := self.dimension(mask.kind)) < mesh.dim:
+                mesh.ownership.halo(dimension).update(members)
+                twins = mesh.identified(dimension)
+                self._masks[mask] = (members if twins is None else members[twins]).astype(bool)
+        for space in compiled.fields:
+            if space.on and on_all(mesh.comm, not self.mask(space.on).any()):
+                tags = ", ".join(map(repr, space.on.tags or ()))
+                raise DataError(
+                    f"The field {space.name!r} lives on {tags}, which selects no {space.kind} of this mesh."
+                )
 
     def chosen_items(self, kernel: Kernel, cells: np.ndarray) -> np.ndarray | None:
         return self.mesh.owned.take(cells[0]) if kernel in self.compiled.family("assemble") else None

@@ -47,6 +47,7 @@ def petsc_backend(
         raise unsupported("An Eigenproblem", "Solve it in one process.")
     with mesh.ownership.together():
         view = PartView(compiled, mesh)
+    view.agree_on_sets()
     if any(PATCH_FRAME in kernel.data_names for kernel in compiled.kernels.values()):
         _ = view.patch_frames  # now, while the ranks may communicate
     return DistributedBackend(RankAssembler(view, mesh.ownership, *settings), options, tolerance)

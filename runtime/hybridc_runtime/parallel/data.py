@@ -8,15 +8,19 @@ from typing import Any
 import numpy as np
 
 from hybridc_runtime.errors import DataError
-from hybridc_runtime.fields import Field, PolynomialField
+from hybridc_runtime.fields import Field
+from hybridc_runtime.fields.complex_values import ComplexField
+from hybridc_runtime.fields.field import StateField
 from hybridc_runtime.fields.topology import same_mesh
 from hybridc_runtime.fields.values import Shape
 from hybridc_runtime.parallel.collective import unsupported
 from hybridc_runtime.parallel.mesh_part import MeshPart
-from hybridc_runtime.parallel.restriction import Restriction, holds
+from hybridc_runtime.parallel.restriction import Restriction, holds, restricted
 
 
 def local_value(name: str, value: Any, shape: Shape, part: MeshPart) -> Any:
+    if isinstance(value, ComplexField):
+        return ComplexField(_local_field(name, value.parts, part))
     if isinstance(value, Field):
         return _local_field(name, value, part)
     if isinstance(value, Mapping) and not hasattr(value, "outputs"):
@@ -54,9 +58,9 @@ def _local_field(name: str, field: Field, part: MeshPart) -> Any:
     numbers = part.ownership.numbers
     if field.mesh.num_cells != part.total_cells or not holds(field.mesh, part, numbers):
         return field
-    if isinstance(field, PolynomialField) and field.entity_dim == part.dim and field.degree == 0:
-        return field.coefficients[part.cell_numbers].reshape(-1, *field.shape)
-    return Restriction(field, part, numbers)
+    if isinstance(field, StateField) or field.cell_values is not None:
+        return restricted(field, part, numbers)
+    return Restriction(field, part, numbers)  # which knows when it is given again, so that factors are kept
 
 
 def shared_from_root(values: Mapping[str, Any], shapes: Mapping[str, Shape], part: MeshPart) -> dict[str, Any]:

@@ -13,13 +13,17 @@ import numpy as np
 from hybridc_runtime.errors import DataError, HybridcError
 from hybridc_runtime.fields import Field, Solution, functional_value
 from hybridc_runtime.fields.field import Terms
+from hybridc_runtime.fields.loading import load
 from hybridc_runtime.fields.location import locate
 from hybridc_runtime.fields.values import Shape, format_point, real_array
-from hybridc_runtime.parallel.collective import unsupported, working_alone
+from hybridc_runtime.parallel.collective import Comm, check_comm, together, unsupported, working_alone
 from hybridc_runtime.parallel.data import local_value
+from hybridc_runtime.parallel.distribution import distribute
+from hybridc_runtime.parallel.gathering import gathered
 from hybridc_runtime.parallel.libraries import mpi
 from hybridc_runtime.parallel.mesh_part import MeshPart
 from hybridc_runtime.parallel.output import WritableInPieces
+from hybridc_runtime.parallel.restriction import restricted
 
 
 class DistributedField(WritableInPieces, Field):
@@ -129,11 +133,33 @@ class DistributedSolution(WritableInPieces, Solution):
         with self.mesh.ownership.together():
             return super()._chosen(names)
 
-    def save(self, path: str | os.PathLike[str]) -> NoReturn:
-        raise unsupported("solution.save", "Write a .pvtu file with solution.write.")
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Rank 0 writes the file that one process would."""
+        whole = gathered(self.mesh, {name: self.real_entry(name) for name in self}, self)
+        with self.mesh.ownership.together():
+            if whole is not None:
+                whole.save(path)
 
     def __reduce__(self) -> NoReturn:
-        raise unsupported("Copying or pickling a solution", "Write a .pvtu file with solution.write.")
+        raise unsupported("Copying or pickling a solution", "Store it with solution.save.")
+
+
+def load_distributed(path: str | os.PathLike[str], comm: Comm) -> Solution:
+    """Each rank reads the file, and keeps its part."""
+    comm = check_comm(comm)
+    with together(comm):
+        whole = load(path)
+    part = distribute(whole.mesh, comm)
+
+    def own(name: str) -> Any:
+        entry = whole.real_entry(name)
+        if isinstance(entry, Field):
+            return restricted(entry, part, part.ownership.numbers)
+        return functional_value(entry.per_cell[part.cell_numbers]) if hasattr(entry, "per_cell") else entry
+
+    entries = {name: partial(own, name) for name in whole}
+    local = Solution(part, entries, whole.info, whole.outputs, whole.t, whole.complex_names)
+    return DistributedSolution(local, part, whole.info)
 
 
 def _known(entry: Any) -> Any:

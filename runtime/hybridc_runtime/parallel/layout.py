@@ -27,22 +27,24 @@ class Layout:
         self.ownership, self.comm = ownership, ownership.comm
         comm, view, slots = self.comm, numbering.view, numbering.slots
         origin = np.zeros(1, np.int32)
-        halos = {
+        plain = {
             kind: Halo.of(comm, origin, origin) if kind == "global" else ownership.halo(view.dimension(kind))
             for kind in dict.fromkeys(slot.kind for slot in slots)
         }
+        halos = [
+            (index, halo)
+            for index, slot in enumerate(slots)
+            for halo in (_split_halos(numbering, index, ownership) if slot.split else [plain[slot.kind]])
+        ]
         roles = np.full(len(numbering.node_starts) - 1, _OWNED, np.int8)
-        for slot, nodes in zip(slots, numbering.nodes):
-            roles[nodes if slot.kind == "global" else nodes[halos[slot.kind].ghosts]] = (
-                _GLOBAL if slot.kind == "global" else _GHOST
-            )
+        for index, halo in halos:
+            nodes, is_global = numbering.nodes[index], slots[index].kind == "global"
+            roles[nodes if is_global else nodes[halo.ghosts]] = _GLOBAL if is_global else _GHOST
         self.owned, self.sparse = _sort_free_nodes(numbering, roles[: numbering.free_nodes])
         self.free, self.size, self.border = numbering.free, numbering.size, numbering.free - self.sparse
-        self._halos = [
-            _of_unknowns(halos[slot.kind], numbering, nodes, slot.size) for slot, nodes in zip(slots, numbering.nodes)
-        ]
+        self._halos = [_of_unknowns(halo, numbering, numbering.nodes[i], slots[i].size) for i, halo in halos]
         self.block_size = gcd(*(s.size for s in slots if not s.condensed and s.kind != "global")) or 1
-        condensed = self.size - numbering.kept - sum(h.ghosts.size for h, s in zip(self._halos, slots) if s.condensed)
+        condensed = self.size - numbering.kept - sum(int((h.ghosts >= numbering.kept).sum()) for h in self._halos)
         counts = np.array(comm.allgather((self.owned, condensed)))
         self.starts = offsets_from(counts[:, 0])
         self.totals = {"unknowns": int(self.starts[-1]) + self.border, "condensed_unknowns": int(counts[:, 1].sum())}
@@ -110,6 +112,19 @@ def _sort_free_nodes(numbering: Numbering, roles: np.ndarray) -> tuple[int, int]
         numbering.node_starts[: count + 1] = offsets_from(np.diff(numbering.node_starts[: count + 1]).take(order))
     owned, sparse = (int(numbering.node_starts[np.count_nonzero(roles < role)]) for role in (_GHOST, _GLOBAL))
     return owned, sparse
+
+
+def _split_halos(numbering: Numbering, index: int, ownership: Ownership) -> list[Halo]:
+    """One for the facets that have one polynomial, and one for the sides of the others."""
+    view, split = numbering.view, numbering.slots[index].split
+    assert split
+    facets = numbering.entities(index)
+    entries = np.flatnonzero(view.mask(split)[facets])
+    cells = view.mesh.facet_cells[facets[entries], (entries >= view.mesh.num_facets).astype(int)]
+    return [
+        ownership.halo(view.mesh.dim - 1, view.mask(split)),
+        ownership.side_halo(facets[entries], cells).through(entries),
+    ]
 
 
 def _of_unknowns(halo: Halo, numbering: Numbering, nodes: np.ndarray, size: int) -> Halo:

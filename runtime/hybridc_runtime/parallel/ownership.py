@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager
 
 import numpy as np
 
-from hybridc_runtime.arrays import edge_keys
+from hybridc_runtime.arrays import edge_keys, pair_keys
 from hybridc_runtime.mesh import Mesh
 from hybridc_runtime.parallel.collective import Comm, together, unsupported
 from hybridc_runtime.parallel.halo import Halo
@@ -65,7 +65,7 @@ class Ownership:
         np.minimum.at(lowest, table.values, np.repeat(self.cell_ranks, table.counts))
         return lowest
 
-    def halo(self, d: int) -> Halo:
+    def halo(self, d: int, left_out: np.ndarray | None = None) -> Halo:
         """Collective. On a periodic mesh, it joins representatives only."""
         keys, owners = self._keys(d), self.ranks(d).copy()
         twins, places = self.mesh.identified(d), None
@@ -74,7 +74,17 @@ class Ownership:
             places = np.flatnonzero(twins == np.arange(len(twins)))
         if d < self.mesh.dim:  # at the far side of the ghost layer, only a neighbour knows the true owner
             Halo.of(self.comm, keys, owners, places).update(owners)
+        if left_out is not None:
+            places = np.flatnonzero(~left_out) if places is None else places[~left_out[places]]
         return Halo.of(self.comm, keys, owners, places)
+
+    def side_halo(self, facets: np.ndarray, cells: np.ndarray) -> Halo:
+        """Collective. For these facets as seen from these cells; each side belongs to the rank of its cell."""
+        if self.numbers:
+            keys = pair_keys(self.numbers[self.mesh.dim - 1][facets], self.numbers[self.mesh.dim][cells])
+        else:
+            keys = pair_keys(facets, cells)
+        return Halo.of(self.comm, keys, self.cell_ranks[cells])
 
     def _keys(self, d: int) -> np.ndarray:
         if self.comm.size == 1:
