@@ -8,10 +8,9 @@ from scipy.spatial import KDTree
 
 import hybridc as hc
 
-square = hc.meshes.random_voronoi(5000, 2, seed=0, lloyd=5).transformed(lambda x: 2 * x)
-mesh = square.submesh(abs(square.cell_centroids[:, 1] - 1) < 0.5)
+mesh = hc.meshes.random_voronoi(2500, 2, seed=0, lloyd=5).transformed(lambda x: [2 * x[0], x[1]])
 mesh.tag_facets("support", lambda x: x[0] < 1e-9)
-mesh.tag_facets("loaded", lambda x: (x[0] > 2 - 1e-9) & (abs(x[1] - 1) < 0.06))
+mesh.tag_facets("loaded", lambda x: (x[0] > 2 - 1e-9) & (abs(x[1] - 0.5) < 0.06))
 solver = hc.compile(Path(__file__).with_name("topology_optimisation.py"), dim=2, k=1).Solver(mesh)
 
 # The density is a weighted mean of the design over a small disc, which sets the width of the thinnest bars.

@@ -24,7 +24,9 @@ for name, scheme, courant in (("explicit", hc.schemes.RK, 0.08), ("implicit", hc
 mesh = hc.meshes.voronoi_square(36)
 speed = np.where(np.hypot(*(mesh.cell_centroids - [0.5, 0.5]).T) < 0.2, 0.6, 1.0)
 pulse = exp(-400 * (x - 0.15) ** 2)
-run = waves.Solver(mesh).steps({"pT": pulse, "v": [pulse, 0]}, [0, 0.25, 0.5, 0.75], hc.schemes.DIRK(4, dt=0.02), c=speed)
+run = waves.Solver(mesh).steps(
+    {"pT": pulse, "v": [pulse, 0]}, [0, 0.25, 0.5, 0.75], hc.schemes.DIRK(4, dt=0.02), c=speed
+)
 solutions = list(run)
 print("Energy:", *(f"{solution['energy']:.5f}" for solution in solutions))
 solutions[-1].write("waves_hho.vtu")

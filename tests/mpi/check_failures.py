@@ -66,7 +66,6 @@ def test_refusals(comm, mesh, diffusion, folder):
         "linear_solver='direct'": lambda: diffusion.Solver(part, "direct"),
         "callable linear_solver": lambda: diffusion.Solver(part, lambda matrix, rhs: rhs),
         "Eigenproblem": lambda: example("laplace_eigen_hho", dim=2, k=1).Solver(part),
-        "solution.save": lambda: solution.save(folder / "u.npz"),
         "pickling": lambda: pickle.dumps(solution),
         "field.plot": solution["u"].plot,
         "mesh.plot": part.plot,

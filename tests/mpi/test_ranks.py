@@ -54,6 +54,10 @@ def test_data_files_and_failures_on_three_ranks():
     check(3, "check_data.py", "check_files.py", "check_failures.py")
 
 
+def test_time_steps_gradients_spaces_and_saving_on_three_ranks():
+    check(3, "check_time.py", "check_spaces.py")
+
+
 def test_one_cold_compile_serves_all_ranks(tmp_path):
     compiler, log, script = tmp_path / "cc", tmp_path / "log", tmp_path / "script.py"
     compiler.write_text(f'#!/bin/sh\necho "$@" >> {shlex.quote(str(log))}\nexec cc "$@"\n')

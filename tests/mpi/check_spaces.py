@@ -1,0 +1,99 @@
+"""Fields on part of a mesh, split fields, complex numbers, and saving all kinds of entries."""
+
+import warnings
+
+import numpy as np
+import pytest
+import sympy
+from sympy.abc import x, y
+
+import hybridc as hc
+from hybridc import dF, dS, dx, inner, jump
+
+PLANE = hc.Domain(2)
+POINTS = np.random.default_rng(0).uniform(0, 1, (2, 20))
+
+
+@pytest.fixture(params=[False, True])
+def halves(request):
+    mesh = hc.meshes.unit_square(8)
+    mesh.tag_cells("corner", lambda p: (p[0] < 0.25) & (p[1] < 0.5))
+    mesh.tag_cells("none", [])
+    mesh.tag_facets("crack", lambda p: np.isclose(p[0], 0.5) | np.isclose(p[1], 0.75) | (p[0] < 1e-9) & request.param)
+    return mesh.periodic("left", "right") if request.param else mesh
+
+
+def test_partial_and_split_fields(comm, halves):
+    spaces = {"u": hc.CellSpace(PLANE, 1), "uF": hc.FacetSpace(PLANE, 1, split="crack")}
+    spaces |= {"c": hc.CellSpace(PLANE, 0, on="corner"), "cF": hc.FacetSpace(PLANE, 0, on="corner")}
+    U = hc.MixedSpace(**spaces)
+    (u, uF, c, cF), (v, vF, d, dG) = hc.TrialFunctions(U), hc.TestFunctions(U)
+    F = (u - c - hc.Coefficient(PLANE, "f")) * v * dx + (u - uF) * (v - vF) * dF + jump(uF) * jump(vF) / 9 * dS("crack")
+    F += (3 * c - u) * d * dx("corner") + (c - cF) * (d - dG) * dF("corner")
+    compiled = hc.compile(hc.Problem(F == 0, outputs={"gap": jump(uF) ** 2 * dS("crack")}))
+    serial, parallel = (compiled.Solver(halves, comm=each).solve(f=sympy.exp(3 * x + y)) for each in (None, comm))
+    for name in ("unknowns", "condensed_unknowns"):
+        assert parallel.info[name] == serial.info[name]
+    assert parallel["gap"] == pytest.approx(serial["gap"], rel=1e-8) and serial["gap"] > 1e-6
+    for name in spaces:
+        assert parallel[name].l2_error(x) == pytest.approx(serial[name].l2_error(x), rel=1e-9)
+
+
+def test_empty_sets_are_judged_by_the_whole_mesh(comm, halves):
+    def mass(on, tag):
+        V = hc.CellSpace(PLANE, 0, on=on)
+        u, v = hc.TrialFunction(V), hc.TestFunction(V)
+        return hc.compile(hc.Problem(u * v * dx == v * dx(tag)))
+
+    assert mass("corner", "corner").Solver(halves, comm=comm).solve()["u"].integrate() == pytest.approx(1 / 8)
+    with pytest.warns(hc.HybridcWarning, match="'none' selects no cell"):
+        mass("corner", "none").Solver(halves, comm=comm)
+    with pytest.raises(hc.DataError, match="lives on 'none'"):
+        mass("none", "corner").Solver(halves, comm=comm)
+
+
+def test_complex_fields_as_data_and_in_files(comm, mesh, folder):
+    domain = hc.Domain(2, dtype=complex)
+    U = hc.MixedSpace(u=hc.CellSpace(domain, 1), uF=hc.FacetSpace(domain, 1))
+    (u, uF), (v, vF), f = hc.TrialFunctions(U), hc.TestFunctions(U), hc.Coefficient(domain, "f")
+    compiled = hc.compile(hc.Problem((1 + 2j) * inner(u, v) * dx + inner(u - uF, v - vF) * dF == inner(f, v) * dx))
+    serial, solver = compiled.Solver(mesh), compiled.Solver(mesh, comm=comm)
+    first = serial.solve(f=sympy.exp(sympy.I * x))
+    right = serial.solve(f=first["u"])["u"](POINTS)
+    solver.solve(f=sympy.exp(sympy.I * x)).save(folder / "u.npz")
+    for field in (first["u"], hc.load(folder / "u.npz", comm=comm)["u"]):
+        np.testing.assert_allclose(solver.solve(f=field)["u"](POINTS), right, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "g",
+    [0.2, x * y, {"corner": x, "rest": 0.1}, {"left": 0.1, "bottom": 0.1, "corner": 0, "rest": x}, lambda p: p[0] / 4],
+)
+def test_a_saved_solution_is_that_of_one_process(comm, mesh, folder, diffusion, g):
+    serial = diffusion.Solver(mesh).solve(g=g)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*a function that cannot be stored")
+        diffusion.Solver(mesh, comm=comm).solve(g=g).save(folder / "u.npz")
+    whole, again = hc.load(folder / "u.npz"), hc.load(folder / "u.npz", comm=comm)
+    again.save(folder / "again.npz")
+    assert np.array_equal(whole.mesh.points, mesh.points) and whole.mesh.cell_facets == mesh.cell_facets
+    assert all(np.array_equal(whole.mesh.facet_tags[tag], each) for tag, each in mesh.facet_tags.items())
+    np.testing.assert_allclose(whole["jumps"].per_cell, serial["jumps"].per_cell, atol=1e-10)
+    for loaded in (whole, again, hc.load(folder / "again.npz")):
+        assert loaded["moment"] == pytest.approx(serial["moment"])
+        for name in ("u", "uF", "flux", "clipped"):
+            assert loaded[name].l2_error(y) == pytest.approx(serial[name].l2_error(y), rel=1e-8)
+
+
+def test_edges_and_periodic_meshes_are_saved(comm, folder, wireframe):
+    cube = hc.meshes.unit_cube(3, "hex")
+    wireframe.Solver(cube, comm=comm).solve(f=x + y**2).save(folder / "cube.npz")
+    serial = wireframe.Solver(cube).solve(f=x + y**2)
+    for loaded in (hc.load(folder / "cube.npz"), hc.load(folder / "cube.npz", comm=comm)):
+        assert [loaded[n].l2_error(x) for n in "epc"] == pytest.approx([serial[n].l2_error(x) for n in "epc"])
+    ring, V = hc.meshes.unit_square(5).periodic("left", "right"), hc.FacetSpace(PLANE, 0)
+    u, v = hc.TrialFunction(V), hc.TestFunction(V)
+    hc.compile(hc.Problem(u * v * dF == v * dF)).Solver(ring, comm=comm).solve().save(folder / "ring.npz")
+    assert np.array_equal(hc.load(folder / "ring.npz").mesh.identified(1), ring.identified(1))
+    with pytest.raises(hc.DataError, match="Cannot load"):
+        hc.load(folder / "absent.npz", comm=comm)
