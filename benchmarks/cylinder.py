@@ -1,6 +1,6 @@
 """The Schäfer-Turek benchmark 2D-3, resolved well enough to meet its published drag and lift.
 
-python benchmarks/cylinder.py [--k 2] [--sides 64] [--rows 12] [--dt 0.008]
+python benchmarks/cylinder.py [--k 3] [--sides 48] [--rows 10] [--dt 0.008]
 """
 
 from __future__ import annotations
@@ -14,16 +14,16 @@ DRAG, LIFT = 2.950921575, 0.47795  # the largest of each (John, 2004)
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--k", type=int, default=2)
-    parser.add_argument("--sides", type=int, default=64, help="of the polygon that stands for the cylinder")
-    parser.add_argument("--rows", type=int, default=12, help="of cells across the channel")
+    parser.add_argument("--k", type=int, default=3)
+    parser.add_argument("--sides", type=int, default=48, help="of the polygon that stands for the cylinder")
+    parser.add_argument("--rows", type=int, default=10, help="of cells across the channel")
     parser.add_argument("--dt", type=float, default=0.008)
     example = runpy.run_path(str(Path(__file__).resolve().parents[1] / "examples" / "run_unsteady_flow_hho.py"))
     times, drag, lift, flow = example["simulate"](**vars(parser.parse_args()))
     example["report"](times, drag, lift, flow)
     errors = drag.max() / DRAG - 1, lift.max() / LIFT - 1
     print(f"The drag is off by {errors[0]:+.2%} (0.5% allowed), and the lift by {errors[1]:+.2%} (3% allowed).")
-    return abs(errors[0]) > 0.005 or abs(errors[1]) > 0.03
+    return int(abs(errors[0]) > 0.005 or abs(errors[1]) > 0.03)
 
 
 if __name__ == "__main__":

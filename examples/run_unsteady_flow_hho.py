@@ -17,7 +17,7 @@ import hybridc as hc
 def channel_mesh(sides, rows):
     """Polygons around the points of a grid and of rings that close in on the cylinder."""
     centre, spacing, radius, rings = 0.2 + 0.2j, 0.41 / rows, 0.05, []
-    while (step := 2 * np.pi * 0.05 / sides + 0.3 * (radius - 0.05)) < spacing:
+    while (step := 2 * np.pi * 0.05 / sides + 0.3 * (radius - 0.05)) < spacing and radius < 0.2 - spacing / 2:
         count = round(2 * np.pi * radius / step)
         rings.append(centre + radius * np.exp(2j * np.pi * np.arange(count) / count))
         radius += step
@@ -61,5 +61,5 @@ def report(times, drag, lift, flow):
 
 
 if __name__ == "__main__":
-    times, drag, lift, flow = simulate(k=1, sides=32, rows=8, dt=0.04, end=6)
+    times, drag, lift, flow = simulate(k=2, sides=24, rows=7, dt=0.025, end=6)
     report(times, drag, lift, flow)

@@ -170,6 +170,7 @@ class TimeEntry(TypedDict):
     implicit_linear: bool  # M and A are affine
     implicit_data: list[str]  # what their matrix depends on
     mass_linear: bool  # so is an explicit stage
+    implicit_data: list[str]  # what the matrix depends on without E
     stage_data: list[str]  # what the matrix of an explicit stage depends on
 
 

@@ -20,6 +20,9 @@ def imported_modules(path, top):
         elif isinstance(node, ast.ImportFrom):
             module = resolve_name("." * node.level + (node.module or ""), package)
             yield from (f"{module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith("import_module"):
+            texts = [each.value for each in ast.walk(node.args[0]) if isinstance(each, ast.Constant)]
+            yield from (resolve_name(text, package) for text in texts[:1] if str(text).strip("."))
 
 
 def modules_after(statement):
@@ -42,6 +45,32 @@ def test_the_runtime_and_generated_packages_never_import_the_compiler():
     files = [*(ROOT / "runtime").rglob("*.py"), ROOT / "templates" / "package_init.py.in"]
     imports = [(path.name, name) for path in files for name in imported_modules(path, ROOT)]
     assert [(file, name) for file, name in imports if name.split(".")[0] == "hybridc"] == []
+
+
+RUNTIME = ROOT / "runtime" / "hybridc_runtime"
+# From the bottom up. The packages of one layer do not import each other; any other module lies at the bottom.
+RUNTIME_LAYERS = [
+    ["native", "quadrature"],
+    ["io", "plotting"],
+    ["mesh"],
+    ["fields"],
+    ["solvers"],
+    ["assembly"],
+    ["parallel", "patches"],
+    ["problems", "reading"],
+]
+
+
+def test_the_runtimes_imports_run_downwards():
+    level = {name: number for number, layer in enumerate(RUNTIME_LAYERS) for name in layer}
+    assert {path.parent.name for path in RUNTIME.glob("*/__init__.py")} <= set(level)
+    upwards = set()
+    for path in set(RUNTIME.rglob("*.py")) - {RUNTIME / "__init__.py"}:
+        own = path.relative_to(RUNTIME).with_suffix("").parts[0]
+        for package, other, *_ in ((name + ".").split(".") for name in imported_modules(path, RUNTIME.parent)):
+            if package == "hybridc_runtime" and other != own and level.get(other, -1) >= max(level.get(own, 0), 0):
+                upwards.add((path.relative_to(RUNTIME).as_posix(), other))
+    assert upwards == {("assembly/__init__.py", "problems")}  # bind_solver, for packages of format 1
 
 
 def test_importing_the_runtime_loads_neither_the_compiler_nor_sympy():

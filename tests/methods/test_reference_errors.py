@@ -1,11 +1,12 @@
 import csv
 from collections import defaultdict
 from functools import cache
+from pathlib import Path
 
 import pytest
 import sympy
 from exact_solutions import DISPLACEMENT, PRESSURE, SCALAR, VELOCITY, X, example, gradient, manufactured
-from shared_files import MESHES, SHARED, needs_shared
+from shared_files import MESHES, SHARED
 
 import hybridc as hc
 
@@ -13,12 +14,13 @@ FILES = {"elasticity": "elasticity_hho", "stokes": "stokes_hho"}
 
 
 def reference_rows():
+    """Those on generated meshes are in the project. ../shared adds rows on mesh files."""
     cases = defaultdict(lambda: defaultdict(dict))
-    if SHARED.is_dir():
-        with open(SHARED / "reference_errors.csv") as table:
-            for row in csv.DictReader(table):
-                dim = 3 if row["mesh"].startswith("3d") else 2
-                cases[row["method"], dim, int(row["k"])][row["mesh"]][row["error"]] = float(row["value"])
+    for folder in (folder for folder in (Path(__file__).parent, SHARED) if folder.is_dir()):
+        lines = (folder / "reference_errors.csv").read_text().splitlines()
+        for row in csv.DictReader(line for line in lines if not line.startswith("#")):
+            dim = 3 if row["mesh"].startswith("3d") else 2
+            cases[row["method"], dim, int(row["k"])][row["mesh"]].setdefault(row["error"], float(row["value"]))
     return cases
 
 
@@ -43,7 +45,6 @@ def exact_solution(method, dim):
     return data, errors | ({"strain": ("strain", (du + du.T) / 2)} if method == "elasticity" else {})
 
 
-@needs_shared
 @pytest.mark.parametrize(("method", "dim", "k"), CASES)
 def test_errors_match_the_reference(method, dim, k):
     compiled = example(FILES.get(method, f"poisson_{method}"), dim=dim, k=k)

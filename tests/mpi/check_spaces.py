@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import sympy
+from exact_solutions import example
 from sympy.abc import x, y
 
 import hybridc as hc
@@ -97,3 +98,29 @@ def test_edges_and_periodic_meshes_are_saved(comm, folder, wireframe):
     assert np.array_equal(hc.load(folder / "ring.npz").mesh.identified(1), ring.identified(1))
     with pytest.raises(hc.DataError, match="Cannot load"):
         hc.load(folder / "absent.npz", comm=comm)
+
+
+def tagged_square():
+    mesh = hc.meshes.unit_square(6)
+    mesh.tag_cells("fluid", lambda p: p[1] > 0.5)
+    mesh.tag_cells("porous", lambda p: p[1] < 0.5)
+    mesh.tag_facets("fractures", lambda p: np.isclose(p[0], 0.5) | np.isclose(p[1], 0.5))
+    return hc.meshes.dual(mesh)
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters", "data"),
+    [
+        ("stokes_darcy_hho", {}, {"f": [y, x**2], "g": [x * y, 0], "g_pore": x}),
+        ("fractured_darcy_hho", {}, {"g": x + y**2, "g_fracture": 1 - x, "aperture": 0.01, "along": 9, "across": 0.1}),
+        ("helmholtz_hho", {}, {"g": sympy.exp(3 * sympy.I * x), "kappa": 3}),
+        ("magnetostatics_ddr", {"dim": 3, "k": 0}, {"J": [y, x**2, 1]}),
+        ("poisson_vem", {"dim": 3, "k": 2}, {"f": x, "g": y**3}),
+    ],
+)
+def test_examples_with_other_spaces(comm, name, parameters, data):
+    mesh = hc.meshes.unit_cube(3, "hex") if parameters else tagged_square()
+    serial, parallel = (example(name, **parameters).Solver(mesh, comm=each).solve(**data) for each in (None, comm))
+    assert parallel.info.unknowns == serial.info.unknowns
+    for output in (each for each in serial.outputs if isinstance(serial[each], hc.Field)):
+        assert parallel[output].l2_error(0) == pytest.approx(serial[output].l2_error(0), rel=1e-7)

@@ -10,6 +10,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from hybridc_runtime.errors import SolveError
+
 _BREAKDOWN = 1e-13  # a new direction this short, beside the operator's norm, is rounding error
 
 
@@ -23,6 +25,10 @@ class Operator(Protocol):
     support: np.ndarray | slice
     size: int
     dtype: np.dtype
+
+    @property
+    def is_hermitian(self) -> bool:
+        """Whether T is known to be, in that inner product."""
 
     def weigh(self, x: np.ndarray) -> np.ndarray: ...
 
@@ -105,7 +111,12 @@ class Arnoldi:
 
     def ritz(self) -> Ritz:
         square = self._matrix[: self.done, : self.done]
-        is_hermitian = bool(np.abs(square - square.conj().T).max(initial=0) <= 1e-10 * self._norm)
+        skew = np.abs(square - square.conj().T).max(initial=0)
+        if self.operator.is_hermitian and skew > 1e-4 * self._norm:
+            raise SolveError(
+                "The linear solves are too inaccurate for eigenvalues. Try another shift or linear_solver."
+            )
+        is_hermitian = self.operator.is_hermitian or bool(skew <= 1e-10 * self._norm)
         values, weights = np.linalg.eigh(square) if is_hermitian else np.linalg.eig(square)
         real = np.abs(values) > 10 * _BREAKDOWN * self._norm
         values, weights = values[real], weights[:, real]

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from hybridc_runtime.problems.convergence import NOISE_MARGIN, Convergence, Nois
 from hybridc_runtime.problems.equations import Equations
 
 _SHORTEST_STEP = 2.0**-20
+_SHORT_STEP = 2.0**-6  # halving goes beyond this only while some residual falls as a square or faster
+_LEAPS = 3  # steps that are taken although no part of them helps, as at a kink, where the Jacobian is one-sided
 _DIRICHLET_GROWTH = 10  # a step towards the Dirichlet values is shortened only if the next would be far longer
 _NEAR = 3e-3  # after a relative step this short, the old factors may be enough to finish
 _CHORD_CONTRACTION = 0.2  # with slower convergence, new factors cost less than the substitutions
@@ -32,6 +35,15 @@ class NewtonFailure(SolveError):
     residual_history: list[float]
 
 
+class _Trial(NamedTuple):
+    fraction: float
+    state: np.ndarray
+    load: np.ndarray
+    residuals: np.ndarray  # by component
+    correction: np.ndarray | None  # if it was needed
+    is_good: bool
+
+
 class Newton:
     """One solve. No test adds up two components, whose units may differ; only the reported history does."""
 
@@ -44,7 +56,7 @@ class Newton:
 
     def solve(self, state: np.ndarray) -> np.ndarray:
         equations, fixed, norms = self.equations, self.equations.fixed, self.backend.norms
-        target = equations.fixed_values()
+        target, leaps = equations.fixed_values(), 0
         self._judge = judge = Convergence(equations, self.options.tolerance, state)
         while self.iterations < self.options.iterations:
             self.iterations += 1
@@ -53,11 +65,14 @@ class Newton:
             if (solution := judge.solution(self.inverse, state, step)) is not None:
                 return solution
             is_near = (judge.lengths <= _NEAR * judge.sizes)[judge.pending].any()
-            if (found := self._search(state, step, self.backend.agree(not gap.any()))) is None:
+            trial = self._search(state, step, self.backend.agree(not gap.any()))
+            if trial is None or not trial.is_good:
                 if (solution := judge.last_resort(self.inverse, state, step)) is not None:
                     return solution
-                raise self._failure(f"found no step that lowers the residual{self._pending_names()}.")
-            fraction, state, load, correction = found
+                if trial is None or (leaps := leaps + 1) > _LEAPS:
+                    raise self._failure(f"found no step that lowers the residual{self._pending_names()}.")
+            fraction, state, load, residuals, correction, _ = trial
+            self._residuals.append(residuals)
             if fraction < 1:
                 continue
             state[fixed] = target
@@ -101,28 +116,31 @@ class Newton:
             self._residuals.append(self.backend.norms(self.backend.collected(load)))
         return step
 
-    def _search(
-        self, state: np.ndarray, step: np.ndarray, on_target: bool
-    ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray | None] | None:
-        """Halve the step until it does every component good. Returns its fraction, the new state, its load, and
-        its correction if that was needed."""
-        fraction = 1.0
-        while fraction >= _SHORTEST_STEP:
-            trial, correction = state + fraction * step, None
-            try:
-                load = self.equations.load(trial)
-                now = self.backend.norms(load)
-                is_good = bool(np.isfinite(now).all())
-                if is_good and not self._is_lower(trial, load, now, fraction):
-                    correction = self.equations.correction(self.inverse, trial, load)
-                    is_good = self._contracts(state, step, fraction, correction, on_target)
-            except NotFinite:
-                is_good = False
-            if is_good:
-                self._residuals.append(now)
-                return fraction, trial, load, correction
+    def _search(self, state: np.ndarray, step: np.ndarray, on_target: bool) -> _Trial | None:
+        """Halve the step until it does every component good. Failing that, return the longest that is finite."""
+        fraction, longest, last, level = 1.0, None, self._residuals[-1], 0
+        while fraction >= _SHORTEST_STEP and not (level > 1 and fraction < _SHORT_STEP):
+            with suppress(NotFinite):
+                trial = self._trial(state, step, fraction, on_target)
+                if trial.is_good:
+                    return trial
+                if np.isfinite(trial.residuals).all():
+                    longest = longest or trial
+                    is_falling = (trial.residuals < last / 3) & (trial.residuals > self._residuals[-1])
+                    level = 0 if is_falling[self._judge.pending].any() else level + 1
+                    last = trial.residuals
             fraction /= 2
-        return None
+        return longest
+
+    def _trial(self, start: np.ndarray, step: np.ndarray, fraction: float, on_target: bool) -> _Trial:
+        state, correction = start + fraction * step, None
+        load = self.equations.load(state)
+        residuals = self.backend.norms(load)
+        is_good = bool(np.isfinite(residuals).all())
+        if is_good and not self._is_lower(state, load, residuals, fraction):
+            correction = self.equations.correction(self.inverse, state, load)
+            is_good = self._contracts(start, step, fraction, correction, on_target)
+        return _Trial(fraction, state, load, residuals, correction, is_good)
 
     def _is_lower(self, trial: np.ndarray, load: np.ndarray, now: np.ndarray, fraction: float) -> bool:
         """Whether the residual falls, with each component weighed by its largest so far, and none sets a record."""

@@ -180,9 +180,8 @@ def _compiled_for(module: Any, patches: Any) -> Compiled:
         raise DataError("PatchSolver takes a Problem. For local eigenproblems, get each matrix from a Problem.")
     if depends_on_time(compiled) or compiled.states:
         raise DataError("PatchSolver takes steady problems without States. Pass earlier values as Coefficients.")
-    return module.Solver._curved() if patches.mesh.curves is not None and module.Solver._curved else compiled
     if compiled.is_complex:
         raise DataError("PatchSolver takes real problems. Write the real and imaginary parts as two fields.")
     if any(space.on or space.split for space in compiled.fields):
         raise DataError("PatchSolver takes no spaces with on= or split=.")
-    return compiled
+    return module.Solver._curved() if patches.mesh.curves is not None and module.Solver._curved else compiled

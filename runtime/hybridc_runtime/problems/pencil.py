@@ -37,6 +37,12 @@ class Pencil:
         self.weighs_by_mass = bool(abs(y @ self.mass(x) - np.conj(x @ my)) <= 1e-12 * self._mass_trace < (x @ mx).real)
         self.support: np.ndarray | slice = _as_slice(np.flatnonzero(mx)) if self.weighs_by_mass else slice(None)
 
+    @property
+    def is_hermitian(self) -> bool:
+        """An inexact solve is not quite."""
+        is_exact = self.backend.tolerance is None or self.backend.tolerance < 1e-8
+        return self.assembler.symmetric and self.weighs_by_mass and not self.is_complex and is_exact
+
     def weigh_equally(self) -> None:
         self.weighs_by_mass, self.support = False, slice(None)
 

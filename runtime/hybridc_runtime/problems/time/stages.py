@@ -100,7 +100,7 @@ class Stages:
         equations.target, equations.added = fixed, load
         self._add_history(equations, self._rate * base)
         if self.form and not self.explicit_weight:
-            equations.matrix_data = self.form.get("implicit_data", equations.matrix_data)  # type: ignore
+            equations.matrix_data = self.form["implicit_data"]
         return self._solve(equations, guesses, self.is_affine)
 
     def _add_history(self, equations: Equations, history: np.ndarray) -> None:
