@@ -41,7 +41,7 @@ class Residual(NamedTuple):
 
 def residual_of(system: System, rhs: np.ndarray, x: np.ndarray, tolerance: float) -> Residual:
     """One norm hides a small field beside a large one, so each component is also held against what drives it."""
-    rows, vector = system.scaling.rows, system.matrix.residual(rhs, x)
+    rows, vector = system.scaling.rows, system.residual(rhs, x)
     scaled = rows * vector, rows * rhs, x / system.scaling.columns
     left, load, size = map(length, scaled)
     whole = Residual(vector, left / (load or 1), size / (load or 1), left <= ROUNDING * (size + load), 0.0)

@@ -155,6 +155,13 @@ class CompiledMatrix(Matrix):
         self._native.share("find_diagonal", self._csr.c, diagonal)
         return diagonal
 
+    @cached_property
+    def unit_scales(self) -> np.ndarray:
+        """sign(a_ii) / sqrt |a_ii|, and 0 for a zero."""
+        scales = np.empty(self.rows)
+        self._native.share("find_scales", _vector_chunks(scales, scales), self.rows, self._diagonal, scales)
+        return scales
+
     def pieces(self) -> np.ndarray:
         piece = np.empty(self.rows, np.int32)
         self._native.call("find_pieces", self._csr.c, piece)

@@ -43,6 +43,7 @@ class ConjugateGradients:
             target = min((tolerance or 100 * DEFAULT_TOLERANCE) + 50 * EPSILON * x_size, max(tolerance or 0, 1e-2))
             excess = max(size / target, self._fields.excess(x, descent.last_step(), residual, 3 * reduction))
             if excess <= 1:
+                system.known_residual = x, residual
                 return x
             descent.replace(residual, system.algebra.norm(system.scaling.rows * residual))
             error_goal, residual_goal = descent.error * max(0.5 / excess, reduction), math.inf

@@ -54,6 +54,7 @@ TASK(diagonal_task) {
     int64_t place = 0; /* within a dense block, a row's diagonal follows that of the row before */
     FOR_SHARE(row, p.a.rows, p.a.chunks) {
         const int64_t start = p.a.row_start[row], length = p.a.row_start[row + 1] - start;
+        if (row + 32 < p.a.rows) fetch(p.a.value + p.a.row_start[row + 32] + place, 0, 1);
         if (!p.a.repeats[row] || ++place >= length || p.a.column[start + place] != row)
             for (place = 0; place < length && p.a.column[start + place] != row;) place++;
         p.y[row] = place < length ? p.a.value[start + place] : 0;
@@ -167,4 +168,13 @@ TASK(combine_task) {
 
 void combine(void *team, int chunks, int64_t size, double a, const double *x, double b, double *y) {
     team_run(team, chunks, combine_task, &(Vectors){.chunks = chunks, .size = size, .a = a, .b = b, .x = x, .y = y});
+}
+
+TASK(scales_task) {
+    const Vectors v = *(Vectors *)context;
+    FOR_SHARE(i, v.size, v.chunks) v.y[i] = v.x[i] != 0 ? copysign(1 / sqrt(fabs(v.x[i])), v.x[i]) : 0;
+}
+
+void find_scales(void *team, int chunks, int64_t size, const double *diagonal, double *scales) {
+    team_run(team, chunks, scales_task, &(Vectors){.chunks = chunks, .size = size, .x = diagonal, .y = scales});
 }

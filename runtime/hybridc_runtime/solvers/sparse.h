@@ -25,5 +25,6 @@ int add_entries(void *team, const Csr *a, const Csr *b, double *values);
 /* The sum of x y, and y = a x + b y. */
 double inner(void *team, int chunks, int64_t size, const double *x, const double *y);
 void combine(void *team, int chunks, int64_t size, double a, const double *x, double b, double *y);
+void find_scales(void *team, int chunks, int64_t size, const double *diagonal, double *scales);
 
 #pragma GCC visibility pop

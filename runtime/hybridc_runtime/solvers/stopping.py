@@ -41,7 +41,7 @@ class FieldCheck:
     def excess(self, x: np.ndarray, error: np.ndarray, residual: np.ndarray, tolerance: float) -> float:
         """The largest error of a field that could still be better, as a multiple of what the tolerance allows.
 
-        The residual of fields that are right to round-off is set to zero, as it would drown that of the others.
+        If that exceeds 1, the residual of fields that are right to round-off is set to zero: it would drown the rest.
         """
         errors, allowed = self._norms(error), tolerance * self._norms(x)
         errors[0] = 0
@@ -51,7 +51,7 @@ class FieldCheck:
         weights = scaling.rows * scaling.columns  # the inverse diagonal
         noise = ROUND_OFF * self._norms(weights * self._system.matrix.multiply_absolute(np.abs(x)))
         is_exact = self._norms(weights * residual) <= noise
-        if self._field is not None:
-            residual[is_exact[self._field]] = 0
         is_open = (errors > allowed) & ~is_exact
+        if is_open.any() and self._field is not None:
+            residual[is_exact[self._field]] = 0
         return float((errors / np.maximum(allowed, tolerance * errors))[is_open].max(initial=0))

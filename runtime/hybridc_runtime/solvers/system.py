@@ -18,7 +18,13 @@ class System:
         self.algebra, self.matrix, self.structure = algebra, matrix, structure
         self.is_complex = matrix.csr.dtype.kind == "c"
         self.scaling = scaling or equilibrate(matrix, structure)
+        self.known_residual: tuple[np.ndarray, np.ndarray] | None = None
         self.smallest: float | None = None  # about the scaled matrix's least singular value, once a route has found it
+
+    def residual(self, rhs: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """A route that has just made it for the x that it returns leaves both in `known_residual`."""
+        known, self.known_residual = self.known_residual, None
+        return known[1] if known is not None and known[0] is x else self.matrix.residual(rhs, x)
 
     def transposed(self) -> System:
         scaling = self.scaling

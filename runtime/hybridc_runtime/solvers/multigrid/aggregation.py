@@ -13,10 +13,8 @@ POWER_STEPS = 8
 
 def aggregate(algebra: CompiledAlgebra, matrix: CompiledMatrix, modes: np.ndarray) -> Coarsening:
     """For a matrix of dense blocks, and modes by node. If nothing aggregates, the prolongation is empty."""
-    native, diagonal = coarsening_library(algebra.team), matrix.diagonal()
+    native, scale = coarsening_library(algebra.team), matrix.unit_scales
     nodes, block, count = modes.shape
-    size = np.sqrt(np.abs(diagonal))
-    scale = np.copysign(np.divide(1.0, size, out=np.zeros(len(size)), where=size > 0), diagonal)
     own = np.empty(nodes, np.int32)
     state = Struct(native, "Aggregation", matrix=matrix, block=block, modes=count, scale=scale, aggregate=own)
     state.set(strength=np.empty(matrix.csr.nnz // block**2, np.float32))
@@ -27,7 +25,7 @@ def aggregate(algebra: CompiledAlgebra, matrix: CompiledMatrix, modes: np.ndarra
     else:
         own[:], aggregates = -1, 0
     coarse_modes, starts = np.zeros((aggregates, count, count)), np.zeros(nodes + 1, np.int64)
-    state.set(tentative=modes * (size > 0).reshape(nodes, block, 1), starts=starts)
+    state.set(tentative=modes * (scale != 0).reshape(nodes, block, 1), starts=starts)
     native.call("orthonormalise_modes", state.c, aggregates, coarse_modes, np.empty(aggregates))
     native.share("count_smoothed", state.c)
     entries = np.cumsum(starts, out=starts)[-1] * block * count

@@ -45,6 +45,11 @@ typedef int64_t whole;
 #endif
 
 enum { PIECES = (BLOCK + LANES - 1) / LANES, SQUARE = BLOCK * BLOCK, OBLONG = BLOCK * COARSE_BLOCK };
+#if BLOCK <= 10 /* larger nests of loops would take long to compile */
+#define UNROLL_SMALL UNROLL
+#else
+#define UNROLL_SMALL
+#endif
 #define FOR_PIECES(p) UNROLL for (int p = 0; p < PIECES; p++)
 
 #if LANES == 1

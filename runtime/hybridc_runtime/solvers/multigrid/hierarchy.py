@@ -106,11 +106,12 @@ class Hierarchy:
     def _smallest_eigenvalue(self) -> float:
         """Of the scaled matrix, roughly: two steps of inverse iteration with the cycle."""
         algebra, scales = self._algebra, self.top.row_scale
-        mode = np.random.default_rng(0).random(self.rows)
-        mode -= 0.25
+        roots = np.divide(1.0, scales, out=np.zeros(self.rows), where=scales != 0)
+        mode = np.resize(np.random.default_rng(0).random(min(self.rows, 10_007)) - 0.25, self.rows)
         for _ in range(2):
             before = algebra.norm(mode)
-            mode = np.divide(self(mode / scales), np.abs(scales), out=mode)
+            mode = self(np.multiply(mode, roots, out=mode))
+            mode *= roots
         smallest = before / algebra.norm(mode)
         return smallest if math.isfinite(smallest) else 0.0
 

@@ -30,7 +30,7 @@ typedef struct Level {
     int32_t *member; /* the rows of each node, and -1 for padding */
     int32_t *node_of_row;
     uint8_t *lane_of_row;
-    double *row_scale; /* makes the diagonal 1, and has its sign */
+    const double *row_scale; /* makes the diagonal 1, and has its sign */
     double unit;       /* multiplies P, to keep single precision in range */
     double shift;      /* added to the scaled diagonal in the coarse matrix, which it keeps regular */
     int bad_pivots[2]; /* whether any was negative, and whether any was lost in round-off */

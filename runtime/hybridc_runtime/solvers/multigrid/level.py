@@ -13,6 +13,7 @@ from hybridc_runtime.solvers.team import Team
 
 _SOURCES = tuple(f"multigrid/{n}" for n in ("tree.h", "blocks.h", "ordering.c", "setup.c", "galerkin.c", "cycle.c"))
 _VECTORS = ("x", "residual", "direction", "swept", "image")
+_BLOCK_OVERHEAD = 10  # what a block costs beside its entries, in entries
 _ALIGNMENT = 64  # bytes of the widest vectors
 _HUGE_PAGE = 2 << 20
 
@@ -64,11 +65,12 @@ class Level(Struct):
         arena, nodes, block = self._arena, self.c.nodes, self.c.block
         scratch = Arena(matrix.csr.nnz > _HUGE_PAGE // 8)
         coarse_nodes = prolongation.csr.shape[1] // self._coarse_block
-        size, chunks = max(nodes, coarse_nodes), chunks_for(matrix.csr.nnz)
-        self.row_scale = arena.full(matrix.rows, 1, float)
+        size = max(nodes, coarse_nodes)
+        chunks = chunks_for(matrix.csr.nnz + _BLOCK_OVERHEAD * matrix.csr.nnz // block**2)
+        self.row_scale = matrix.unit_scales
         self.set(matrix=matrix, prolongation=prolongation, symmetric=symmetric, unit=unit, shift=shift, chunks=chunks)
         self.set(
-            depth=min(self.native.lib.MAX_DEPTH, int(math.log2(max(chunks / 2, 1)))),
+            depth=min(self.native.lib.MAX_DEPTH, int(math.log2(max(chunks / 4, 1)))),
             member=arena.empty(nodes * block, np.int32),
             node_of_row=scratch.full(matrix.rows, -1, np.int32),
             lane_of_row=scratch.empty(matrix.rows, np.uint8),

@@ -28,6 +28,7 @@ TASK(find_heights) {
     const Level l = *o.level;
     FOR_SHARE(node, l.nodes, l.chunks) {
         unsigned earliest = o.part[node];
+        fetch_node(&l, node + 8, l.block, 0);
         FOR_ROWS(&l.matrix, l.member + node * l.block, l.block) {
             for (int64_t j = l.matrix.row_start[row]; j < l.matrix.row_start[row + 1]; j++) {
                 const int32_t other = l.node_of_row[l.matrix.column[j]];

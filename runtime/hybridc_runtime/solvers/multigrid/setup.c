@@ -5,7 +5,8 @@
 #include "blocks.h"
 
 #define FOR_RUN(node, level) for (int32_t node = (level).run_start[index]; node < (level).run_start[index + 1]; node++)
-#define FOR_ENTRIES(j, matrix) for (int64_t j = (matrix).row_start[row], j##_end = (matrix).row_start[row + 1]; j < j##_end; j++)
+#define FOR_ENTRIES(j, matrix) \
+    for (int64_t j = (matrix).row_start[row], j##_end = (matrix).row_start[row + 1]; j < j##_end; j++)
 
 int stride(void) { return PIECES * LANES; }
 
@@ -16,6 +17,7 @@ TASK(count_task) {
     FOR_RUN(node, l) {
         const int32_t *member = l.member + (int64_t)node * BLOCK;
         Set lower = empty_set(&l, worker, NULL);
+        fetch_node(&l, node + 8, BLOCK, 0);
         int32_t last = -1;
         FOR_ROWS(&l.matrix, member, BLOCK) FOR_ENTRIES(j, l.matrix) {
             const int32_t other = l.node_of_row[l.matrix.column[j]];
@@ -31,78 +33,102 @@ TASK(count_task) {
 
 void count_blocks(void *team, Level *level) { team_run(team, runs_of(level), count_task, level); }
 
-/* Elimination on the diagonal of D = L E U. `scale` becomes the transpose of |E|^-1/2 L^-1, and `rows` becomes
- * |E|^1/2 U: on the first side the former takes the signs of E, and on the second the latter. A row whose pivot is
- * lost in round-off gets the scale 0, which takes it out of the level. */
-static void eliminate(Level *level, int side, const double *row_has_diagonal, Node *rows, real *scale) {
-    Node left[BLOCK];
-    for (int r = 0; r < BLOCK; r++) clear(left + r), left[r].lane[r] = 1;
-    for (int k = 0; k < BLOCK; k++) {
-        const real pivot = rows[k].lane[k], size = pivot < 0 ? -pivot : pivot;
+/* Elimination on the diagonal of a block D = L E U, or on the second side of its transpose. `upper` becomes
+ * the columns of |E|^1/2 U, and `scale` those of |E|^-1/2 L^-1. On the first side the latter takes the signs
+ * of E, and on the second the former. A row whose pivot is lost in round-off gets the scale 0, which takes it out. */
+INLINE void eliminate(Level *level, int side, const real *block, Node *upper, real *scale) {
+    real rows[BLOCK][BLOCK], left[BLOCK][BLOCK] = {{0}};
+    for (int r = 0; r < BLOCK; r++) {
+        UNROLL for (int c = 0; c < BLOCK; c++) rows[r][c] = side ? block[c * BLOCK + r] : block[r * BLOCK + c];
+        left[r][r] = 1;
+        clear(upper + r);
+    }
+    UNROLL_SMALL for (int k = 0; k < BLOCK; k++) {
+        const real pivot = rows[k][k], size = pivot < 0 ? -pivot : pivot;
         const int is_sound = size > (real)(8 * EPSILON);
-        if (row_has_diagonal[k] != 0 && (pivot < 0 || !is_sound))
+        if (block[k * BLOCK + k] != 0 && (pivot < 0 || !is_sound))
             atomic_store_explicit((atomic_int *)level->bad_pivots + !is_sound, 1, memory_order_relaxed);
-        const real inverse = is_sound ? 1 / pivot : 0, root = is_sound ? 1 / (real)sqrt(size) : 0;
+        const real inverse = is_sound ? 1 / pivot : 0, root = (real)sqrt(inverse < 0 ? -inverse : inverse);
         for (int r = k + 1; r < BLOCK; r++) {
-            const real factor = rows[r].lane[k] * inverse;
-            FOR_PIECES(p) rows[r].piece[p] -= factor * rows[k].piece[p], left[r].piece[p] -= factor * left[k].piece[p];
+            const real factor = rows[r][k] * inverse;
+            UNROLL for (int c = k + 1; c < BLOCK; c++) rows[r][c] -= factor * rows[k][c];
+            UNROLL for (int c = 0; c <= k; c++) left[r][c] -= factor * left[k][c];
         }
         const real signed_root = pivot < 0 && !side ? -root : root;
-        FOR_PIECES(p) rows[k].piece[p] *= signed_root, left[k].piece[p] *= signed_root;
+        UNROLL for (int c = k; c < BLOCK; c++) upper[c].lane[k] = signed_root * rows[k][c];
+        UNROLL for (int c = 0; c < BLOCK; c++) scale[c * BLOCK + k] = c <= k ? signed_root * left[k][c] : 0;
     }
-    for (int r = 0; r < BLOCK; r++)
-        for (int c = 0; c < BLOCK; c++) scale[c * BLOCK + r] = left[r].lane[c];
 }
 
-/* Each node's scalings, from its diagonal block, and its rows of P in the scaled unknowns. */
-TASK(diagonal_task) {
+/* Adds `count` rows to a node's blocks, of which the diagonal one is apart. */
+INLINE void gather(const Level *l, int32_t low, int32_t node, int32_t row, int count, real *blocks, real *own, Set *set) {
+    const int64_t length = l->matrix.row_start[row + 1] - l->matrix.row_start[row];
+    FOR_ENTRIES(j, l->matrix) {
+        const int32_t *columns = l->matrix.column + j, other = l->node_of_row[*columns];
+        int is_whole = count == BLOCK && j + BLOCK <= j_end && other >= 0;
+        if (is_whole) is_whole = !memcmp(columns, l->member + (int64_t)other * BLOCK, BLOCK * sizeof *columns);
+        if (other >= low && other <= node) {
+            real *target = other == node ? own : blocks + place_in(set, other) * SQUARE;
+            const double *values = l->matrix.value + j, *row_scales = l->row_scale + row;
+            if (is_whole) {
+                double scales[BLOCK];
+                for (int c = 0; c < BLOCK; c++) scales[c] = fabs(l->row_scale[columns[c]]);
+                for (int r = 0; r < BLOCK; r++) UNROLL for (int c = 0; c < BLOCK; c++)
+                    target[r * BLOCK + c] += (real)(values[r * length + c] * scales[c] * row_scales[r]);
+            } else {
+                const double scale = fabs(l->row_scale[*columns]);
+                target += l->lane_of_row[*columns];
+                for (int r = 0; r < count; r++) target[r * BLOCK] += (real)(values[r * length] * scale * row_scales[r]);
+            }
+        }
+        if (is_whole) j += BLOCK - 1;
+    }
+}
+
+/* A node's rows of P, for the matrix with a unit diagonal. */
+INLINE void gather_spread(const Level *l, const int32_t *member, real *blocks, Set *set) {
+    FOR_ROWS(&l->prolongation, member, BLOCK) {
+        const int64_t length = l->prolongation.row_start[row + 1] - l->prolongation.row_start[row];
+        for (int r = 0; r < count && length; r++) {
+            const double scale = l->row_scale[row + r] != 0 ? l->unit / fabs(l->row_scale[row + r]) : 0;
+            FOR_ENTRIES(j, l->prolongation) {
+                const uint32_t column = (uint32_t)l->prolongation.column[j];
+                real *target = blocks + place_in(set, (int32_t)(column / COARSE_BLOCK)) * OBLONG + lane + r;
+                target[column % COARSE_BLOCK * BLOCK] += (real)(l->prolongation.value[j + r * length] * scale);
+            }
+        }
+    }
+}
+
+/* One pass over the CSR matrix: a node's lower blocks, its scalings, and its rows of P in the scaled unknowns. */
+TASK(gather_task) {
     const Level l = *(Level *)context;
+    const int32_t low = subtree_start(&l, index);
     FOR_RUN(node, l) {
         const int32_t *member = l.member + (int64_t)node * BLOCK;
-        double block[BLOCK][BLOCK] = {{0}}, scales[BLOCK], roots[BLOCK];
-        FOR_ROWS(&l.matrix, member, BLOCK) {
-            const int64_t length = l.matrix.row_start[row + 1] - l.matrix.row_start[row];
-            FOR_ENTRIES(j, l.matrix) {
-                if (l.node_of_row[l.matrix.column[j]] != node) continue;
-                const int c = l.lane_of_row[l.matrix.column[j]];
-                for (int r = 0; r < count; r++) block[lane + r][c] += l.matrix.value[j + r * length];
-            }
-        }
-        for (int r = 0; r < BLOCK; r++) {
-            roots[r] = sqrt(fabs(block[r][r]));
-            scales[r] = roots[r] > 0 ? copysign(1 / roots[r], block[r][r]) : 0;
-            if (member[r] >= 0) l.row_scale[member[r]] = scales[r];
-        }
-        const int64_t first = l.spread_start[node], blocks = l.spread_start[node + 1] - first;
-        real *const spread = (real *)l.side[0].spread + first * OBLONG;
-        memset(spread, 0, (size_t)blocks * OBLONG * sizeof(real));
-        Set coarse = empty_set(&l, worker, l.spread_node + first);
-        FOR_ROWS(&l.prolongation, member, BLOCK) {
-            const int64_t length = l.prolongation.row_start[row + 1] - l.prolongation.row_start[row];
-            FOR_ENTRIES(j, l.prolongation) {
-                const int32_t column = l.prolongation.column[j];
-                real *target = spread + place_in(&coarse, column / COARSE_BLOCK) * OBLONG + column % COARSE_BLOCK * BLOCK;
-                for (int r = 0; r < count; r++)
-                    target[lane + r] += (real)(l.prolongation.value[j + r * length] * roots[lane + r] * l.unit);
-            }
-        }
+        const int64_t first = l.lower_start[node], size = (l.lower_start[node + 1] - first) * SQUARE;
+        real own[SQUARE] = {0}, *blocks = (real *)l.side[0].lower + first * SQUARE;
+        fetch_node(&l, node + 2, BLOCK, 1);
+        for (int side = 0; side <= !l.symmetric; side++)
+            memset((real *)l.side[side].lower + first * SQUARE, 0, (size_t)size * sizeof(real));
+        Set lower = empty_set(&l, worker, l.lower_node + first);
+        FOR_ROWS(&l.matrix, member, BLOCK)
+            gather(&l, low, node, row, count, blocks + lane * BLOCK, own + lane * BLOCK, &lower);
+
+        const int64_t start = l.spread_start[node], columns = (l.spread_start[node + 1] - start) * COARSE_BLOCK;
+        real *spread = (real *)l.side[0].spread + start * OBLONG;
+        memset(spread, 0, (size_t)columns * BLOCK * sizeof(real));
+        Set coarse = empty_set(&l, worker, l.spread_node + start);
+        gather_spread(&l, member, spread, &coarse);
         for (int side = !l.symmetric; side >= 0; side--) { /* the first side overwrites P */
-            Node rows[BLOCK];
-            real columns[SQUARE + PIECES * LANES] = {0};
-            for (int r = 0; r < BLOCK; r++) {
-                clear(rows + r);
-                for (int c = 0; c < BLOCK; c++)
-                    rows[r].lane[c] = (real)(side ? block[c][r] * scales[c] * fabs(scales[r])
-                                                  : block[r][c] * scales[r] * fabs(scales[c]));
-            }
-            eliminate(context, side, scales, rows, (real *)l.side[side].scale + (int64_t)node * SQUARE);
-            for (int r = 0; r < BLOCK; r++)
-                for (int c = r; c < BLOCK; c++) columns[c * BLOCK + r] = rows[r].lane[c];
-            for (int64_t k = 0; k < blocks * COARSE_BLOCK; k++) {
-                Node column;
-                clear(&column);
-                add_rows(&column, BLOCK, columns, spread + k * BLOCK, 1);
-                store((real *)l.side[side].spread + first * OBLONG + k * BLOCK, &column);
+            Node upper[BLOCK];
+            eliminate(context, side, own, upper, (real *)l.side[side].scale + (int64_t)node * SQUARE);
+            for (int64_t k = 0; k < columns; k++) {
+                Node sum;
+                clear(&sum);
+                UNROLL for (int c = 0; c < BLOCK; c++)
+                    FOR_PIECES(p) sum.piece[p] += upper[c].piece[p] * spread[k * BLOCK + c];
+                store((real *)l.side[side].spread + start * OBLONG + k * BLOCK, &sum);
             }
         }
     }
@@ -138,34 +164,9 @@ INLINE void list_transfer(const Level *l, int32_t node, Set *set) {
             place_in(set, l->spread_node[s]);
 }
 
-INLINE void gather_lower(const Level *l, int32_t low, int32_t node, int32_t row, int count, real *blocks, Set *lower) {
-    const int64_t length = l->matrix.row_start[row + 1] - l->matrix.row_start[row];
-    FOR_ENTRIES(j, l->matrix) {
-        const int32_t column = l->matrix.column[j], other = l->node_of_row[column];
-        if (other < low || other >= node) continue;
-        real *target = blocks + place_in(lower, other) * SQUARE + l->lane_of_row[column];
-        const double scale = fabs(l->row_scale[column]);
-        UNROLL for (int r = 0; r < count; r++)
-            target[r * BLOCK] += (real)(l->matrix.value[j + r * length] * scale * l->row_scale[row + r]);
-    }
-}
-
 TASK(lower_task) {
     const Level l = *(Level *)context;
-    const int32_t low = subtree_start(&l, index);
     FOR_RUN(node, l) {
-        const int64_t first = l.lower_start[node];
-        real *blocks = (real *)l.side[0].lower + first * SQUARE;
-        for (int side = 0; side <= !l.symmetric; side++)
-            memset((real *)l.side[side].lower + first * SQUARE, 0,
-                   (size_t)(l.lower_start[node + 1] - first) * SQUARE * sizeof(real));
-        Set lower = empty_set(&l, worker, l.lower_node + first);
-        FOR_ROWS(&l.matrix, l.member + (int64_t)node * BLOCK, BLOCK) {
-            if (count == BLOCK)
-                gather_lower(&l, low, node, row, BLOCK, blocks, &lower);
-            else
-                for (int r = 0; r < count; r++) gather_lower(&l, low, node, row + r, 1, blocks + (lane + r) * BLOCK, &lower);
-        }
         scale_blocks(&l, 0, node);
         Set coarse = empty_set(&l, worker, NULL);
         list_transfer(&l, node, &coarse);
@@ -197,7 +198,7 @@ TASK(scale_upper_task) {
 }
 
 void fill_blocks(void *team, Level *level) {
-    team_run(team, runs_of(level), diagonal_task, level);
+    team_run(team, runs_of(level), gather_task, level);
     team_run(team, runs_of(level), lower_task, level);
     if (level->symmetric) return;
     team_run(team, runs_of(level), upper_task, level);

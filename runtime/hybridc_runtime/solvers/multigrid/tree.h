@@ -28,6 +28,14 @@ INLINE int rows_alike(const Csr *matrix, const int32_t *member, int lane, int bl
     return count;
 }
 
+/* Asks early for the columns of a node's first row, and perhaps for all its values. They lie far apart. */
+INLINE void fetch_node(const Level *level, int64_t node, int block, int with_values) {
+    if (node >= level->nodes || block < 3) return;
+    const int64_t *start = level->matrix.row_start + level->member[node * block], length = start[1] - start[0];
+    fetch(level->matrix.column + *start, 0, 4 * length + 60);
+    if (with_values) fetch(level->matrix.value + *start, 0, 8 * length * block);
+}
+
 /* Loops over the groups of alike rows of a node: `count` rows from `row` on, the first in `lane`. */
 #define FOR_ROWS(matrix, member, block)                                      \
     for (int lane = 0, count = 0, row; lane < (block); lane += count)        \
