@@ -43,7 +43,8 @@ def test_a_cycle_is_two_sweeps_around_a_galerkin_correction(block, coarse_block,
     rhs, x = scales * random.normal(size=len(dense)), np.zeros(len(dense))
     with team.working():
         algebra, level = compiled.CompiledAlgebra(team), Level(team, Arena(False), members, coarse_block, real)
-        coarse, kept = level.fill(*(algebra.matrix(sp.csr_matrix(each)) for each in (dense, spread)), symmetric, 1, 0)
+        level.fill(*(algebra.matrix(sp.csr_matrix(each)) for each in (dense, spread)), symmetric, 1.0)
+        coarse, kept = level.coarsen(0.0)
         level.set(dense_inverse=np.linalg.inv(coarse.toarray().T).copy())
         level.native.share("cycle", level.c, rhs, x)
     assert level.c.depth >= 1 and 0 not in kept

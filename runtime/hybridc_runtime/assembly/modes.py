@@ -116,8 +116,8 @@ class Modes:
             values[:, [offset for modes, offset in blocks if not modes.start], 0] = 1
         return values
 
-    @cached_property
     def linear_functions(self) -> np.ndarray:
+        """Not kept, as it is large."""
         return self._by_row(self._linear_functions_of).reshape(-1, 1 + self.view.mesh.dim)
 
     @cached_property
@@ -139,7 +139,7 @@ class Modes:
     @cached_property
     def near_null_space(self) -> np.ndarray:
         coefficients, (field, component, degree) = self.mode_coefficients, self.labels
-        linear = self.linear_functions if coefficients[:, :, 1:].any() else (degree == 0)[:, None]
+        linear = self.linear_functions() if coefficients[:, :, 1:].any() else (degree == 0)[:, None]
         values = np.zeros((self.numbering.kept, coefficients.shape[3]))
         for block in self.blocks:
             rows = np.flatnonzero((field == block[0]) & (component == block[1]) & (degree <= 1))

@@ -20,7 +20,7 @@ def structure_of(assembler: Assembler, data: Bound, state: np.ndarray | None = N
         assembler.compiled.dim,
         assembler.symmetric,
         lambda: modes.unknowns,
-        lambda: modes.linear_functions[:free],
+        lambda: modes.linear_functions()[:free],
         lambda: modes.near_null_space[:free],
         lambda: modes.mode_coefficients,
         partial(dilation_of, modes),

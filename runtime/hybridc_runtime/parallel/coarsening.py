@@ -31,7 +31,7 @@ class RankModes(Modes):
         self.layout, self.together = assembler.layout, assembler.together
         self.centre = self.layout.comm.bcast(self.centre)
         with self.together():
-            _ = self.linear_functions, self.unknowns  # whatever may fail on one rank alone
+            _ = self.linear_functions(), self.unknowns  # whatever may fail on one rank alone
 
     def _free_gradients(self) -> np.ndarray:
         comm = self.layout.comm
@@ -59,7 +59,7 @@ def vertex_space(modes: RankModes, rows: np.ndarray, scales: np.ndarray) -> Vert
     numbers, own_vertices, total = _number_vertices(layout)
     with modes.together():
         component = number_components(quantity, present, chosen)
-        fits = vertex_fits(Team(1), modes.unknowns, modes.linear_functions, points, component, components)[rows]
+        fits = vertex_fits(Team(1), modes.unknowns, modes.linear_functions(), points, component, components)[rows]
         columns = (numbers[:, None] * components + np.arange(components)).astype(petsc().IntType).take(fits.indices)
         weights = fits.data / scales[rows].repeat(np.diff(fits.indptr))
         local = sp.csr_matrix((weights, columns, fits.indptr), (len(rows), total * components))

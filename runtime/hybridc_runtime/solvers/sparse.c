@@ -36,7 +36,8 @@ void find_pieces(const Csr *a, int32_t *piece) {
     for (int32_t row = 0; row < a->rows; row++) {
         const int64_t start = a->row_start[row], end = a->row_start[row + 1];
         int32_t root = find_root(piece, row);
-        for (int64_t j = start; j < end && (j == start || !a->repeats[row]); j++) root = unite(piece, root, a->column[j]);
+        for (int64_t j = start; j < end && (j == start || !a->repeats[row]); j++)
+            root = unite(piece, root, a->column[j]);
     }
     int32_t count = 0;
     for (int32_t row = 0; row < a->rows; row++) piece[row] = piece[row] == row ? count++ : piece[piece[row]];
@@ -84,7 +85,8 @@ INLINE void rows_times(const Product *p, int64_t row, int size, int absolute) {
     UNROLL for (int i = 0; i < size && i < 4; i++) {
         if (j < length) even[i] += (absolute ? fabs(value[i * length + j]) : value[i * length + j]) * x[column[j]];
         const double sum = even[i] + odd[i];
-        p->y[row + i] = p->mode == PRODUCT_ADD ? p->b[row + i] + sum : p->mode == PRODUCT_RESIDUAL ? p->b[row + i] - sum : sum;
+        const int adds = p->mode == PRODUCT_ADD, subtracts = p->mode == PRODUCT_RESIDUAL;
+        p->y[row + i] = adds ? p->b[row + i] + sum : subtracts ? p->b[row + i] - sum : sum;
     }
 }
 

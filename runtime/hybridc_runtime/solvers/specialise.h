@@ -22,11 +22,13 @@
 /* Hardware prefetchers lose track of loops that read several short runs at once, so these ask for memory early. */
 enum { AHEAD = 4096 };
 INLINE void fetch(const void *start, int64_t offset, int64_t bytes) {
-    for (int64_t i = 0; i < bytes; i += 64) __builtin_prefetch((const void *)((uintptr_t)start + (uintptr_t)(offset + i)));
+    for (int64_t i = 0; i < bytes; i += 64)
+        __builtin_prefetch((const void *)((uintptr_t)start + (uintptr_t)(offset + i)));
 }
 
 /* The head of a Task of team.h. */
 #define TASK(name) static void name(void *context, int index, int worker __attribute__((unused)))
 /* Loops over task `index`'s share of 0..total, of `shares` equal ones. */
-#define FOR_SHARE(i, total, shares) \
-    for (int64_t i = (int64_t)(total) * index / (shares), i##_end = (int64_t)(total) * (index + 1) / (shares); i < i##_end; i++)
+#define FOR_SHARE(i, total, shares)                                                                       \
+    for (int64_t i = (int64_t)(total) * index / (shares), i##_end = (int64_t)(total) * (index + 1) / (shares); \
+         i < i##_end; i++)

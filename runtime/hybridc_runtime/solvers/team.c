@@ -48,7 +48,8 @@ static void *serve(void *argument) {
         if (waited < SPINS + YIELDS) continue;
         pthread_mutex_lock(&team->lock);
         atomic_fetch_add(&team->sleepers, 1);
-        if (!atomic_load(&team->unclaimed) && !atomic_load(&team->stopping)) pthread_cond_wait(&team->wake, &team->lock);
+        if (!atomic_load(&team->unclaimed) && !atomic_load(&team->stopping))
+            pthread_cond_wait(&team->wake, &team->lock);
         atomic_fetch_sub(&team->sleepers, 1);
         pthread_mutex_unlock(&team->lock);
         waited = 0;

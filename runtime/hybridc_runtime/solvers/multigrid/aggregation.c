@@ -14,8 +14,8 @@ typedef struct {
 } Row;
 
 INLINE Row row_of(const Aggregation *a, int64_t node, int block) {
-    const int64_t *start = a->matrix.row_start + node * block, length = start[1] - start[0];
-    return (Row){start[0] / (block * block), length / block, length, a->matrix.column + *start, a->matrix.value + *start};
+    const int64_t start = a->matrix.row_start[node * block], length = a->matrix.row_start[node * block + 1] - start;
+    return (Row){start / (block * block), length / block, length, a->matrix.column + start, a->matrix.value + start};
 }
 
 INLINE void find_strength(const Aggregation *a, int64_t node, int block) {

@@ -30,7 +30,8 @@ typedef int64_t whole;
 
 #if BLOCK > 8 && WIDEST > 8
 #define LANES 16
-#define EVERY_SECOND(k) k, k + 2, k + 4, k + 6, k + 8, k + 10, k + 12, k + 14, k + 16, k + 18, k + 20, k + 22, k + 24, k + 26, k + 28, k + 30
+#define EVERY_SECOND(k) k, k + 2, k + 4, k + 6, k + 8, k + 10, k + 12, k + 14, \
+    k + 16, k + 18, k + 20, k + 22, k + 24, k + 26, k + 28, k + 30
 #elif BLOCK > 4 && WIDEST > 4
 #define LANES 8
 #define EVERY_SECOND(k) k, k + 2, k + 4, k + 6, k + 8, k + 10, k + 12, k + 14

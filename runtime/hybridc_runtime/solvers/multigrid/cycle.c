@@ -145,7 +145,7 @@ TASK(direction_task) {
     pass->sums[index] = total(slope);
 }
 
-/* swept = (I + U)^-1 swept, by columns. Since A = (I + L) + (I + U) - I, its curvature is swept (2 direction - swept). */
+/* swept = (I + U)^-1 swept, by columns. As A = (I + L) + (I + U) - I, its energy is swept (2 direction - swept). */
 TASK(backward_task) {
     Pass *pass = context;
     const Level l = *pass->level;

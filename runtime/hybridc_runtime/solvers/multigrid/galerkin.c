@@ -76,10 +76,12 @@ INLINE void add_use(const Level *l, Use use, Set *set, Sums *sums) {
         load_columns(direct, (real *)l->side[1].spread + (spread + use.block - first) * OBLONG);
         for (int64_t k = first; k < l->transfer_start[use.node + 1]; k++)
             add_products(sums[place_in(set, l->transfer_node[k])], direct, (real *)l->side[0].transfer + k * OBLONG);
-        for (int i = 0; i < COARSE_BLOCK; i++) FOR_PIECES(p) left[i].piece[p] += (real)(1 + l->shift) * direct[i].piece[p];
+        for (int i = 0; i < COARSE_BLOCK; i++)
+            FOR_PIECES(p) left[i].piece[p] += (real)(1 + l->shift) * direct[i].piece[p];
     }
     for (int64_t k = 0; k < own; k++)
-        add_products(sums[place_in(set, l->transfer_node[first + k])], left, (real *)l->side[0].spread + (spread + k) * OBLONG);
+        add_products(sums[place_in(set, l->transfer_node[first + k])], left,
+                     (real *)l->side[0].spread + (spread + k) * OBLONG);
 }
 
 TASK(fill_task) {

@@ -12,7 +12,6 @@ from hybridc_runtime.solvers.algebra import Algebra, Matrix
 from hybridc_runtime.solvers.compiled import CompiledAlgebra, CompiledMatrix
 from hybridc_runtime.solvers.krylov import NotDefinite, Stalled
 from hybridc_runtime.solvers.multigrid.aggregation import aggregate
-from hybridc_runtime.solvers.multigrid.coarsening import Coarsening
 from hybridc_runtime.solvers.multigrid.first_coarsening import coarsen_unknowns
 from hybridc_runtime.solvers.multigrid.level import Arena, Level
 from hybridc_runtime.solvers.structure import Structure, Unknowns
@@ -51,36 +50,42 @@ class Hierarchy:
         double: bool = False,
     ) -> None:
         assert isinstance(algebra, CompiledAlgebra) and isinstance(matrix, CompiledMatrix)
-        self._algebra, self._definite, self.rows = algebra, definite, matrix.rows
-        self._chosen = chosen
-        members = _group_rows(structure.unknowns(), chosen)
-        coarsening = coarsen_unknowns(algebra.team, structure, matrix.diagonal(), chosen)
+        self._algebra, self._structure, self._definite, self._chosen = algebra, structure, definite, chosen
+        self.rows, members = matrix.rows, _group_rows(structure.unknowns(), chosen)
         sizes = np.abs(matrix.diagonal() if chosen is None else matrix.diagonal()[chosen])
-        unit = 1 / math.sqrt(sizes.max() or 1.0)
-        is_tame = len(members) <= SINGLE_WIDTH**structure.dim and sizes.max() < SINGLE_RANGE * sizes.min()
+        least, largest = sizes.min(), sizes.max()
+        del sizes
+        unit = 1 / math.sqrt(largest or 1.0)
+        is_tame = len(members) <= SINGLE_WIDTH**structure.dim and largest < SINGLE_RANGE * least
         self.is_single = is_tame and not double and not shift
         if self.is_single:
             try:
-                self._build(matrix, members, coarsening, unit, np.float32, 0.0)
+                self._build(matrix, members, unit, np.float32, 0.0)
                 self.is_single = self.smallest > SINGLE_SMALLEST
             except (NotDefinite, Stalled):
                 self.is_single = False
         if not self.is_single:
-            self._build(matrix, members, coarsening, unit, np.float64, shift)
-        # How far a recurrence in this precision stays close to the true residual.
+            self._build(matrix, members, unit, np.float64, shift)
+        # How far a recurrence in this precision stays close to the true residual. Beyond it, CG loses its directions.
         self.trusted_reduction = max(1e-4, 3 * SINGLE_EPSILON / self.smallest) if self.is_single else 0.0
         # The cycle answers hugely to a null vector that all levels hold, and a lost pivot may hide one.
-        self.may_be_singular = not (coarsening.keeps_modes and self.smallest > 1e-9)
+        self.may_be_singular = not (self._keeps_modes and self.smallest > 1e-9)
 
-    def _build(
-        self, matrix: CompiledMatrix, members: np.ndarray, coarsening: Coarsening, unit: float, real: type, shift: float
-    ) -> None:
+    @property
+    def top(self) -> Level:
+        return self._levels[0]
+
+    def _build(self, matrix: CompiledMatrix, members: np.ndarray, unit: float, real: type, shift: float) -> None:
+        self._levels: list[Level] = []
         algebra, arena = self._algebra, Arena(matrix.csr.nnz > 200_000)
         shift, entries = max(shift, 4 * float(np.finfo(real).eps)), [matrix.csr.nnz]
-        self._levels: list[Level] = []
+        coarsening = coarsen_unknowns(algebra.team, self._structure, matrix.diagonal(), self._chosen)
+        self._keeps_modes = coarsening.keeps_modes
         while True:
-            level = Level(algebra.team, arena, members, coarsening.modes.shape[1], real)
-            coarse, kept = level.fill(matrix, algebra.matrix(coarsening.prolongation), self._definite, unit, shift)
+            level, modes = Level(algebra.team, arena, members, coarsening.modes.shape[1], real), coarsening.modes
+            level.fill(matrix, algebra.matrix(coarsening.prolongation), self._definite, unit)
+            del coarsening  # memory peaks in the next step
+            coarse, kept = level.coarsen(shift)
             if self._definite and level.c.bad_pivots[0]:
                 raise NotDefinite
             if self._levels:
@@ -95,11 +100,10 @@ class Hierarchy:
             if self._definite and matrix.diagonal().min() < 0:
                 raise NotDefinite
             members = np.arange(matrix.rows, dtype=np.int32).reshape(len(kept), -1)
-            coarsening = aggregate(algebra, matrix, coarsening.modes.take(kept, axis=0))
+            coarsening = aggregate(algebra, matrix, modes.take(kept, axis=0))
             entries.append(coarse.nnz)
         inverse, is_singular = _transposed_inverse(coarse)
         level.set(dense_inverse=inverse)
-        self.top = self._levels[0]
         is_singular |= any(each.c.bad_pivots[1] for each in self._levels)
         self.smallest = 0.0 if is_singular else self._smallest_eigenvalue()
 

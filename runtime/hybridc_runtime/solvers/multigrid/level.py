@@ -58,17 +58,15 @@ class Level(Struct):
         self._stride: int = native.call("stride")
         native.call("link_cycle", self.c)
 
-    def fill(
-        self, matrix: CompiledMatrix, prolongation: CompiledMatrix, symmetric: bool, unit: float, shift: float
-    ) -> tuple[sp.csr_matrix, np.ndarray]:
-        """Returns the coarse matrix, and for each of its nodes the one in the prolongation's columns."""
+    def fill(self, matrix: CompiledMatrix, prolongation: CompiledMatrix, symmetric: bool, unit: float) -> None:
+        """Take the blocks from the two matrices, which are not needed after this."""
         arena, nodes, block = self._arena, self.c.nodes, self.c.block
-        scratch = Arena(matrix.csr.nnz > _HUGE_PAGE // 8)
-        coarse_nodes = prolongation.csr.shape[1] // self._coarse_block
+        self._scratch = scratch = Arena(matrix.csr.nnz > _HUGE_PAGE // 8)
+        self._columns = coarse_nodes = prolongation.csr.shape[1] // self._coarse_block
         size = max(nodes, coarse_nodes)
         chunks = chunks_for(matrix.csr.nnz + _BLOCK_OVERHEAD * matrix.csr.nnz // block**2)
         self.row_scale = matrix.unit_scales
-        self.set(matrix=matrix, prolongation=prolongation, symmetric=symmetric, unit=unit, shift=shift, chunks=chunks)
+        self.set(matrix=matrix, prolongation=prolongation, symmetric=symmetric, unit=unit, chunks=chunks)
         self.set(
             depth=min(self.native.lib.MAX_DEPTH, int(math.log2(max(chunks / 4, 1)))),
             member=arena.empty(nodes * block, np.int32),
@@ -90,16 +88,22 @@ class Level(Struct):
         self._allocate(arena, scale=nodes * block**2, lower=lower * block**2)
         self._allocate(scratch, spread=spread * block * self._coarse_block)
         self.native.share("fill_blocks", self.c)
-        transfers = _sum_up(starts[2])
-        self.set(transfer_node=arena.empty(transfers, np.int32))
-        self._allocate(arena, transfer=transfers * block * self._coarse_block)
+        self._transfers = _sum_up(starts[2])
+        self.set(matrix=None, prolongation=None)
+
+    def coarsen(self, shift: float) -> tuple[sp.csr_matrix, np.ndarray]:
+        """Finish the level. Returns the coarse matrix, and for each of its nodes the prolongation's."""
+        arena, scratch, transfers, coarse_nodes = self._arena, self._scratch, self._transfers, self._columns
+        del self._scratch
+        self.set(shift=shift, transfer_node=arena.empty(transfers, np.int32))
+        self._allocate(arena, transfer=transfers * self.c.block * self._coarse_block)
         self.native.share("fill_transfer", self.c)
 
         uses = self.native.ffi.from_buffer("Use[]", arena.empty(2 * transfers, np.int32))
         self.set(use_start=arena.full(coarse_nodes + 2, 0, np.int32), use=uses)
         old_numbers = np.empty(coarse_nodes, np.int32)
         self.native.call("index_uses", self.c, scratch.full(coarse_nodes, -1, np.int32), old_numbers)
-        coarse = self._coarse_matrix(scratch)
+        coarse = self._coarse_matrix(Arena(False))
         self._prepare_cycles()
         return coarse, old_numbers[: self.c.coarse_nodes]
 
@@ -122,7 +126,7 @@ class Level(Struct):
 
     def _prepare_cycles(self) -> None:
         arena, size = self._arena, self.c.coarse_nodes * self._coarse_block
-        self.set(**dict.fromkeys(("matrix", "prolongation", "node_of_row", "lane_of_row", "scratch")))
+        self.set(**dict.fromkeys(("node_of_row", "lane_of_row", "scratch")))
         self.set(spread_start=None, spread_node=None)
         for side in self._sides:
             side.set(spread=None)

@@ -61,7 +61,8 @@ INLINE void eliminate(Level *level, int side, const real *block, Node *upper, re
 }
 
 /* Adds `count` rows to a node's blocks, of which the diagonal one is apart. */
-INLINE void gather(const Level *l, int32_t low, int32_t node, int32_t row, int count, real *blocks, real *own, Set *set) {
+INLINE void gather(const Level *l, int32_t low, int32_t node, int32_t row, int count, real *blocks, real *own,
+                   Set *set) {
     const int64_t length = l->matrix.row_start[row + 1] - l->matrix.row_start[row];
     FOR_ENTRIES(j, l->matrix) {
         const int32_t *columns = l->matrix.column + j, other = l->node_of_row[*columns];
@@ -216,7 +217,8 @@ TASK(transfer_task) {
         for (int64_t k = l.lower_start[node]; k < l.lower_start[node + 1]; k++) {
             const real *block = (real *)l.side[side].lower + k * SQUARE;
             real columns[SQUARE + PIECES * LANES];
-            for (int r = 0; r < BLOCK; r++) UNROLL for (int c = 0; c < BLOCK; c++) columns[c * BLOCK + r] = block[r * BLOCK + c];
+            for (int r = 0; r < BLOCK; r++)
+                UNROLL for (int c = 0; c < BLOCK; c++) columns[c * BLOCK + r] = block[r * BLOCK + c];
             memset(columns + SQUARE, 0, sizeof(Node));
             for (int64_t s = l.spread_start[l.lower_node[k]]; s < l.spread_start[l.lower_node[k] + 1]; s++) {
                 real *target = blocks + place_in(&coarse, l.spread_node[s]) * OBLONG;

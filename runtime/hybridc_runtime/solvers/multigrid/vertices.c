@@ -48,7 +48,8 @@ TASK(count_task) {
 void count_fits(void *team, Fit *fit) { team_run(team, fit->chunks, count_task, fit); }
 
 /* `work` has room for three runs of count + 3 numbers. */
-INLINE void fit_node(const Fit *f, int64_t node, const int32_t *corners, int64_t count, int dim, int rank, double *work) {
+INLINE void fit_node(const Fit *f, int64_t node, const int32_t *corners, int64_t count, int dim, int rank,
+                     double *work) {
     double centre[3] = {0}, *axis[3] = {work, work + count + 3, work + 2 * (count + 3)};
     const double share = 1.0 / (double)count;
     for (int d = 0; d < dim; d++) {
