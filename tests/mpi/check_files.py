@@ -36,6 +36,26 @@ def test_the_stored_sample(comm, diffusion):
     assert solution["u"].l2_error(lambda x: x[1]) < 1e-11
 
 
+def bulging_square():
+    """The mesh of the sample of format 2. Its top is an arc that most ranks do not touch."""
+    mesh = hc.meshes.voronoi_square(6).transformed(lambda x: [x[0], 3 * x[1] - 2])
+    mesh.tag_cells("corner", lambda x: x[0] < 0.3)
+    mesh.cell_data["kappa"] = 1 + mesh.cell_centroids[:, 0]
+    return mesh.curved("top", lambda x: (x[0] - 0.5) ** 2 + (x[1] + 1) ** 2 - 4.25)
+
+
+def test_curves_and_cell_arrays_are_partitioned(comm, diffusion, folder):
+    whole = bulging_square()
+    expected = diffusion.Solver(whole).solve(kappa=whole.cell_data["kappa"])
+    for part in (hc.read_mesh(SAMPLE.with_name("format_2.hcparts"), comm=comm), diffusion.Solver(whole, comm=comm).mesh):
+        assert part.cell_volumes == pytest.approx(whole.cell_volumes[part.cell_numbers], rel=1e-12)
+        solution = diffusion.Solver(part).solve(kappa=part.cell_data["kappa"])
+        assert solution["jumps"] == pytest.approx(expected["jumps"], rel=1e-9)
+        assert solution["u"].integrate() == pytest.approx(expected["u"].integrate(), rel=1e-9)
+        assert solution["u"]([0.51, 1.0615]) == pytest.approx(expected["u"]([0.51, 1.0615]), rel=1e-9)
+    solution.write(folder / "u.pvtu")
+
+
 def rewritten(path, change):
     with zipfile.ZipFile(SAMPLE) as old, zipfile.ZipFile(path, "w") as new:
         for name in old.namelist():

@@ -42,7 +42,10 @@ def object_elements(source: Any) -> Elements:
         tags: list[Tag] = [name for name in names if not _NO_TAG.fullmatch(name)]
         piece.groups = dict.fromkeys(tags, np.arange(len(piece.types)))
         if "ObjectId" in piece.arrays and source.IsA("vtkCompositeDataSet"):
-            piece.groups.update(indices_by_value(piece.arrays.pop("ObjectId")).items())
+            # Exodus numbers these apart from its blocks and side sets.
+            kind = next((name[:-1].lower() for name in names if name in ("Element Sets", "Face Sets")), None)
+            for number, members in indices_by_value(piece.arrays.pop("ObjectId")).items():
+                piece.groups[f"{kind} {number}" if kind else number] = members
     elements = join_pieces(pieces)
     return elements.without_repeats() if len(pieces) > 1 else elements  # zones and sets list their cells again
 

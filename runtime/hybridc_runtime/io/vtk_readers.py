@@ -77,6 +77,9 @@ def read_exodus(path: Path) -> Elements:
         for k in range(reader.GetNumberOfObjects(kind)):
             reader.SetObjectStatus(kind, k, True)
     reader.SetAllArrayStatus(reader.ELEM_BLOCK, True)
+    for k in range(reader.GetNumberOfObjects(reader.ELEM_BLOCK)):
+        for attribute in range(reader.GetNumberOfObjectAttributes(reader.ELEM_BLOCK, k)):
+            reader.SetObjectAttributeStatus(reader.ELEM_BLOCK, k, attribute, True)
     elements = _output(reader)
     elements.tag_array = ""
     for what, kind in (("node sets", reader.NODE_SET), ("edge sets", reader.EDGE_SET)):
