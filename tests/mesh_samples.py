@@ -206,6 +206,7 @@ $EndElementData
 """
 
 FLUENT = """(0 "two squares")
+(37 ((title "a \\" and a (")))
 (2 2)
 (10 (0 1 6 0 2))
 (12 (0 1 2 0))

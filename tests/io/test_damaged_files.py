@@ -102,3 +102,14 @@ def test_files_from_vtk(vtk_grid, tmp_path, name, settings):
 @pytest.mark.parametrize("name", [*TEXT_SAMPLES, "m.grdecl"])
 def test_files_from_meshers_and_toolboxes(put, name):
     check_damaged_copies(put(name, TEXT_SAMPLES.get(name, STEP + ECLIPSE_EDITS)))
+
+
+def test_markers_of_tetgen(put):
+    put("m.node", "4 3 0 0\n1 0 0 0\n2 2 0 0\n3 0 1 0\n4 0 0 1\n")
+    path, faces, rng = put("m.ele", "1 4 0\n1 1 2 3 4\n"), b"2 1\n1 1 3 2 11\n2 1 2 4 12\n", random.Random(0)
+    for _ in range(ROUNDS):
+        put("m.face", damaged(faces, rng))
+        try:
+            assert read_mesh(path).num_cells == 1
+        except MeshError as error:
+            assert "in m.face" in str(error)

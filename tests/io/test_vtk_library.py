@@ -66,7 +66,10 @@ def test_openfoam(case, here):
         assert (x_of(mesh, "fan"), x_of(mesh, "end")) == ([SHIFT + 1], [SHIFT + 2])
 
 
-def test_a_cut_file_is_an_error_although_vtk_goes_on(case, pyvista):
+def test_a_cut_file_is_an_error_unless_it_is_only_a_field(case, pyvista):
+    (case / "0" / "p").write_text((case / "0" / "K").read_text().replace("object K", "object p")[:-110])
+    with pytest.warns(HybridcWarning, match="cannot read: 'p'"):
+        assert list(read_mesh(case).cell_data) == ["K"]
     faces = case / "constant" / "polyMesh" / "faces"
     faces.write_bytes(faces.read_bytes()[:-40])
     with pytest.raises(MeshError, match="VTK cannot read it.*line .*faces"):
@@ -106,7 +109,7 @@ def test_exodus(tmp_path, here):
     assert {tag: cells.tolist() for tag, cells in mesh.cell_tags.items()} == {10: [0], 20: [1]}
     assert x_of(mesh, 7) == [SHIFT + 2]
     (tmp_path / "m.exo").write_bytes((tmp_path / "m.exo").read_bytes()[:-30])
-    with pytest.raises(ValueError):
+    with pytest.raises(MeshError, match="ends before its arrays"):
         vtk_readers.read_exodus(tmp_path / "m.exo")
 
 

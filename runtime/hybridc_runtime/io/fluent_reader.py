@@ -22,6 +22,7 @@ _SECTION = re.compile(rb"[\s\x1a]*\(\s*([0-9]{1,4})\b")
 _HEADER = re.compile(rb"\s*\(((?:\s*[0-9a-fA-F]{1,8}\b){3,6})\s*\)\s*(\(?)")
 _NAME = re.compile(rb"\s*\(\s*([0-9]{1,9})\s+\S+\s+([^\s()]+)")
 _BRACKET = re.compile(rb'[()]|"[^"\n]*"')
+_NEXT_SECTION = re.compile(rb"\n\([0-9]{1,4}(?: ?[(\"]| [23]\))")
 _DIGITS = np.array([int(chr(code), 16) if chr(code) in "0123456789abcdefABCDEF" else -1 for code in range(256)])
 
 
@@ -83,7 +84,7 @@ class _File:
         while start := _SECTION.match(self.data, self.position):
             precision, kind = divmod(int(start[1]), 1000)
             self.position, header = start.end(), _HEADER.match(self.data, start.end())
-            end = self._end(start[1], precision > 1)
+            end = self._end(start[1], precision > 1, kind in (NODES, CELLS, FACES))
             if kind in (NODES, CELLS, FACES):
                 if not header:
                     raise self._error("expected a zone, its first and last entry, and its type")
@@ -111,16 +112,19 @@ class _File:
     def _line(self) -> int:
         return self.data.count(b"\n", 0, self.position) + 1
 
-    def _end(self, index: bytes, is_binary: bool) -> int:
+    def _end(self, index: bytes, is_binary: bool, holds_mesh: bool) -> int:
         if is_binary:
             if end := re.compile(rb"End of Binary Section\s*%b\s*\)" % index).search(self.data, self.position):
                 return end.end()
         else:
-            depth = 1
-            for bracket in _BRACKET.finditer(self.data, self.position):
+            # Settings and comments may hold stray brackets, so they end at the next section in any case.
+            depth, following = 1, None if holds_mesh else _NEXT_SECTION.search(self.data, self.position)
+            for bracket in _BRACKET.finditer(self.data, self.position, following.start() if following else len(self.data)):
                 depth += (bracket[0] == b"(") - (bracket[0] == b")")
                 if not depth:
                     return bracket.end()
+            if following:
+                return following.start()
         raise self._error(f"the section {index.decode()} has no end: the file is cut short")
 
     def _zone(self, kind: int, precision: int, header: list[int], end: int) -> None:

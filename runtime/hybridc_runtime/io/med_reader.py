@@ -47,7 +47,7 @@ def read_med(path: Path) -> Elements:
                     if len(table) == len(piece.types):  # not values at Gauss points
                         piece.arrays[label] = table[:, 0] if table.shape[1] == 1 else table
         elements = join_pieces(pieces)
-        elements.tag_array = ""
+        elements.tag_array = "" if "cell_tags" in elements.arrays else None
         elements.leave_out(
             "groups of nodes", (n for names in _groups(families.get("NOEUD", {})).values() for n in names)
         )

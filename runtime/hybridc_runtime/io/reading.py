@@ -59,11 +59,13 @@ def _reader(file: Path) -> str:
     with suppress(OSError, ValueError):
         if file.is_dir() and (known is None or (file / "constant").is_dir()):
             return _READERS[".foam .openfoam"]
-        if name.endswith(".msh") and file.is_file():
+        if name.endswith((".msh", ".cgns")) and file.is_file():
             with file.open("rb") as stream:
-                start = stream.read(4096).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
-    if start.startswith(b"("):  # three programs use this extension
+                start = stream.read(1 << 16 if name.endswith(".cgns") else 4096).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
+    if name.endswith(".cgns"):  # meshio writes a layout of its own under this name
+        known = None if b"GridElements" in start and b"MotherNode" not in start else known
+    elif start.startswith(b"("):  # three programs use this extension
         return _READERS[".cas"]
-    if b"$" not in start and re.search(rb"(?i)sommets|vertices", start):
+    elif b"$" not in start and re.search(rb"(?i)sommets|vertices", start):
         return "fvca6_reader.read_fvca6"
     return known or "meshio_reader.read_with_meshio"

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -35,7 +37,27 @@ def read_openfoam(path: Path) -> Elements:
     reader.SetCopyDataToCellZones(True)
     reader.UpdateInformation()
     reader.EnableAllPatchArrays()
-    return _with_exact_points(_output(reader), exact)
+    reader.DisableAllCellArrays()
+    with blaming("in the files of constant/polyMesh"):
+        elements = _output(reader)
+    if reader.GetNumberOfCellArrays():
+        reader.EnableAllCellArrays()
+        with _muted_vtk():  # a field may use macros that only OpenFOAM can expand, which is no fault of the mesh
+            elements = _output(reader)
+        fields = map(reader.GetCellArrayName, range(reader.GetNumberOfCellArrays()))
+        elements.leave_out("fields that VTK cannot read:", (name for name in fields if name not in elements.arrays))
+    return _with_exact_points(elements, exact)
+
+
+@contextmanager
+def _muted_vtk() -> Iterator[None]:
+    from vtkmodules.vtkCommonCore import vtkObject
+
+    vtkObject.GlobalWarningDisplayOff()
+    try:
+        yield
+    finally:
+        vtkObject.GlobalWarningDisplayOn()
 
 
 def _foam_points(folder: Path) -> np.ndarray:
@@ -77,11 +99,11 @@ def read_exodus(path: Path) -> Elements:
         for k in range(reader.GetNumberOfObjects(kind)):
             reader.SetObjectStatus(kind, k, True)
     reader.SetAllArrayStatus(reader.ELEM_BLOCK, True)
-    for k in range(reader.GetNumberOfObjects(reader.ELEM_BLOCK)):
-        for attribute in range(reader.GetNumberOfObjectAttributes(reader.ELEM_BLOCK, k)):
-            reader.SetObjectAttributeStatus(reader.ELEM_BLOCK, k, attribute, True)
     elements = _output(reader)
     elements.tag_array = ""
+    blocks = range(reader.GetNumberOfObjects(reader.ELEM_BLOCK))
+    with_attributes = (k for k in blocks if reader.GetNumberOfObjectAttributes(reader.ELEM_BLOCK, k))
+    elements.leave_out("attributes of the blocks", (reader.GetObjectId(reader.ELEM_BLOCK, k) for k in with_attributes))
     for what, kind in (("node sets", reader.NODE_SET), ("edge sets", reader.EDGE_SET)):
         names = (
             (reader.GetObjectName(kind, k), reader.GetObjectId(kind, k)) for k in range(reader.GetNumberOfObjects(kind))
@@ -99,7 +121,11 @@ def _check_netcdf(path: Path) -> None:
 
     with path.open("rb") as file:
         if file.read(4) in (b"CDF\1", b"CDF\2"):
-            netcdf_file(path, mmap=True).close()
+            try:
+                netcdf_file(path, mmap=True).close()
+            except (ValueError, IndexError, KeyError, TypeError):
+                size = path.stat().st_size
+                raise MeshError(f"byte {size}: the file ends before its arrays do, or its header is damaged") from None
 
 
 def read_cgns(path: Path) -> Elements:

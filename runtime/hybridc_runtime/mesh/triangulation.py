@@ -88,7 +88,7 @@ def clip_ears(
 
     A cut between two corners under the mask `shunned` is a last resort.
     """
-    polygons = _Polygons(points, loops, np.zeros(len(loops.values), bool) if shunned is None else shunned)
+    polygons = _Polygons(points, loops, np.zeros(len(loops.values), bool) if shunned is None else shunned, keep_flat)
     offsets = offsets_from(loops.counts - 2)
     triangles = np.empty((offsets[-1], 3), np.int64)
     scores = polygons.ear_scores(np.arange(len(loops.values)))
@@ -113,17 +113,18 @@ def clip_ears(
 
 
 class _Polygons:
-    """Plane loops as doubly linked lists of positions."""
+    """Plane loops as doubly linked lists of positions. With `wary`, a cut keeps clear of the other vertices."""
 
-    def __init__(self, points: np.ndarray, loops: Ragged, shunned: np.ndarray) -> None:
-        self.x, self.shunned = in_plane(points, loops), shunned
+    def __init__(self, points: np.ndarray, loops: Ragged, shunned: np.ndarray, wary: bool) -> None:
+        self.x, self.shunned, self.wary = in_plane(points, loops), shunned, wary
         self.owners = loops.owners
         self.noise = loops.reduce(np.maximum, resolution(points[loops.values]))[self.owners]
         positions = np.arange(len(loops.values))
         self.before, self.after = loops.preceding(positions), loops.following(positions)
         self.alive = np.ones(len(positions), bool)
         # If any vertex lies in a would-be ear, one that is not strictly convex does.
-        self.blockers = loops.with_values(positions).where(self._heights(positions) <= 2 * self.noise)
+        blocking = (self._heights(positions) <= 2 * self.noise) | (wary & (loops.counts <= 64)[self.owners])
+        self.blockers = loops.with_values(positions).where(blocking)
         self.num_blockers = self.blockers.counts
 
     def cut(self, tips: np.ndarray) -> np.ndarray:
@@ -140,6 +141,8 @@ class _Polygons:
             depths[part] = self._intrusions(tips[part])
         shapes = cross(b - a, c - a) / np.maximum(dot(b - a, b - a) + dot(c - b, c - b), np.finfo(float).tiny)
         shapes *= 1 - 0.9 * dot(unit(b - a), unit(c - b)) ** 2
+        if self.wary:  # or a sliver is left between the cut and a slightly bent side
+            shapes = np.minimum(shapes, -depths / norm(c - a).clip(np.finfo(float).tiny))
         shapes[self.shunned[self.before[tips]] & self.shunned[self.after[tips]]] *= 1e-3
         harm = np.where(heights > noise, np.maximum(depths, 0) + noise, np.maximum(-heights, 0))
         return np.where((heights > noise) & (depths < -noise), shapes, -harm)
