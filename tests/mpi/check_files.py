@@ -47,7 +47,8 @@ def bulging_square():
 def test_curves_and_cell_arrays_are_partitioned(comm, diffusion, folder):
     whole = bulging_square()
     expected = diffusion.Solver(whole).solve(kappa=whole.cell_data["kappa"])
-    for part in (hc.read_mesh(SAMPLE.with_name("format_2.hcparts"), comm=comm), diffusion.Solver(whole, comm=comm).mesh):
+    stored = hc.read_mesh(SAMPLE.with_name("format_2.hcparts"), comm=comm)
+    for part in (stored, diffusion.Solver(whole, comm=comm).mesh):
         assert part.cell_volumes == pytest.approx(whole.cell_volumes[part.cell_numbers], rel=1e-12)
         solution = diffusion.Solver(part).solve(kappa=part.cell_data["kappa"])
         assert solution["jumps"] == pytest.approx(expected["jumps"], rel=1e-9)

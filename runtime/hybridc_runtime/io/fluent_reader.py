@@ -119,7 +119,9 @@ class _File:
         else:
             # Settings and comments may hold stray brackets, so they end at the next section in any case.
             depth, following = 1, None if holds_mesh else _NEXT_SECTION.search(self.data, self.position)
-            for bracket in _BRACKET.finditer(self.data, self.position, following.start() if following else len(self.data)):
+            for bracket in _BRACKET.finditer(
+                self.data, self.position, following.start() if following else len(self.data)
+            ):
                 depth += (bracket[0] == b"(") - (bracket[0] == b")")
                 if not depth:
                     return bracket.end()

@@ -61,7 +61,11 @@ def _reader(file: Path) -> str:
             return _READERS[".foam .openfoam"]
         if name.endswith((".msh", ".cgns")) and file.is_file():
             with file.open("rb") as stream:
-                start = stream.read(1 << 16 if name.endswith(".cgns") else 4096).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
+                start = (
+                    stream.read(1 << 16 if name.endswith(".cgns") else 4096)
+                    .replace(b"\0", b"")
+                    .lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
+                )
     if name.endswith(".cgns"):  # meshio writes a layout of its own under this name
         known = None if b"GridElements" in start and b"MotherNode" not in start else known
     elif start.startswith(b"("):  # three programs use this extension
