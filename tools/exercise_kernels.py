@@ -1,6 +1,6 @@
 """Run every kernel of every example once, on small meshes. tools/sanitize.sh runs this under the sanitizers.
 
-python tools/exercise_kernels.py [--dims 2 3] [--first-dim] [--k K] [NAME ...]
+python tools/exercise_kernels.py [NAME ...] [--dims 2 3] [--first-dim] [--k K]
 """
 
 from __future__ import annotations
@@ -12,9 +12,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import sympy
 
 import hybridc as hc
 from hybridc.jit.form_files import load_form
+from hybridc_runtime.reserved import TIME
 
 EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 
@@ -23,32 +25,57 @@ def small_mesh(dim: int, compiled: hc.CompiledProblem) -> hc.Mesh:
     """Cells of several sizes, some not convex, with every tag that the form names."""
     fine = hc.meshes.voronoi_square(4) if dim == 2 else hc.meshes.random_voronoi(7, 3, seed=0)
     mesh = hc.meshes.agglomerate(fine, fine.num_cells - 2)
-    for kernel in compiled.Solver._compiled.kernels.values():
-        for mask in (*kernel.masks, *(kernel.support or ())):
-            for tag in set(mask.tags or ()) - set(mesh.cell_tags if mask.kind == "cell" else mesh.facet_tags):
-                (mesh.tag_cells if mask.kind == "cell" else mesh.tag_facets)(tag, lambda x: x[0] < 0.5)
+    description = compiled.Solver._compiled
+    masks = [mask for kernel in description.kernels.values() for mask in (*kernel.masks, *(kernel.support or ()))]
+    masks += [mask for space in description.fields for mask in (space.on, space.split) if mask]
+    of_cells = (mask for mask in masks if mask.kind == "cell" and mask.where != "seen")  # "seen" suits either kind
+    cell_tags = sorted({tag for mask in of_cells for tag in mask.tags or ()}, key=str)
+    for number, tag in enumerate(cell_tags):
+        mesh.tag_cells(tag, (mesh.cell_centroids[:, 0] < 0.5) == (number % 2 == 0))
+    for mask in masks:
+        for tag in set(mask.tags or ()) - {*cell_tags, *mesh.facet_tags}:
+            mesh.tag_facets(tag, lambda x: x[0] < 0.5)
     return mesh
 
 
-def some_value(shape: tuple[int, ...], varying: bool) -> Any:
+def some_value(shape: tuple[int, ...], varying: bool, is_formula: bool) -> Any:
+    """C evaluates a formula, and Python a function."""
     value = np.eye(*shape) if len(shape) == 2 else np.full(shape, 0.01)
+    if varying and is_formula:
+        return np.array(value.astype(object) * (1 + sympy.sin(sympy.Symbol("x")))).tolist()
     return (lambda x: np.multiply.outer(value, 1 + x[0])) if varying else value
 
 
 def exercise(compiled: hc.CompiledProblem, dim: int) -> int:
     """Returns how many fields and outputs were evaluated."""
     mesh, solutions = small_mesh(dim, compiled), []
-    data = {name: some_value(d.shape, d.varying) for name, d in compiled.Solver.data.items() if d.default is None}
+    description = compiled.Solver._compiled
+    differentiated = {
+        name for k in description.kernels.values() for at in k.samples.values() for name, axes in at if axes
+    }
+    needed = [(name, declared) for name, declared in compiled.Solver.data.items() if declared.default is None]
+    data = {
+        name: some_value(d.shape, d.varying, n % 2 > 0 or name in differentiated) for n, (name, d) in enumerate(needed)
+    }
+    manifest = description.manifest
+    if not manifest.get("time") and any(TIME in kernel.data_names for kernel in description.kernels.values()):
+        data["t"] = 0.5
     for condense in (True, False):
         solver = compiled.Solver(mesh, threads=2, condense=condense)
-        if compiled.Solver._compiled.manifest["type"] == "eigen":
-            solutions += solver.eigenpairs(1, **data)[1]
-            continue
-        system = solver.assemble(**data)
-        system.structure.near_null_space()
-        solutions.append(system.recover(np.zeros(len(system.rhs))))
         with contextlib.suppress(hc.SolveError):  # arbitrary data need not suit the problem
-            solutions += [solver.solve(**data), solver.solve(**data)]
+            if manifest["type"] == "eigen":
+                solutions += solver.eigenpairs(1, **data)[1]
+            elif manifest.get("time"):
+                start = {space.name: np.ones(space.shape) for space in description.fields}
+                start[description.fields[-1].name].flat[-1] = 10  # so that a gas has a positive pressure
+                explicit = [hc.schemes.RK(2, dt=1e-6)] * bool({"stage", "invert_mass"} & {*description.kernels})
+                for scheme in (*explicit, hc.schemes.BDF(2, dt=1e-6)):
+                    solutions += solver.steps(start, [0, 2e-6], scheme, **data)
+            else:
+                system = solver.assemble(**data)
+                system.structure.near_null_space()
+                solutions.append(system.recover(np.zeros(len(system.rhs))))
+                solutions += [solver.solve(**data), solver.solve(**data)]
     return sum(len(dict(solution)) for solution in solutions)
 
 
