@@ -135,3 +135,26 @@ def test_the_matrix_carries_its_block_size_and_rigid_motions(comm, mesh):
         image = mode.duplicate()
         matrix.mult(mode, image)
         assert comm.allreduce(np.count_nonzero(abs(image.array) < 1e-12)) > 0.4 * image.getSize()
+
+
+@pytest.mark.parametrize("noise", [1e-16, 1e-32])
+def test_rounding_error_on_the_diagonal_sets_no_scale(comm, noise, monkeypatch):
+    """One velocity of Stokes loses its stiffness, and only the pressures hold it."""
+    from hybridc_runtime.parallel.linear_solver import PetscSolver
+
+    seen, build = [], PetscSolver.__init__
+    monkeypatch.setattr(
+        PetscSolver, "__init__", lambda *given: seen.append((given[1].copy(), given[2])) or build(*given)
+    )
+    example("stokes_hho", dim=2, k=1).Solver(hc.meshes.voronoi_square(4), comm=comm).solve(f=[y, 0], g=0)
+    share, modes = seen[0]
+    layout, entries = modes.layout, share.tocoo()
+    is_velocity = layout.summed(share.diagonal()) > 1e-6
+    is_limp = np.zeros(layout.free)
+    is_limp[np.argmax((abs(share) @ ~is_velocity * is_velocity)[: layout.owned])] = comm.rank == 0
+    is_limp, row, column = layout.summed(is_limp) > 0, entries.row, entries.col
+    entries.data = entries.data * np.where(
+        (is_limp[row] | is_limp[column]) & is_velocity[row] & is_velocity[column], noise, 1
+    )
+    share, exact = entries.tocsr(), layout.summed(np.random.default_rng(comm.rank).random(layout.free))
+    assert PetscSolver(share, modes, {}, None).solve(share @ exact) == pytest.approx(exact, abs=1e-8)

@@ -9,7 +9,8 @@ import numpy as np
 from hybridc_runtime.parallel.coarsening import RankModes
 from hybridc_runtime.parallel.libraries import mpi
 from hybridc_runtime.solvers import accuracy
-from hybridc_runtime.solvers.accuracy import LAG, ROUNDING, Residual
+from hybridc_runtime.solvers.accuracy import LAG, ROUNDING, UNSCALED_RESIDUAL, Residual
+from hybridc_runtime.solvers.balancing import UNEVEN, extremes
 from hybridc_runtime.solvers.krylov import EPSILON, Operator
 
 
@@ -26,6 +27,9 @@ class Accuracy:
         self._signs = np.random.default_rng(self._comm.rank).choice([-1.0, 1.0], len(columns))
         low, high = self._extremes(self._columns)
         self._has_contrast = bool((high[high > 0] ** 2 > accuracy.HIGH_CONTRAST * low[high > 0] ** 2).any())
+        low, high = (np.array(self._comm.allgather(x)) for x in extremes(self._columns, self._component, self._count))
+        is_uneven = (high.max(axis=0) > UNEVEN * low.min(axis=0)).any()
+        self._evening = high.max(axis=0)[self._component] / self._columns if is_uneven else None
         self._is_settled = False  # whether it has warned, or found a wide margin
 
     def _lengths(self, *vectors: np.ndarray) -> np.ndarray:
@@ -43,17 +47,31 @@ class Accuracy:
 
     def residual(self, rhs: np.ndarray, x: np.ndarray, tolerance: float) -> Residual:
         vector = rhs - self._multiply(x)
-        lefts, loads, sizes = parts = self._lengths(vector, rhs, x)
-        left, load, size = np.linalg.norm(parts, axis=1)
+        left, load, size = np.linalg.norm(self._lengths(vector, rhs, x), axis=1)
         whole = Residual(vector, left / (load or 1), size / (load or 1), left <= ROUNDING * (size + load), 0.0)
-        if not self._has_several or not whole.size < 1e-4:
+        if (not self._has_several and self._evening is None) or not whole.size < 1e-4:
             return whole
-        allowed, lags = LAG * max(tolerance, 0 if whole.is_rounding else whole.size, ROUNDING), np.zeros(self._count)
+        allowed = LAG * max(tolerance, 0 if whole.is_rounding else whole.size, ROUNDING)
+        lags = self._lags(rhs, x, vector, 1.0, allowed)
+        if self._evening is not None:  # a few rows with huge scales would hide all the others
+            lags = np.maximum(lags, self._lags(rhs, x, vector, self._evening, max(allowed, UNSCALED_RESIDUAL)))
+        return whole._replace(vector=vector * (lags > 0)[self._component], lagging=lags.max()) if lags.any() else whole
+
+    def _lags(
+        self, rhs: np.ndarray, x: np.ndarray, residual: np.ndarray, weights: np.ndarray | float, allowed: float
+    ) -> np.ndarray:
+        """Each component's relative residual, with rows weighted, or 0 if it is allowed or rounding explains it."""
+        (lefts, loads, sizes), lags = (
+            self._lengths(weights * residual, weights * rhs, weights * x),
+            np.zeros(self._count),
+        )
+        if np.ndim(weights):  # a bad scale makes the diagonal a bad guide to the terms of a row
+            sizes = self._lengths(weights * self._multiply(self._signs * x))[0]
         for i in np.flatnonzero(lefts > allowed * loads + LAG * ROUNDING * sizes):
-            drive = loads[i] + self._lengths(self._multiply(self._signs * x * (self._component != i)))[0, i]
+            drive = loads[i] + self._lengths(weights * self._multiply(self._signs * x * (self._component != i)))[0, i]
             if drive and lefts[i] > allowed * drive + LAG * ROUNDING * sizes[i]:
                 lags[i] = lefts[i] / drive
-        return whole._replace(vector=vector * (lags > 0)[self._component], lagging=lags.max()) if lags.any() else whole
+        return lags
 
     def warn_if_spoilt(self, rhs: np.ndarray, x: np.ndarray, solve_roughly: Callable[[np.ndarray], np.ndarray]) -> None:
         """With a unit diagonal, |A| |x| is about 2 |x|."""

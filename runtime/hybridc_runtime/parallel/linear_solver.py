@@ -46,7 +46,7 @@ class PetscSolver:
             return
         if not on_all(self._comm, np.isfinite(share.data).all()):
             raise SolveError("The global matrix holds NaN or infinity. Check the coefficients and the form.")
-        scaling = equilibrate(layout, share, modes.labels[0, : layout.free], len(modes.fields))
+        scaling = equilibrate(share, modes)
         self._random, self._solves = np.random.default_rng(self._comm.rank), 0
         self._transposed: PetscSolver | None = None
         with using_petsc():

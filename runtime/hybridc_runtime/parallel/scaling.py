@@ -7,7 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from hybridc_runtime.parallel.coarsening import RankModes
+from hybridc_runtime.parallel.collective import on_all
 from hybridc_runtime.parallel.layout import Layout
+from hybridc_runtime.solvers.balancing import Balance, Magnitudes, balance_if_doubtful
+from hybridc_runtime.solvers.scaling import HEAVY_ROW
 
 _SAMPLE_ROWS = 500
 _OVERWHELMING = 10.0  # a_ij a_ji / (a_ii a_jj) is at most 1 in a definite matrix
@@ -21,14 +25,47 @@ class Scaling(NamedTuple):
     is_constraint: np.ndarray
 
 
-def equilibrate(layout: Layout, share: sp.csr_matrix, fields: np.ndarray, field_count: int) -> Scaling:
-    """`share` is the rank's share of the matrix, and `fields` the field of each of its rows."""
+def equilibrate(share: sp.csr_matrix, modes: RankModes) -> Scaling:
+    """`share` is the rank's share of the matrix."""
+    layout, magnitudes = modes.layout, _magnitudes(share, modes)
     diagonal = layout.summed(share.diagonal())
-    is_constraint = _constraint_fields(layout, share, diagonal, fields, field_count)[fields]
+    scaling = _scale_in_layers(share, modes, diagonal, None)
+    is_light = np.abs(scaling.rows) * magnitudes.times(scaling.columns) <= HEAVY_ROW
+    if on_all(layout.comm, (is_light & (diagonal != 0) & ~scaling.is_constraint).all()):
+        return scaling
+    balance = balance_if_doubtful(magnitudes, np.abs(scaling.rows), scaling.columns)
+    if balance is None:
+        return scaling
+    return _scale_in_layers(share, modes, np.where(balance.is_faint(diagonal), 0, diagonal), balance)
+
+
+def _magnitudes(share: sp.csr_matrix, modes: RankModes) -> Magnitudes:
+    layout, sizes = modes.layout, sp.csr_matrix((np.abs(share.data), share.indices, share.indptr), share.shape)
+    width = 1 + max(component for _, component in modes.blocks)
+    return Magnitudes(
+        lambda x: layout.summed(sizes @ x),
+        lambda x: layout.summed(sizes.T @ x),
+        modes.labels[0, : layout.free].astype(np.intp) * width + modes.labels[1, : layout.free],
+        width * len(modes.fields),
+        layout.own_rows(np.arange(layout.free)),
+        lambda values: np.array(layout.comm.allgather(values)),
+    )
+
+
+def _scale_in_layers(share: sp.csr_matrix, modes: RankModes, diagonal: np.ndarray, balance: Balance | None) -> Scaling:
+    """A `balance` gives the scales that only entries which may be rounding error would set."""
+    layout, fields = modes.layout, modes.labels[0, : modes.layout.free]
+    is_constraint = _constraint_fields(layout, share, diagonal, fields, len(modes.fields))[fields]
     is_border = np.arange(layout.free) >= layout.sparse
     columns = _inverse_root(np.abs(diagonal)) * ~(is_constraint | is_border)
     rows = np.copysign(columns, diagonal)
+    spare_rows, spare_columns = balance.scales(modes.assembler.symmetric) if balance else np.ones((2, layout.free))
+    if balance:
+        is_bare = (columns == 0) & ~(is_constraint | is_border)
+        rows[is_bare], columns[is_bare] = spare_rows[is_bare], spare_columns[is_bare]
     for layer in (is_constraint, is_border):
+        if balance:
+            layer = layer & (balance.leans_on(columns > 0) | (diagonal != 0))
         if not layout.comm.allreduce(layer.any()):
             continue
         across = share[layer] @ sp.diags(columns)
@@ -39,8 +76,7 @@ def equilibrate(layout: Layout, share: sp.csr_matrix, fields: np.ndarray, field_
         own = np.abs(diagonal[layer])
         columns[layer] = _inverse_root(column_squares + own)
         rows[layer] = np.copysign(_inverse_root(row_squares + own), schur - diagonal[layer])
-    rows[rows == 0] = columns[columns == 0] = 1
-    return Scaling(rows, columns, is_constraint)
+    return Scaling(np.where(rows, rows, spare_rows), np.where(columns, columns, spare_columns), is_constraint)
 
 
 def _inverse_root(values: np.ndarray) -> np.ndarray:

@@ -9,12 +9,14 @@ import numpy as np
 
 from hybridc_runtime.errors import SolveError, warn
 from hybridc_runtime.solvers.algebra import norm
+from hybridc_runtime.solvers.balancing import Scales
 from hybridc_runtime.solvers.krylov import EPSILON
 from hybridc_runtime.solvers.singularity import ADVICE
 from hybridc_runtime.solvers.system import System
 
 ROUNDING = 4 * EPSILON  # the residual of a stable solve, relative to the terms that it sums
 LAG = 100.0  # a component is neglected if its relative residual is this many times that of the whole
+UNSCALED_RESIDUAL = 1e-9  # is allowed in any case, since the solvers work on the scaled one
 
 # Rounding spoils a field if it may move it by this share of its range. A nearly constant field is judged as if its
 # range were FLAT times its size. So nothing is spoilt if the least singular value is above SUSPICIOUS.
@@ -42,12 +44,25 @@ class Residual(NamedTuple):
 def residual_of(system: System, rhs: np.ndarray, x: np.ndarray, tolerance: float) -> Residual:
     """One norm hides a small field beside a large one, so each component is also held against what drives it."""
     rows, vector = system.scaling.rows, system.residual(rhs, x)
-    scaled = rows * vector, rows * rhs, x / system.scaling.columns
-    left, load, size = map(length, scaled)
+    left, load, size = map(length, (rows * vector, rows * rhs, x / system.scaling.columns))
     whole = Residual(vector, left / (load or 1), size / (load or 1), left <= ROUNDING * (size + load), 0.0)
-    if system.has_one_component or not (whole.is_rounding or whole.size < 1e-4):
+    if (system.has_one_component and system.evened_scales is None) or not (whole.is_rounding or whole.size < 1e-4):
         return whole
-    component, allowed = system.component, LAG * max(tolerance, 0 if whole.is_rounding else whole.size, ROUNDING)
+    allowed = LAG * max(tolerance, 0 if whole.is_rounding else whole.size, ROUNDING)
+    lags = _lags(system, rhs, x, vector, (rows, system.scaling.columns), allowed)
+    if system.evened_scales is not None:  # a few rows with huge scales would hide all the others
+        lags = np.maximum(lags, _lags(system, rhs, x, vector, system.evened_scales, max(allowed, UNSCALED_RESIDUAL)))
+    if not lags.any():
+        return whole
+    return whole._replace(vector=vector * (lags > 0)[system.component], lagging=float(lags.max()))
+
+
+def _lags(
+    system: System, rhs: np.ndarray, x: np.ndarray, residual: np.ndarray, scales: Scales, allowed: float
+) -> np.ndarray:
+    """Each component's relative residual under these scales, or 0 if it is allowed or rounding explains it."""
+    component, (rows, columns) = system.component, scales
+    scaled = rows * residual, rows * rhs, x / columns
     lefts, loads, sizes = (np.sqrt(np.bincount(component, (part * part.conj()).real)) for part in scaled)
     lags = np.zeros(len(lefts))
     is_doubtful = lefts > allowed * loads + LAG * ROUNDING * sizes
@@ -59,7 +74,7 @@ def residual_of(system: System, rhs: np.ndarray, x: np.ndarray, tolerance: float
         drive = loads[i] + length(rows * system.matrix.multiply_absolute(np.abs(x) * ~is_own) * is_own)
         if drive and lefts[i] > allowed * drive + LAG * ROUNDING * sizes[i]:
             lags[i] = lefts[i] / drive
-    return whole._replace(vector=vector * (lags > 0)[component], lagging=float(lags.max())) if lags.any() else whole
+    return lags
 
 
 def check_residual(name: str, residual: Residual, tolerance: float) -> None:
@@ -72,8 +87,8 @@ def check_residual(name: str, residual: Residual, tolerance: float) -> None:
         warn(f"{text}, which may exceed the discretisation error.")
     elif residual.lagging > 1e-6:
         warn(
-            f"The linear solver ({name}) left a relative residual of {residual.lagging:.1e} in a field that is small "
-            "beside the others, so that field may be wrong. Use linear_solver='direct', or other units."
+            f"The linear solver ({name}) left a relative residual of {residual.lagging:.1e} in a field or region that "
+            "is small beside the others, so it may be wrong there. Use linear_solver='direct', or other units."
         )
 
 

@@ -14,7 +14,14 @@ import scipy.sparse as sp
 
 from hybridc_runtime.errors import CompileError, DataError, SolveError, warn
 from hybridc_runtime.solvers import costs
-from hybridc_runtime.solvers.accuracy import check_residual, length, may_be_spoilt, residual_of, warn_if_spoilt
+from hybridc_runtime.solvers.accuracy import (
+    SUSPICIOUS,
+    check_residual,
+    length,
+    may_be_spoilt,
+    residual_of,
+    warn_if_spoilt,
+)
 from hybridc_runtime.solvers.algebra import Algebra
 from hybridc_runtime.solvers.compiled import CompiledAlgebra
 from hybridc_runtime.solvers.direct import Direct, Memory
@@ -32,7 +39,7 @@ Method = str | Callable[[sp.csr_matrix, np.ndarray], np.ndarray]
 METHODS = ("auto", "direct", "iterative")
 UNNOTICED_SECONDS = 0.05
 SHARED_ENTRIES = 40_000  # fewer do not pay for starting a thread
-REFINEMENTS = 8
+REFINEMENTS, BLIND_REFINEMENTS = 8, 3
 ROUGH_TOLERANCE = 1e-3  # for an estimate of the error
 
 
@@ -177,6 +184,11 @@ class LinearSolver:
     def _finish(self, rhs: np.ndarray, x: np.ndarray, tolerance: float | None) -> tuple[np.ndarray, int, float]:
         """Refine and check a solution. Also returns the iterations that this took, and the relative residual."""
         system, enough, iterations = self._system, tolerance or 0.0, 0
+        if isinstance(self._route, Direct) and system.scaling.depth.any() and (system.smallest or 1) < SUSPICIOUS:
+            # A weakly held pressure magnifies a residual that is rounding beside the pressure, though not beside the
+            # terms of its constraint. Refinement makes each row's residual small beside its own terms (Skeel).
+            for _ in range(BLIND_REFINEMENTS):
+                x = x + self._solve(system.matrix.residual(rhs, x), tolerance)[0]
         residual = residual_of(system, rhs, x, enough)
         for _ in range(0 if callable(self._method) else REFINEMENTS):
             is_done = residual.is_rounding or residual.size <= enough or not isinstance(self._route, Direct)

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import scipy.sparse as sp
 
 from hybridc_runtime.errors import SolveError
 from hybridc_runtime.solvers.algebra import Matrix
+from hybridc_runtime.solvers.balancing import Balance, Magnitudes, balance_if_doubtful
 from hybridc_runtime.solvers.structure import Structure, Unknowns
 
-# a_ij a_ji / (a_ii a_jj) is at most 1 in a definite matrix; past this, one of the two diagonals is as good as zero.
-OVERWHELMING_COUPLING = 1e8
 HEAVY_ROW = 100.0  # a sum of scaled entries that is not just many of order 1
 
 
@@ -52,24 +52,54 @@ def equilibrate(operator: Matrix, structure: Structure) -> Scaling:
         raise SolveError("The global matrix holds NaN or infinity. Check the coefficients and the form.")
     if scaling.columns.all() and heaviest <= HEAVY_ROW:
         return scaling
-    unknowns = structure.unknowns()
+    unknowns, symmetric = structure.unknowns(), structure.symmetric
     is_global = np.repeat(unknowns.node_entity_dim < 0, np.diff(unknowns.node_starts))
-    scaling.rows[is_global] = scaling.columns[is_global] = 0
-    if heaviest > OVERWHELMING_COUPLING**0.5:
-        noise = _negligible_diagonals(matrix, scaling, unknowns.field, structure.symmetric)
-        scaling.rows[noise] = scaling.columns[noise] = 0
-    if heaviest > HEAVY_ROW and not structure.symmetric:
-        _balance_components(operator, scaling, component_numbers(unknowns))
-    # Global numbers come last, or round-off in their other blocks would set their scale.
-    for depth, held_back in ((1, is_global), (2, is_global), (3, False), (3, False)):
-        chosen = np.flatnonzero((scaling.columns == 0) & ~np.asarray(held_back))
-        _scale_constraints(matrix, scaling, chosen, depth, structure.symmetric)
-    left = np.flatnonzero(scaling.columns == 0)
-    if len(left):
-        scaling.rows[left] = scaling.columns[left] = 1 / np.sqrt(np.abs(matrix[left].data).max(initial=0) or 1.0)
+    component = component_numbers(unknowns)
+    transpose = cache(lambda: operator.multiply_absolute if symmetric else abs(matrix).T.dot)
+    magnitudes = Magnitudes(operator.multiply_absolute, lambda x: transpose()(x), component, int(component.max()) + 1)
+    is_lopsided = heaviest > HEAVY_ROW and not symmetric
+    _scale_in_layers(operator, scaling, is_global, component if is_lopsided else None, symmetric, None)
+    balance = balance_if_doubtful(magnitudes, np.abs(scaling.rows), scaling.columns)
+    if balance is not None:
+        scaling = diagonal_scaling(np.where(balance.is_faint(operator.diagonal()), 0, operator.diagonal()))
+        _scale_in_layers(operator, scaling, is_global, None if symmetric else component, symmetric, balance)
     if _row_sums(operator, scaling, scaling.columns)[~is_global].max(initial=0) > HEAVY_ROW:
         _shrink_large_entries(matrix, scaling)
     return scaling
+
+
+def _scale_in_layers(
+    operator: Matrix,
+    scaling: Scaling,
+    is_global: np.ndarray,
+    component: np.ndarray | None,
+    symmetric: bool,
+    balance: Balance | None,
+) -> None:
+    """Extend the scales of the diagonal to the rows without one. `component` asks for its couplings to be evened out.
+
+    A `balance` keeps entries that may be rounding error from setting a scale.
+    """
+    matrix = operator.csr
+    scaling.rows[is_global] = scaling.columns[is_global] = 0
+    if component is not None:
+        _balance_components(operator, scaling, component)
+    # Global numbers come last, or round-off in their other blocks would set their scale.
+    for depth, held_back in ((1, is_global), (2, is_global), (3, False), (3, False)):
+        is_open = (scaling.columns == 0) & ~np.asarray(held_back)
+        scaling.depth[is_open] = depth
+        if balance is not None and is_open.any():
+            is_open &= balance.leans_on(scaling.columns > 0)
+        _scale_constraints(matrix, scaling, np.flatnonzero(is_open), symmetric)
+    left = np.flatnonzero(scaling.columns == 0)
+    if not len(left):
+        return
+    if balance is None:
+        scaling.rows[left] = scaling.columns[left] = 1 / np.sqrt(np.abs(matrix[left].data).max(initial=0) or 1.0)
+        return
+    (rows, columns), diagonal = balance.scales(symmetric), operator.diagonal()[left]
+    scaling.rows[left], scaling.columns[left] = np.copysign(rows[left], diagonal.real), columns[left]
+    scaling.depth[left[(diagonal != 0) & ~is_global[left]]] = 0
 
 
 def component_numbers(unknowns: Unknowns) -> np.ndarray:
@@ -92,19 +122,6 @@ def _rows_and_columns(
     return rows, rows.conj(copy=False) if symmetric else matrix[:, chosen].T.tocsr()
 
 
-def _negligible_diagonals(matrix: sp.csr_matrix, scaling: Scaling, field: np.ndarray, symmetric: bool) -> np.ndarray:
-    """Units decide which side of an overwhelming coupling looks small, but a constraint has the fewer unknowns."""
-    sizes = np.bincount(field).take(field)
-    chosen = np.flatnonzero(sizes < sizes.max())
-    across, down = (
-        rescaled(part, scaling.columns[chosen], scaling.columns)
-        for part in _rows_and_columns(matrix, chosen, symmetric)
-    )
-    coupling = abs(across.multiply(down)).tocoo()
-    here = chosen[coupling.row]
-    return here[(coupling.data > OVERWHELMING_COUPLING) & (sizes[here] < sizes[coupling.col])]
-
-
 def _balance_components(operator: Matrix, scaling: Scaling, component: np.ndarray) -> None:
     """A unit diagonal leaves one factor free for each component: its equations times t, and its unknowns too.
 
@@ -125,9 +142,7 @@ def _balance_components(operator: Matrix, scaling: Scaling, component: np.ndarra
     scaling.columns[:] /= factors[component]
 
 
-def _scale_constraints(
-    matrix: sp.csr_matrix, scaling: Scaling, chosen: np.ndarray, depth: int, symmetric: bool
-) -> None:
+def _scale_constraints(matrix: sp.csr_matrix, scaling: Scaling, chosen: np.ndarray, symmetric: bool) -> None:
     """Give the chosen rows and columns unit length against those that have their scale."""
     if not len(chosen):
         return
@@ -139,7 +154,6 @@ def _scale_constraints(
     sign = np.where(_row_products(across, down) > 0, -1.0, 1.0)
     scaling.rows[chosen[reached]] = sign[reached] / row_length[reached]
     scaling.columns[chosen[reached]] = 1 / column_length[reached]
-    scaling.depth[chosen] = depth
 
 
 def _row_products(first: sp.csr_matrix, second: sp.csr_matrix) -> np.ndarray:

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from hybridc_runtime.solvers.algebra import Algebra, Matrix
+from hybridc_runtime.solvers.balancing import UNEVEN, Scales, extremes
 from hybridc_runtime.solvers.bordering import find_border
 from hybridc_runtime.solvers.factors import is_symmetric
 from hybridc_runtime.solvers.scaling import Scaling, component_numbers, equilibrate
@@ -41,6 +42,17 @@ class System:
     @cached_property
     def component(self) -> np.ndarray:
         return component_numbers(self.structure.unknowns())
+
+    @cached_property
+    def evened_scales(self) -> Scales | None:
+        """Each component's largest scales, which only take out its unit. None if they are much like the scaling's."""
+        scales = np.abs(self.scaling.rows), self.scaling.columns
+        if all(each.max() <= UNEVEN * each.min() for each in scales):
+            return None
+        bounds = [extremes(each, self.component, int(self.component.max()) + 1) for each in scales]
+        if all((high <= UNEVEN * low).all() for low, high in bounds):
+            return None
+        return bounds[0][1][self.component], bounds[1][1][self.component]
 
     @cached_property
     def border(self) -> np.ndarray:
