@@ -58,15 +58,19 @@ def test_agrees_with_a_dense_solve_in_any_units(where, noise, method):
 
 def test_a_bad_scaling_does_not_hide_a_wrong_solution(monkeypatch):
     case = stokes(meshes.voronoi_square(4), "left", False)
-    diagonal = np.where(case.structure.unknowns().field == 1, case.matrix.diagonal(), 1)
-    diagonal[0] = 1e-32
+    unknowns = case.structure.unknowns()
+    diagonal = np.where(unknowns.field == 1, case.matrix.diagonal(), 1)
+    is_wrong = (unknowns.field == 1) & (unknowns.component == 0)
+    loud = np.argmax(is_wrong)
+    diagonal[loud], is_wrong[loud] = 1e-32, False
     monkeypatch.setattr(system, "equilibrate", lambda *_: diagonal_scaling(diagonal))
     monkeypatch.setattr("hybridc_runtime.solvers.linear_solver.UNNOTICED_SECONDS", 0)
     monkeypatch.setattr("hybridc_runtime.solvers.linear_solver.check_known_modes", lambda _: None)
     monkeypatch.setattr("hybridc_runtime.solvers.linear_solver.may_be_spoilt", lambda *_: False)
     dense, rhs = case.matrix.toarray(), np.ones(len(diagonal))
-    is_wrong = (np.arange(len(rhs)) > 0) & (case.structure.unknowns().component == 0) & (diagonal != 1)
-    solver = case.prepare(lambda *_: np.linalg.solve(dense, rhs + is_wrong))
+    x = np.linalg.solve(dense, rhs + is_wrong)
+    rhs[loud] = (case.matrix @ x)[loud]
+    solver = case.prepare(lambda *_: x)
     with pytest.warns(HybridcWarning, match="residual"):
         solver.solve(rhs)
     assert solver.info["residual"] > 1e-3
