@@ -110,14 +110,14 @@ def test_points_are_judged_at_the_precision_of_their_type(rebuilt, assert_sound)
         assert_sound(rebuilt(mesh, singles.astype(float)), 1, 6)
 
 
-@pytest.mark.parametrize("plane", [meshes.unit_square(5, "quad"), meshes.voronoi_square(3)], ids=["quads", "hexagons"])
+@pytest.mark.parametrize("box", [meshes.unit_cube(6, "hex"), meshes.extrude(meshes.voronoi_square(3), 3)], ids=str)
 @pytest.mark.parametrize("axes", [[0, 1, 2], [2, 0, 1]])
-def test_thin_folded_layers_do_not_overlap(plane, axes, assert_sound):
+def test_thin_folded_layers_do_not_overlap(box, axes, assert_sound):
     def fold(x):
         return np.array([1e3 * x[0], 1e3 * x[1], x[2] + 10 * np.sin(3 * x[0]) * np.cos(4 * x[1])])[axes]
 
     with pytest.warns(HybridcWarning, match="warped"):
-        assert_sound(meshes.extrude(plane, 3).transformed(fold), 1e6)
+        assert_sound(box.transformed(fold), 1e6)
 
 
 def test_warped_faces_may_share_two_edges(assert_sound):

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from ..arrays import frozen, norm
 from ..errors import DataError, MeshError
 from ..ragged import Ragged
-from . import construction, curved_rules, curving, derived, geometry, incidence, inputs, periodicity, pictures, tags
+from . import construction, derived, geometry, incidence, inputs, periodicity, pictures, tags
 from .cell_data import CellData
 from .curves import Curves
 from .rounding import Rounding
@@ -269,8 +269,11 @@ class Mesh:
     @cached_property
     def facet_areas(self) -> np.ndarray:
         """The length or area of each facet."""
-        areas = norm(self._facet_moments[0].T) if self.curves is None else curved_rules.true_areas(self, self.curves)
-        return frozen(areas, np.float64)
+        if self.curves is None:
+            return frozen(norm(self._facet_moments[0].T), np.float64)
+        from .curved_rules import true_areas
+
+        return frozen(true_areas(self, self.curves), np.float64)
 
     @cached_property
     def facet_normals(self) -> np.ndarray:
@@ -295,7 +298,9 @@ class Mesh:
     @cached_property
     def _cell_moments(self) -> tuple[np.ndarray, np.ndarray]:
         if self.curves is not None:
-            volumes, centroids = curved_rules.true_moments(self, self.curves)
+            from .curved_rules import true_moments
+
+            volumes, centroids = true_moments(self, self.curves)
         elif self.dim == 2:
             volumes, centroids = geometry.polygon_moments(self.points, self.faces(2, 0))
         else:
@@ -367,6 +372,8 @@ class Mesh:
         Example:
             `mesh.transformed(lambda x: [3 * x[0], x[1]])`
         """
+        from . import curving
+
         derived.refuse_periodic(self, "transformed")
         move = partial(derived.mapped, f)
         skeleton = derived.with_points(self, move(self.points))
@@ -382,6 +389,8 @@ class Mesh:
         Example:
             `disk = polygon.curved("boundary", lambda x: x[0] ** 2 + x[1] ** 2 - 1)`
         """
+        from . import curving
+
         return curving.curved(self, tags, level_set)
 
     def periodic(self, tag_a: Tags, tag_b: Tags) -> Mesh:

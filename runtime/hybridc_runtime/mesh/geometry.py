@@ -36,7 +36,14 @@ def facet_moments(points: np.ndarray, loops: Ragged) -> tuple[np.ndarray, np.nda
         size = dot(total, total)
         moment = (dot(doubled, total[:, None]) * (spokes[:, :-1] + spokes[:, 1:])).sum(axis=1)
         vectors[rows] = total.T / 2
-        centres[rows] = (moment / (3 * np.where(size == 0, 1, size))).T
+        size[size == 0] = 1
+        centre = moment / (3 * size)
+        if len(positions) > 3:
+            # A warped loop is taken at the height of its vertices' mean, which does not depend on where it starts.
+            # Otherwise a thin cell between two such loops could seem to be inside out.
+            lifts = dot(spokes.sum(axis=1) / len(positions) - centre, total) / size
+            centre += total * np.where(lifts**4 * size > 1e-24, lifts, 0)
+        centres[rows] = centre.T
     return vectors, centres
 
 
