@@ -3,6 +3,11 @@
 #define HYBRIDC_ASSEMBLY_H
 #include "factors.h"
 
+/* Where a vector of items has its `size` numbers that depend on the mesh alone. */
+HC_INLINE vec *hc_tables(const hc_call *call, int64_t first, int64_t size, vec *otherwise) {
+    return call->tables ? (vec *)call->tables + first / HC_LANES * size : otherwise;
+}
+
 void hc_gather_state(const hc_call *call, int64_t first, vec *local);
 void hc_gather_second(const hc_call *call, int64_t first, vec *local);
 

@@ -121,6 +121,8 @@ typedef struct {
     double **updates;      /* the same, to be written */
     int32_t transposed;    /* the kept factors stand for the transposed matrix */
     int64_t done;          /* items of the chunk before `begin`, where it runs in parts */
+    double *tables;        /* null, or where a kernel keeps what depends on the mesh alone, for the whole group */
+    int32_t tables_filled;
 } hc_call;
 
 enum hc_operation {

@@ -32,6 +32,7 @@ class Emitter:
         self.prologue: dict[str, list[str]] = {}  # what fills a buffer once, before the first items
         self.block = self.batch = Block("for (int64_t first = call->begin; first < call->end; first += HC_LANES)")
         self.scalar = ScalarPrinter(self.inputs, self.batch, self._first_entry)
+        self._tables, self.table_size = Block(), Size()
         self.places: dict[Matrix, Place] = {}
         self.flops, self._loops = Size(), tuple[Site, ...]()
 
@@ -47,6 +48,22 @@ class Emitter:
         yield
         outer.add(block)
         self.block = outer
+
+    @contextmanager
+    def filling_tables(self) -> Iterator[None]:
+        """What is written here is skipped once the runtime holds the tables, so nothing may be hoisted out of it."""
+        batch, scalar = self.batch, self.scalar
+        self.batch = self.block = Block("if (!call->tables_filled)")
+        self.scalar = ScalarPrinter(self.inputs, self.batch, self._first_entry)
+        batch.add(self._tables)
+        yield
+        batch.add(*[self.batch] * bool(self.batch.body))
+        scalar.has_roots |= self.scalar.has_roots
+        self.batch, self.block, self.scalar = batch, batch, scalar
+
+    def keep(self, name: str, size: Size) -> None:
+        self._tables.add(f"vec *const {name} = tables + {self.table_size};".replace(" + 0;", ";"))
+        self.table_size += size
 
     def only_if(self, condition: str) -> AbstractContextManager[None]:
         return self._inside(Block(f"if ({condition})")) if condition else nullcontext()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Container, Iterable
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from itertools import groupby
@@ -57,6 +57,7 @@ class KernelFunction:
         for root in roots:
             for step in self.schedule.steps_for(root.matrix):
                 self._wanted_for[step].add(root.flags)
+        self._needs_to_fill: dict[int, set[str]] = {}  # of the geometry, by side
         self._done: set[Step] = set()
         self._buffers: dict[Step, list[str]] = {}
         self._readers = Counter(step for root in kernel.roots for step in self.schedule.inputs_of_root(root))
@@ -78,24 +79,36 @@ class KernelFunction:
             out.batch.add(call(f"hc_gather_{name}", "call", "first", out.workspace.take(self.size, name)) + ";")
         if kernel.matrix is not None:
             self._emit_matrix()
+        elif kernel.vector is not None:
+            self._emit_tables()
         if kernel.vector is not None:
             self._emit_vector(kernel.vector)
         if kernel.export is not None and kernel.export.length:
             self._emit_root(kernel.export.column, comment("The result"), partial(self._emit_export, kernel.export))
         for update in kernel.updates:
-            self._emit_steps(update)
+            self._emit_steps(self.schedule.steps_for(update))
 
-    def _emit_steps(self, root: Matrix) -> None:
-        for step in (step for step in self.schedule.steps_for(root) if step not in self._done):
+    def _emit_tables(self) -> None:
+        """A vector's kernel may run many times, so what depends on the mesh alone comes first and can be kept."""
+        schedule, inputs = self.schedule, self.out.inputs
+        fixed = dict.fromkeys(step for step in self._wanted_for if schedule.is_fixed(step))
+        kept = {step for root in self.kernel.roots for step in schedule.inputs_of_root(root)}
+        kept |= {read for step in self._wanted_for if step not in fixed for read in schedule.inputs_of_step(step)}
+        with self.out.filling_tables():
+            self._emit_steps(fixed, kept)
+        self._needs_to_fill = {side: needs.copy() for side, needs in inputs.needs.items()}
+        inputs.needs.clear()
+
+    def _emit_steps(self, steps: Iterable[Step], kept: Container[Step] = ()) -> None:
+        for step in (step for step in steps if step not in self._done):
             self._done.add(step)
             first = step[0]
             if isinstance(first, Present):
                 self._place_values(first)
                 continue
             title = comment(self.names.title(first), self.lines.of_operator(self.names.operator(first)))
-            self._buffers[step] = emit_step(
-                self.out, step, title, self.names.identifier, any_of(self._wanted_for[step])
-            )
+            condition = any_of(self._wanted_for[step])
+            self._buffers[step] = emit_step(self.out, step, title, self.names.identifier, condition, step in kept)
             self._release(self.schedule.inputs_of_step(step))
 
     def _place_values(self, values: Present) -> None:
@@ -110,7 +123,7 @@ class KernelFunction:
         out.places[values] = Place.packed(name, values.box, turn)
 
     def _emit_root(self, root: Matrix, title: str, emit: Callable[[], None], *blocks: Dofs) -> None:
-        self._emit_steps(root)
+        self._emit_steps(self.schedule.steps_for(root))
         self.out.batch.add(title)
         with self.out.only_if(any_of([self.presence.flags(*blocks)])):
             emit()
@@ -178,13 +191,18 @@ class KernelFunction:
             self._check(call("hc_export", "call", "first", count_of(export.site), turn, export.length, buffer))
 
     def definition(self) -> Block:
-        out, sides = self.out, sorted(self.out.inputs.needs)
+        out, sides = self.out, sorted({*self.out.inputs.needs, *self._needs_to_fill})
         batch = Block(out.batch.header, [call("hc_place_cell", "call", "first", f"&{CELLS[i]}") + ";" for i in sides])
+        if out.table_size.terms:
+            own = out.workspace.take(out.table_size, "own_tables")
+            batch.add(f"vec *const tables = {call('hc_tables', 'call', 'first', out.table_size, own)};")
         batch.add(*out.batch.body)
         words = set(re.findall(r"\w+", re.sub(r"/\*.*|->\w+", "", str(batch))))
         setup = Block("", ["int64_t used = 0;"])
         for side in sides:
             needs = " | ".join(sorted(out.inputs.needs[side])) or "0"
+            if more := self._needs_to_fill.get(side, set()) - out.inputs.needs[side]:
+                needs += f" | (call->tables_filled ? 0 : {' | '.join(sorted(more))})"
             setup.add(
                 f"hc_cell {CELLS[side]};",
                 call("hc_reserve_cell", "call", "&used", side, needs, f"&{CELLS[side]}") + ";",
@@ -216,8 +234,9 @@ class KernelFunction:
             "blocks": None if kernel.matrix is None else sorted([place[a], place[b]] for a, b in kernel.matrix),
             "export": kernel.export and {"length": kernel.export.length, "site": asdict(kernel.export.site)},
             "support": None if kernel.support is None else [asdict(mask) for mask in kernel.support],
-            "needs": sorted(set().union(*inputs.needs.values())),
+            "needs": sorted(set().union(*inputs.needs.values(), *self._needs_to_fill.values())),
             "flops": [[list(names), factor] for names, factor in self.out.flops.terms],
+            "tables": [[list(names), factor] for names, factor in self.out.table_size.terms],
             "roots": self.out.scalar.has_roots,
             **inputs.lists,
         }

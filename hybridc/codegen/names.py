@@ -23,7 +23,7 @@ def dofs_name(dofs: Dofs) -> str:
 
 
 def _site_name(site: Site) -> str:
-    return "other_" * site.side + "shared_" * site.shared + site.kind
+    return str(site).replace(" ", "_")
 
 
 def _data_in(moments: m.Moments) -> list[str]:

@@ -21,8 +21,13 @@ from hybridc_runtime import monomials
 _TRACE_POINTS = 12  # taken at a time, which makes the sums over them one matrix product
 
 
-def emit_step(out: Emitter, step: Step, title: str, name_of: Callable[[Matrix], str], condition: str) -> list[str]:
-    """Compute and store the nodes of a step, if the C condition holds. Returns the buffers to release later."""
+def emit_step(
+    out: Emitter, step: Step, title: str, name_of: Callable[[Matrix], str], condition: str, is_kept: bool = False
+) -> list[str]:
+    """Compute and store the nodes of a step, if the C condition holds. Returns the buffers to release later.
+
+    What `is_kept` goes among the tables that the runtime may keep from one run to the next.
+    """
     first, box = step[0], out.schedule.needed[step[0]]
     if (values := _constant_values(out, first, box)) is not None:
         buffer = out.workspace.take(len(values) * len(values[0]), name_of(first))
@@ -39,9 +44,12 @@ def emit_step(out: Emitter, step: Step, title: str, name_of: Callable[[Matrix], 
     for member in step:
         rows, columns = (extent(span) for span in out.schedule.needed[member])
         size = rows * (2 * rows + 3) if isinstance(member, m.Factor) else rows * columns
-        buffers.append(out.workspace.take(size * turns))
         places[member] = Place.packed(name_of(member), out.schedule.needed[member], size * turn)
-        out.batch.add(f"vec *const {places[member].buffer} = {buffers[-1]};")
+        if is_kept:
+            out.keep(places[member].buffer, size * turns)
+        else:
+            buffers.append(out.workspace.take(size * turns))
+            out.batch.add(f"vec *const {places[member].buffer} = {buffers[-1]};")
     with out.only_if(condition), out.over(*loops):
         if isinstance(first, m.Moments):
             emit_moments(out, places)

@@ -8,7 +8,7 @@ from typing import Any
 
 from hybridc.ir import matrices as m
 from hybridc.ir.bases import Bases
-from hybridc.ir.leaves import Entry, Evaluated
+from hybridc.ir.leaves import Entry, Evaluated, Sample, Stored, Value
 from hybridc.ir.matrices import FIRST, Box, Interval, Matrix
 from hybridc.ir.sites import Loops, loops_of
 from hybridc.language.node import Node, walk
@@ -47,6 +47,11 @@ class Schedule:
 
     def reads(self, item: Node) -> list[Node]:
         return self._reads[item]
+
+    def is_fixed(self, step: Step) -> bool:
+        """Whether it depends on the mesh alone, and so is the same in every run."""
+        reached = walk(step, lambda item: self._reads[item])
+        return not any(isinstance(item, (m.Present, Sample, Stored, Value)) for item in reached)
 
     def reads_of_root(self, root: Matrix) -> list[Node]:
         return self._roots[root]

@@ -30,7 +30,7 @@ class Site:
         return frozenset([f"each {self.kind} {self.side}"] * self.is_loop)
 
     def __str__(self) -> str:
-        return "shared " * self.shared + self.kind + " of the other cell" * self.side
+        return "other " * self.side + "shared " * self.shared + self.kind
 
 
 @dataclass(frozen=True)

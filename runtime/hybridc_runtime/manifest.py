@@ -64,6 +64,7 @@ class ExportEntry(TypedDict):
 
 class _LaterKernelKeys(TypedDict, total=False):
     states: list[int]  # those that it reads
+    tables: list[tuple[list[str], float]]  # how many numbers it can keep for an item, as a polynomial in the counts
     roots: bool  # NaN may mean that a root failed
 
 
@@ -168,7 +169,6 @@ class TimeEntry(TypedDict):
     explicit_steady_data: list[str]  # nor this, where a scheme evaluates M
     has_explicit: bool
     implicit_linear: bool  # M and A are affine
-    implicit_data: list[str]  # what their matrix depends on
     mass_linear: bool  # so is an explicit stage
     implicit_data: list[str]  # what the matrix depends on without E
     stage_data: list[str]  # what the matrix of an explicit stage depends on

@@ -15,6 +15,7 @@ from hybridc_runtime.assembly.binding import Bound
 from hybridc_runtime.assembly.chunks import Job, NeedsPivoting, singular_block
 from hybridc_runtime.assembly.groups import Group, groups_for
 from hybridc_runtime.assembly.inputs import Inputs, Setup
+from hybridc_runtime.assembly.kept_tables import KeptTables
 from hybridc_runtime.assembly.local_tables import entities_at
 from hybridc_runtime.assembly.manifest import Kernel
 from hybridc_runtime.assembly.memory import aligned_empty, aligned_parts
@@ -51,6 +52,7 @@ class Assembler:
         self.symmetric = all(kernel.symmetric for kernel in self.compiled.family("assemble"))
         self._groups: dict[Kernel, list[Group]] = {}
         self._setups: dict[Kernel, Setup] = {}
+        self._tables = KeptTables()
         self._last_fixed: tuple[Bound, np.ndarray] | None = None
         self._pattern: Pattern | None = None
         self._lock = threading.RLock()
@@ -150,9 +152,9 @@ class Assembler:
         """The vector of a family of kernels, such as "load" or "mass", condensed if an operator is given."""
         vector = np.zeros(self.numbering.size)
         jobs = list(self._jobs(name, data, self.pattern.system(vector=vector), _states(state, second)))
-        self._run(
-            jobs, operator.factors if operator else {}, _settings(operator) if operator else {}, "assembling the load"
-        )
+        factors, settings = (operator.factors, _settings(operator)) if operator else ({}, {})
+        with self._tables.lent_to(jobs):
+            self._run(jobs, factors, settings, "assembling the load")
         vector[self.numbering.void] = 0
         return vector
 

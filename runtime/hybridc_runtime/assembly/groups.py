@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
+import math
+from collections.abc import Iterable, Iterator
 from functools import reduce
 from typing import Any
 
@@ -105,6 +106,12 @@ class Group:
             return self.view.most_facet_simplices
         facets = (self.view.mesh.cell_facets.take(side).values for side in self.cells)
         return max(self.view.facet_simplices.take(each).max() for each in facets)
+
+    def evaluate(self, polynomial: Iterable[tuple[list[str], float]], **values: int) -> float:
+        """One of the manifest's polynomials in the counts of an item's entities, and in these other values."""
+        for prefix, counts in zip(("", "other_"), self.counts):
+            values |= {prefix + name: count for name, count in zip(("facets", "edges", "vertices"), counts)}
+        return sum(factor * math.prod(values[name] for name in names) for names, factor in polynomial)
 
     def name(self, item: int) -> str:
         cells = self.cells[:, item]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
@@ -22,11 +21,6 @@ from hybridc_runtime.quadrature import simplex_rule
 
 Points = tuple[int, int | None]  # a rule and a side; with no side, both must agree
 _CURVED = 8  # added to the kind of entity for hc_points
-_COUNTS = {
-    prefix + name: (side, kind)
-    for side, prefix in enumerate(("", "other_"))
-    for kind, name in enumerate(("facets", "edges", "vertices"))
-}
 
 
 class Setup:
@@ -65,15 +59,9 @@ class Setup:
 
     def flops(self, group: Group) -> float:
         """The compiler's count for one item. Where entities differ in their number of simplices, the largest counts."""
-
-        def value(name: str) -> int:
-            if name in _COUNTS:
-                return group.counts[_COUNTS[name][0]][_COUNTS[name][1]]
-            rule = int(name.removeprefix("points_"))
-            return self.simplices(rule, group) * len(self._rules[rule][1])
-
         if group not in self._flops:
-            self._flops[group] = sum(factor * math.prod(map(value, names)) for names, factor in self.kernel.flops)
+            points = {f"points_{i}": self.simplices(i, group) * len(rule[1]) for i, rule in enumerate(self._rules)}
+            self._flops[group] = group.evaluate(self.kernel.flops, **points)
         return self._flops[group]
 
     def holds(self, mask: Mask, cells: np.ndarray, entities: np.ndarray) -> np.ndarray:

@@ -71,6 +71,7 @@ class Kernel:
         self.function, self.curved = function, curved
         self.twin: Kernel | None = None
         self.states: Sequence[int] = entry.get("states", ())
+        self.tables = entry.get("tables", [])
         self.has_roots: bool = entry.get("roots", False)
         self.interface, self.symmetric, self.condensed = entry["interface"], entry["symmetric"], entry["condensed"]
         self.layout = tuple(Block(field, component, Site(**site)) for field, component, site in entry["layout"])
