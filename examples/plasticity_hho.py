@@ -29,7 +29,7 @@ def problem(dim: int = 2, k: int = 1) -> hc.Problem:
     trial = 2 * mu * (dev(strain) - plastic)
     mises = hc.sqrt(1.5 * inner(trial, trial))
     slip = hc.root(lambda z: mises - 3 * mu * z - yield_stress(p + z), 0)  # the radial return
-    yields = mises > (1 + 1e-9) * yield_stress(p)  # a point left on the yield surface starts the next step elastic
+    yields = mises > yield_stress(p)
     flow = hc.conditional(yields, 1.5 * slip / mises * trial, 0)
     stress = trial - 2 * mu * flow + bulk * tr(strain) * hc.Identity(3)
 

@@ -9,6 +9,8 @@ import pytest
 
 from hybridc.cli import main
 
+BORROWED = {"magnetostatics_ddr": ["maxwell_eigen_ddr"], "stokes_pressure_robust": ["stokes_hho"]}
+
 
 @pytest.fixture(scope="session")
 def script(tmp_path_factory):
@@ -16,11 +18,12 @@ def script(tmp_path_factory):
 
     @cache
     def run(name):
-        folder = tmp_path_factory.mktemp(name)
+        folder, files = tmp_path_factory.mktemp(name), [name, f"run_{name}", *BORROWED.get(name, ())]
         with pytest.MonkeyPatch.context() as patch:
             patch.chdir(folder)
             main(["init", name])
-            assert {path.name for path in folder.iterdir()} == {f"{name}.py", f"run_{name}.py"}
+            assert {path.name for path in folder.iterdir()} == {f"{each}.py" for each in files}
+            patch.syspath_prepend(folder)
             variables = runpy.run_path(f"run_{name}.py", run_name="__main__")
         plt.close("all")
         assert (folder / f"{name}.png").exists() and list(folder.glob(f"{name}*.vtu"))

@@ -16,6 +16,8 @@ U = hc.MixedSpace(uT=cells, uF=facets)
 (uT, uF), (vT, vF) = hc.TrialFunctions(U), hc.TestFunctions(U)
 n, f = hc.FacetNormal(domain), hc.Coefficient(domain, "f")
 a = uT * vT * dx + uF * vF * dF
+x, state, c = hc.SpatialCoordinate(domain), hc.State(domain, "state"), hc.Constant(domain, "c")
+z, w = (make(hc.CellSpace(hc.Domain(2, complex), 1)) for make in (hc.TrialFunction, hc.TestFunction))
 
 MISTAKES = {
     "must have one shape": lambda: grad(uT) + uT,
@@ -62,6 +64,41 @@ MISTAKES = {
     "beyond the limit of 60": lambda: dx(degree=61),
     "must be 2 or 3": lambda: hc.Domain(4),
     "whole number": lambda: hc.FacetSpace(domain, 1.5),
+    "hc.conditional(condition, a, b)": lambda: np.where(f > 0, 1, 2),
+    "hc.max_value or hc.min_value": lambda: np.maximum(f, 0),
+    "// is not defined": lambda: f // 2,
+    "% is not defined": lambda: 3 % f,
+    "int() is not defined": lambda: int(f),
+    "a domain and a name": lambda: hc.Constant(1.0),
+    "It is spelt hc.ln": lambda: hc.log(f),
+    "dtype=complex": lambda: 1j * uT,
+    "cannot stand in a real form": lambda: 1j * a,
+    "compare scalars": lambda: hc.conditional(n == 0, 1, 2),
+    "must be linear in its argument": lambda: hc.Span(cells, lambda q: q**2),
+    "must give polynomials": lambda: hc.Span(cells, lambda q: hc.sin(x[0]) * q),
+    "no data or other function": lambda: hc.Span(cells, lambda q: f * q),
+    "the same from every cell": lambda: hc.Span(facets, lambda q: (n[0] + 1) * q),
+    "needs the same kind": lambda: cells + facets,
+    "A conormal exists only": lambda: hc.Conormal(domain)[0] * vT * dx,
+    "dV has no boundary": lambda: hc.dV.boundary,
+    "on= is empty": lambda: hc.CellSpace(domain, 1, on=()),
+    "only a facet has two sides": lambda: hc.EntitySpace(domain, 0, split="crack"),
+    "a split function": lambda: hc.TestFunction(hc.FacetSpace(domain, 0, split="crack")) * dS,
+    "with shape=(2,)": lambda: hc.FacetSpace(domain, 1, tangential=True),
+    "must be conjugated": lambda: hc.Problem(z * w * dx == inner(1, w) * dx),
+    "have no order": lambda: hc.max_value(z, 0),
+    "cannot make a residual": lambda: hc.derivative(abs(z) ** 2 * dx, z),
+    "cannot be nested": lambda: hc.Dt(hc.Dt(uT)),
+    "with a time derivative": lambda: hc.Problem(a + hc.explicit(f * vT * dx) == 0),
+    "holds a Dt": lambda: hc.Problem(a == 0, outputs={"rate": hc.Dt(uT)}),
+    "points of dx only": lambda: state * vT * dF,
+    "values at points only": lambda: grad(state),
+    "are whole States": lambda: hc.Problem(a == 0, updates={f: uT}),
+    "but its update (2,)": lambda: hc.Problem(a == 0, updates={state: grad(uT)}),
+    "its function gives shape": lambda: hc.root(lambda r: r * x, 0),
+    "must hold its unknown": lambda: hc.root(lambda r: uT, 0),
+    "a value at one point": lambda: hc.root(lambda r: hc.project(r * uT, cells), 0),
+    "takes Constants": lambda: hc.Problem(a == f * vT * dx, controls=[f]),
 }
 
 
@@ -72,6 +109,30 @@ def test_mistake(message):
     text = str(caught.value)
     assert message in text.splitlines()[0]
     assert "test_form_errors.py" in text and f'"{message}": lambda' in text
+
+
+TRUTH_TESTS = [
+    lambda: c == 1,
+    lambda: c != 0,
+    lambda: c == f,
+    lambda: uT == uF,
+    lambda: vT == 0,
+    lambda: n == [1, 0],
+    lambda: c in (1, 2),
+    lambda: np.float64(1) == c,
+    lambda: c,
+    lambda: c > 0,
+]
+
+
+@pytest.mark.parametrize("condition", TRUTH_TESTS)
+def test_python_cannot_branch_on_an_expression(condition):
+    with pytest.raises(hc.FormError, match="conditional"):
+        bool(condition())
+
+
+def test_an_unknown_name_is_still_no_attribute():
+    assert not hasattr(hc, "log")
 
 
 def stiffness(r, w, u):
