@@ -114,7 +114,7 @@ def tagged_square():
         ("stokes_darcy_hho", {}, {"f": [y, x**2], "g": [x * y, 0], "g_pore": x}),
         ("fractured_darcy_hho", {}, {"g": x + y**2, "g_fracture": 1 - x, "aperture": 0.01, "along": 9, "across": 0.1}),
         ("helmholtz_hho", {}, {"g": sympy.exp(3 * sympy.I * x), "kappa": 3}),
-        ("magnetostatics_ddr", {"dim": 3, "k": 0}, {"J": [y, x**2, 1]}),
+        ("magnetostatics_ddr", {"k": 0}, {"J": [y, x**2, 1]}),
         ("poisson_vem", {"dim": 3, "k": 2}, {"f": x, "g": y**3}),
     ],
 )
@@ -124,3 +124,11 @@ def test_examples_with_other_spaces(comm, name, parameters, data):
     assert parallel.info.unknowns == serial.info.unknowns
     for output in (each for each in serial.outputs if isinstance(serial[each], hc.Field)):
         assert parallel[output].l2_error(0) == pytest.approx(serial[output].l2_error(0), rel=1e-7)
+
+
+def test_a_global_field_on_cells_that_some_ranks_lack(comm, mesh):
+    U = hc.MixedSpace(u=hc.CellSpace(PLANE, 0), mean=hc.GlobalSpace(PLANE, on="corner"))
+    (u, mean), (v, other) = hc.TrialFunctions(U), hc.TestFunctions(U)
+    F = (u - hc.SpatialCoordinate(PLANE)[0]) * v * dx + jump(u) * jump(v) * dS + (mean * v + u * other) * dx("corner")
+    serial, parallel = (hc.compile(hc.Problem(F == 0)).Solver(mesh, comm=each).solve() for each in (None, comm))
+    assert parallel["u"].l2_error(x) == pytest.approx(serial["u"].l2_error(x), rel=1e-9)
