@@ -68,6 +68,8 @@ def test_a_contrast_costs_few_solves():
     values, modes = compiled().Solver(mesh).eigenpairs(6, K=K)
     assert values == pytest.approx(compiled().Solver(mesh).eigenpairs(6, -1, K=np.minimum(K, 1e6))[0], 1e-4, 1e-4)
     assert modes[0].info.iterations < 120
+    with pytest.warns(hc.HybridcWarning, match="Rounding may have moved"):
+        compiled().Solver(mesh).eigenpairs(6, K=K**1.5)
 
 
 def test_modes_of_one_eigenvalue_are_orthogonal():

@@ -83,6 +83,7 @@ def test_a_step_whose_newton_iteration_fails_is_tried_again():
         (DIRK(3, tolerance=1e-3), {"b": 1}, r"from t = (0\.99|1\.00).*blows up"),
         (BDF(2, dt=0.1), {"b": 1}, r"from t = 0\.\d.*Lower dt"),
         (RK(4, dt=0.1), {"a": -30}, r"from t = .*limit of stability"),
+        (RK(3, dt=2.7), {"a": -100}, r"limit of stability"),
         (RK(2, dt=0.1), {"b": 1}, r"from t = 1.*limit of stability"),
         (IMEX(2, dt=0.1), {"a": -20}, r"from t = .*limit of stability"),
     ],

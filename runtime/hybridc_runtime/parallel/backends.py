@@ -27,10 +27,16 @@ from hybridc_runtime.parallel.options import checked_options
 from hybridc_runtime.parallel.ownership import Ownership
 from hybridc_runtime.parallel.systems import DistributedSystem
 from hybridc_runtime.reserved import PATCH_FRAME
+from hybridc_runtime.solvers import Method
 
 
 def petsc_backend(
-    compiled: Compiled, mesh: Mesh, method: Any, options: Any, tolerance: float | None, *settings: Any
+    compiled: Compiled,
+    mesh: Mesh,
+    method: Method,
+    options: Mapping[str, Any] | None,
+    tolerance: float | None,
+    *settings: Any,
 ) -> Backend:
     """`settings` are those of an Assembler."""
     options = checked_options(options)
@@ -138,6 +144,8 @@ class DistributedBackend(PetscBackend):
         return self.layout.update(state)
 
     def system(self, data: Bound, state: np.ndarray | None) -> Any:
+        if self.assembler.compiled.is_complex:
+            raise unsupported("assemble in a complex domain", "Call solve, with petsc_options if need be.")
         return DistributedSystem(self.assembler, data, state, self.solution)
 
     def solution(self, data: Bound, state: np.ndarray, info: Mapping[str, Any]) -> Solution:

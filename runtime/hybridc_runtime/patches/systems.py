@@ -37,6 +37,7 @@ class LocalSystem:
 
     @cached_property
     def matrix(self) -> np.ndarray:
+        """The dense matrix."""
         values, columns, counts = self._entries()
         size = self._rows.shape[-1]
         dense = np.zeros(len(counts) * size)

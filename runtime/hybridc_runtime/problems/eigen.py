@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import warnings
 from functools import cache
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,9 @@ from hybridc_runtime.errors import DataError, HybridcWarning, SolveError, warn
 from hybridc_runtime.fields import Solution
 from hybridc_runtime.problems.arnoldi import Arnoldi, Indefinite, Ritz
 from hybridc_runtime.problems.pencil import Pencil
+
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
 
 _RESIDUAL = 1e-11  # relative; the eigenvalues of a Hermitian problem err by its square, so it needs less
 _HERMITIAN_RESIDUAL = 1e-9
@@ -34,7 +37,7 @@ class Pairs(NamedTuple):
     values: np.ndarray
     vectors: np.ndarray  # as rows
     residuals: np.ndarray
-    is_blurred: bool  # by rounding
+    reach: float  # how far from the target the next few eigenvalues lie
 
 
 class _TooNear(Exception):
@@ -55,7 +58,7 @@ def eigenpairs(backend: Backend, data: Bound, count: int, target: complex) -> tu
 
 
 @cache
-def _thread_pools() -> Any:
+def _thread_pools() -> ThreadpoolController:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
@@ -66,7 +69,7 @@ def _eigenpairs(backend: Backend, data: Bound, count: int, target: complex) -> t
     if assembler.fixed_values(data).any():
         raise DataError("The Dirichlet values of an eigenproblem must be zero.")
     pencil = Pencil(backend, data)
-    values, vectors, residuals, _ = _with_good_shift(pencil, count, target)
+    values, vectors, residuals, reach = _with_good_shift(pencil, count, target)
     order, modes = np.argsort(values, kind="stable"), []
     earlier: list[tuple[np.ndarray, np.ndarray]] = []
     for index in order:
@@ -79,6 +82,14 @@ def _eigenpairs(backend: Backend, data: Bound, count: int, target: complex) -> t
         if assembler.symmetric and not pencil.weighs_by_mass and not pencil.is_complex:
             earlier.append((vector, weighed / square))
         modes.append(vector / np.sqrt(abs(square)))
+    # Each entry of the matrix is rounded, and those on its diagonal are the largest.
+    diagonal = np.abs(pencil.inverse.operator.matrix.diagonal())
+    error = _EPSILON * max(diagonal @ pencil.state(mode)[: len(diagonal)] ** 2 for mode in modes)
+    if error > 1e-5 * reach:
+        warn(
+            f"Rounding may have moved the eigenvalues by {error:.0e}. The usual causes are a very high contrast in a "
+            "coefficient and very thin cells."
+        )
     info = {**base_info(assembler, pencil.timer), **pencil.inverse.linear_solver.info, "iterations": pencil.solves}
     solutions = []
     for index, mode in zip(order, modes):
@@ -93,14 +104,14 @@ def _with_good_shift(pencil: Pencil, count: int, target: complex) -> Pairs:
     distance, found, failure = 0.0, None, None
     for _ in range(_SHIFTS):
         try:
-            with warnings.catch_warnings(record=True) as complaints:  # inverse iteration thrives on ill-conditioning
-                warnings.simplefilter("always", HybridcWarning)
+            with warnings.catch_warnings():  # inverse iteration thrives on ill-conditioning
+                warnings.simplefilter("ignore", HybridcWarning)
                 pencil.set_shift(target - distance)
                 try:
-                    pairs = _nearest(pencil, count, target)
+                    return _nearest(pencil, count, target)
                 except Indefinite:
                     pencil.weigh_equally()
-                    pairs = _nearest(pencil, count, target)
+                    return _nearest(pencil, count, target)
         except _TooNear as advice:
             if advice.found is not None and advice.found == found:
                 raise DataError(
@@ -112,13 +123,6 @@ def _with_good_shift(pencil: Pencil, count: int, target: complex) -> Pairs:
         except SolveError as error:
             failure = failure or error
             distance = 1e3 * distance or 1e-12 * (pencil.scale or 1)  # below that, rounding keeps it singular
-        else:
-            if complaints and pairs.is_blurred:
-                warn(
-                    f"Rounding may have moved the eigenvalues by {_EPSILON * pencil.scale:.0e}, as the largest is "
-                    f"about {pencil.scale:.0e}. The usual causes are a very high contrast and very thin cells."
-                )
-            return pairs
     raise failure or SolveError("No shift was found that lies well apart from the eigenvalues. Try another.")
 
 
@@ -151,11 +155,9 @@ def _nearest(pencil: Pencil, count: int, target: complex) -> Pairs:
     ritz = _wanted(arnoldi.ritz(), pencil, count, target)
     if len(ritz.values) < count:
         raise _TooNear(1e8 / np.abs(ritz.values).max(initial=1e-300) if len(ritz.values) else 0, len(ritz.values))
-    distances = np.abs(pencil.shift - target + 1 / arnoldi.ritz().values)
-    # Eigenvalues err by the rounding of the largest. Those within that of the target are zero, so the next one counts.
-    error = _EPSILON * pencil.scale
-    reach = distances[distances >= max(1e3 * error, np.sort(distances)[count - 1])].min(initial=np.inf)
-    return Pairs(*_pairs(arnoldi, ritz, pencil), np.linalg.norm(ritz.residuals, axis=0), error > 1e-4 * reach)
+    distances = np.sort(np.abs(pencil.shift - target + 1 / arnoldi.ritz().values))[: count + 8]
+    reach = distances[-1] if len(distances) > count + 1 else np.inf
+    return Pairs(*_pairs(arnoldi, ritz, pencil), np.linalg.norm(ritz.residuals, axis=0), reach)
 
 
 def _wanted(ritz: Ritz, pencil: Pencil, count: int, target: complex) -> Ritz:

@@ -40,8 +40,14 @@ class PatchSolver:
     """Treats each patch as a mesh of its own: `ds` and the tag "boundary" mean the patch's boundary.
 
     That boundary is split between the tags "domain_boundary" and "patch_interface". Other tags carry over.
-    local_solver: a callable that takes one patch's LocalSystem and returns its unknowns. By default, LU.
-    The other options are those of `Solver`.
+
+    Args:
+        compiled: What `hc.compile` returns, or a generated package.
+        patches: The sets of cells.
+        local_solver: A callable that takes one patch's local system and returns its unknowns. By default, LU.
+        threads: As for `Solver`.
+        condense: As for `Solver`.
+        quadrature_degree: As for `Solver`.
     """
 
     def __init__(
@@ -77,7 +83,12 @@ class PatchSolver:
         return self._systems(self._carriers(guess, data), Layout.stacks)
 
     def solve(self, guess: Guess = None, /, **data: Any) -> PatchSolutions:
-        """Solve on every patch. Data, and the first guess for `F == 0`, are given for the whole mesh."""
+        """Solve on every patch.
+
+        Args:
+            guess: For `F == 0`, where Newton's method starts, as for `Solver.solve`.
+            **data: Values for the whole mesh, as for `Solver.solve`, or `patches.per_patch(values)`.
+        """
         carriers = self._carriers(guess, data)
         chunks = [part for chunk in self._chunks for part in self._solve_apart(*chunk, carriers)]
         return PatchSolutions(self.patches, chunks, tuple(self._compiled.manifest["outputs"]))

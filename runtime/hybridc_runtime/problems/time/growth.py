@@ -20,7 +20,7 @@ class Growth:
     """An instability grows exponentially, in a mode that changes too fast for the step to resolve it."""
 
     def __init__(self, norms: Callable[[np.ndarray], np.ndarray]) -> None:
-        self.norms, self._streak = norms, 0
+        self.norms, self._streak, self._leaps = norms, 0, 0
         self._peaks: np.ndarray | float = 0.0
         self._marks: list[np.ndarray] = []  # the peaks when the streak's length was the last two powers of two
 
@@ -28,13 +28,14 @@ class Growth:
         sizes = self.norms(values)
         if not np.isfinite(sizes).all():
             raise BlowUp("The solution has become infinite.")
-        growing = sizes > self._peaks
+        growing, leaping = sizes > self._peaks, (sizes > _GROWTH * self._peaks) & (self._peaks > 0)
         self._peaks = peaks = np.maximum(self._peaks, sizes)
         if not growing.any():
             return
         unresolved = growing & is_unresolved()
         self._streak = self._streak + 1 if unresolved.any() else 0
-        if self._streak >= 4 and self._exceeds(sizes)[unresolved].any():
+        self._leaps = self._leaps + 1 if (leaping & unresolved).any() else 0
+        if self._leaps > 1 or (self._streak >= 4 and self._exceeds(sizes)[unresolved].any()):
             raise BlowUp("The solution grows exponentially, and faster than the steps can follow.")
         if not self._streak & (self._streak - 1):
             self._marks = [*self._marks[-1:], peaks] if self._streak > 1 else [peaks]

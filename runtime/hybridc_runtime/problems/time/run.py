@@ -54,8 +54,8 @@ class Run:
         self.stepper = stepper_for(scheme, self.stages, self.time, state, goes_on)
         tolerance = scheme.tolerance if isinstance(scheme, DIRK) else None
         self.control = None if tolerance is None else Control(self.stepper, scheme.order, tolerance)
-        self._longest = scheme.dt or math.inf
-        self._wanted = min(self._longest, (self.times[-1] - self.time) / 10) if self.control else self._longest
+        # A step that chooses itself must still look at the data often enough to notice a pulse.
+        self._wanted = self._longest = scheme.dt or (self.times[-1] - self.time) / 10
         self._length = math.nan
 
     def __iter__(self) -> Iterator[Solution]:

@@ -57,7 +57,7 @@ class DIRK(Scheme):
 
     Args:
         order: 2, 3 or 4, with 2, 3 or 5 solves a step.
-        dt: The step or, beside a tolerance, the longest step.
+        dt: The step or, beside a tolerance, the longest step, by default a tenth of the run.
         tolerance: Choose each step so that it errs by no more than this, relative to the largest size that each
             component has had. A step whose Newton iteration fails is then tried again, shorter.
     """
