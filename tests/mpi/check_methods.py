@@ -67,6 +67,14 @@ def test_newton(comm):
     assert control.Solver(parallel.mesh).solve(parallel, **data).info.newton_iterations == 1
 
 
+def test_newton_converges_in_a_small_field_beside_a_large_one(comm):
+    from properties.test_units import MESH, coupled
+
+    data = {"g": x**2, "square": 100, "drift": 3}
+    parallel = coupled().Solver(MESH, comm=comm).solve(P=1e7, C=1e-9, **data)
+    assert parallel["c"].integrate() == same(coupled().Solver(MESH).solve(**data)["c"].integrate())
+
+
 @pytest.mark.parametrize("name", ["elasticity_hho", "stokes_hho"])
 @pytest.mark.parametrize("cells", [1, 2])
 def test_ranks_without_cells(comm, name, cells):

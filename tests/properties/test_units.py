@@ -88,6 +88,13 @@ def test_a_small_field_without_a_solution_fails_by_name(case):
         solved(coupled(), square=10, source=-1000, edge=0, **case)
 
 
+@pytest.mark.parametrize("options", [{"linear_solver": "iterative"}, {"linear_solver": "iterative", "tolerance": 1e-6}])
+def test_an_iterative_solver_hides_no_small_field(options):
+    data = {"g": lambda x: x[0] ** 2, **REACTIONS["quadratic"]}
+    found = coupled().Solver(MESH, **options).solve(P=1e7, C=1e-9, **data)["c"].integrate()
+    assert found == pytest.approx(coupled().Solver(MESH).solve(**data)["c"].integrate(), rel=1e-9)
+
+
 def test_a_small_field_converges_on_every_patch():
     solver = hc.PatchSolver(coupled(), hc.Patches(MESH, [range(8), range(5, 25)]))
     units = ({}, {"P": 1e7, "C": 1e-9})

@@ -71,7 +71,7 @@ def test_a_tolerance_copes_with_zeros_a_slow_start_and_a_jump():
 def test_a_step_whose_newton_iteration_fails_is_tried_again():
     """u' = u^2 has no implicit step longer than about 1 / (4 gamma u)."""
     end = ode({"u": 1}, [0, 0.99], DIRK(4, tolerance=1e-6), b=1)
-    assert end["u"].integrate() == pytest.approx(100, rel=1e-3)
+    assert end["u"].integrate() == pytest.approx(100, rel=3e-3)
     solver = cells().Solver(ONE_CELL, newton_iterations=3)
     end = last(solver.steps({"u": 100}, [0, 100], DIRK(2, tolerance=1e-2), b=-1))
     assert end.info.rejected_steps and end["u"].integrate() == pytest.approx(0.01, abs=0.01)

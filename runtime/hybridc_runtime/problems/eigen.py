@@ -19,6 +19,7 @@ from hybridc_runtime.errors import DataError, HybridcWarning, SolveError, warn
 from hybridc_runtime.fields import Solution
 from hybridc_runtime.problems.arnoldi import Arnoldi, Indefinite, Ritz
 from hybridc_runtime.problems.pencil import Pencil
+from hybridc_runtime.progress import progress
 
 if TYPE_CHECKING:
     from threadpoolctl import ThreadpoolController
@@ -53,8 +54,8 @@ class _Stuck(Exception):
 
 def eigenpairs(backend: Backend, data: Bound, count: int, target: complex) -> tuple[np.ndarray, list[Solution]]:
     # The threads of BLAS spin after each call, on the cores that the kernels and the substitutions need next.
-    with _thread_pools().limit(limits=1, user_api="blas"):
-        return _eigenpairs(backend, data, count, target)
+    with _thread_pools().limit(limits=1, user_api="blas"), progress(None, "solves for eigenvalues") as advance:
+        return _eigenpairs(Pencil(backend, data, advance), count, target)
 
 
 @cache
@@ -64,11 +65,10 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def _eigenpairs(backend: Backend, data: Bound, count: int, target: complex) -> tuple[np.ndarray, list[Solution]]:
-    assembler = backend.assembler
+def _eigenpairs(pencil: Pencil, count: int, target: complex) -> tuple[np.ndarray, list[Solution]]:
+    backend, assembler, data = pencil.backend, pencil.assembler, pencil.data
     if assembler.fixed_values(data).any():
         raise DataError("The Dirichlet values of an eigenproblem must be zero.")
-    pencil = Pencil(backend, data)
     values, vectors, residuals, reach = _with_good_shift(pencil, count, target)
     order, modes = np.argsort(values, kind="stable"), []
     earlier: list[tuple[np.ndarray, np.ndarray]] = []

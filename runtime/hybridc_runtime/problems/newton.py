@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from hybridc_runtime.assembly.systems import Inverse, base_info
 from hybridc_runtime.errors import SolveError
 from hybridc_runtime.problems.convergence import NOISE_MARGIN, Convergence, Noise
 from hybridc_runtime.problems.equations import Equations
+from hybridc_runtime.progress import progress
 
 _SHORTEST_STEP = 2.0**-20
 _SHORT_STEP = 2.0**-6  # halving goes beyond this only while some residual falls as a square or faster
@@ -55,6 +57,11 @@ class Newton:
         self._residuals: list[np.ndarray] = []  # by component
 
     def solve(self, state: np.ndarray) -> np.ndarray:
+        """The solution from this first guess, or a NewtonFailure."""
+        with progress(None, "Newton's steps") as advance:
+            return self._iterate(state, advance)
+
+    def _iterate(self, state: np.ndarray, advance: Callable[[], object]) -> np.ndarray:
         equations, fixed, norms = self.equations, self.equations.fixed, self.backend.norms
         target, leaps = equations.fixed_values(), 0
         self._judge = judge = Convergence(equations, self.options.tolerance, state)
@@ -62,6 +69,7 @@ class Newton:
             self.iterations += 1
             gap = target - state[fixed]
             step = self._step(state, gap)
+            advance()
             if (solution := judge.solution(self.inverse, state, step)) is not None:
                 return solution
             is_near = (judge.lengths <= _NEAR * judge.sizes)[judge.pending].any()

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from hybridc_runtime.assembly.backend import Backend
@@ -17,7 +19,8 @@ class Pencil:
     The inner product is m, which has the units right and makes T Hermitian if a is, unless m is none.
     """
 
-    def __init__(self, backend: Backend, data: Bound) -> None:
+    def __init__(self, backend: Backend, data: Bound, advance: Callable[[], object]) -> None:
+        self._advance = advance  # a progress bar
         self.backend, self.assembler, self.data, self.timer = backend, backend.assembler, data, Timer()
         numbering, manifest = self.assembler.numbering, self.assembler.compiled.manifest
         self.solves, self.size = 0, numbering.size
@@ -87,6 +90,7 @@ class Pencil:
 
     def apply(self, x: np.ndarray, weighed: np.ndarray) -> np.ndarray:
         self.solves += 1
+        self._advance()
         load = self.state(self._whole(weighed) if self.weighs_by_mass else self.mass(x), self._row_sign)
         with self.timer("assemble"):
             load = self.assembler.condensed(self.inverse.operator, load)
