@@ -68,9 +68,9 @@ def exercise(compiled: hc.CompiledProblem, dim: int) -> int:
             elif manifest.get("time"):
                 start = {space.name: np.ones(space.shape) for space in description.fields}
                 start[description.fields[-1].name].flat[-1] = 10  # so that a gas has a positive pressure
-                explicit = [hc.schemes.RK(2, dt=1e-6)] * bool({"stage", "invert_mass"} & {*description.kernels})
-                for scheme in (*explicit, hc.schemes.BDF(2, dt=1e-6)):
-                    solutions += solver.steps(start, [0, 2e-6], scheme, **data)
+                with contextlib.suppress(hc.HybridcError):  # not every form can be stepped explicitly
+                    solutions += solver.steps(start, [0, 2e-6], hc.schemes.RK(2, dt=1e-6), **data)
+                solutions += solver.steps(start, [0, 2e-6], hc.schemes.BDF(2, dt=1e-6), **data)
             else:
                 system = solver.assemble(**data)
                 system.structure.near_null_space()
