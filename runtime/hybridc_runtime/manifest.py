@@ -170,6 +170,7 @@ class TimeEntry(TypedDict):
     has_explicit: bool
     implicit_linear: bool  # M and A are affine
     mass_linear: bool  # so is an explicit stage
+    implicit_data: list[str]  # what the matrix depends on without E
     stage_data: list[str]  # what the matrix of an explicit stage depends on
 
 
