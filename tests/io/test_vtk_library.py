@@ -141,6 +141,7 @@ def test_to_pyvista_and_back(polygons, solids, pyvista):
 
 def test_without_the_extra(case, polygons, monkeypatch):
     monkeypatch.setitem(sys.modules, "vtk", None)
+    monkeypatch.setitem(sys.modules, "netCDF4", None)
     for action in (lambda: read_mesh(case), lambda: read_mesh(case / "m.exo"), polygons.to_pyvista):
         with pytest.raises(HybridcError, match=r"pip install 'hybridc\[vtk\]'"):
             action()

@@ -21,13 +21,18 @@ _VTK_LOG = r"\b%s\| (?:\w+ \(0x\w+\): )?([^\n]*(?:\n(?!\d{4}-)[^\n]+)?)"
 _HARMLESS = re.compile(r"(?i)(no|could not open) data file")  # Fluent's results
 
 
-def require(extra: str, *modules: str, error: type[HybridcError] = MeshError) -> None:
-    """Say what to install, without loading a heavy package to find out."""
+def is_installed(*modules: str) -> bool:
+    """It does not load a heavy package to find out."""
     try:
-        if all(find_spec(module) for module in modules):
-            return
+        return all(find_spec(module) for module in modules)
     except (ImportError, ValueError):
-        pass
+        return False
+
+
+def require(extra: str, *modules: str, error: type[HybridcError] = MeshError) -> None:
+    """Say what to install."""
+    if is_installed(*modules):
+        return
     packages = " ".join(module for module in modules if module != "vtkmodules")
     raise error(f"this needs the extra `{extra}`: pip install 'hybridc[{extra}]', or pip install {packages}")
 

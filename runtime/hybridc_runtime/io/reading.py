@@ -7,9 +7,9 @@ from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 
-from hybridc_runtime.errors import MeshError
+from hybridc_runtime.errors import MeshError, warn
 from hybridc_runtime.io.elements import Elements
-from hybridc_runtime.io.libraries import in_own_process, require
+from hybridc_runtime.io.libraries import in_own_process, is_installed, require
 
 # A reader is imported when it is first needed, which keeps `import hybridc` quick.
 _READERS = {
@@ -44,6 +44,12 @@ def read_elements(file: Path) -> Elements:
     if file.suffix.lower() == ".hcparts":
         raise MeshError("a partitioned mesh is read under mpiexec, by read_mesh(path, comm=comm)")
     module, function = _reader(file).split(".")
+    if function == "read_exodus" and not is_installed("vtkmodules") and is_installed("meshio", "netCDF4"):
+        warn(
+            f"{file}: without the extra `vtk`, meshio reads Exodus, and leaves out polyhedral blocks, block numbers "
+            "and side sets. To keep those: pip install 'hybridc[vtk]'"
+        )
+        module, function = "meshio_reader", "read_with_meshio"
     reader = getattr(import_module(f"hybridc_runtime.io.{module}"), function)
     if module not in _LIBRARIES:
         return reader(file)
