@@ -48,4 +48,4 @@ print(f"Disk: the scattered wave differs from Mie's series by at most {differenc
 scattered.write("helmholtz_hho.vtu", subdivisions=2)
 
 if find_spec("matplotlib"):
-    scattered["u"].plot(cmap="RdBu_r", edges=False).figure.savefig("helmholtz_hho.png")
+    scattered["u"].real.plot(cmap="RdBu_r", edges=False).figure.savefig("helmholtz_hho.png")

@@ -3,7 +3,7 @@
 from hybridc.language.conditions import DirichletBC
 from hybridc.language.evolution import Dt, explicit
 from hybridc.language.expression import dot
-from hybridc.language.forms import derivative, lhs, rhs
+from hybridc.language.forms import lhs, rhs
 from hybridc.language.functions import (
     And,
     Not,
@@ -36,6 +36,7 @@ from hybridc.language.functions import (
     tan,
     tanh,
 )
+from hybridc.language.gateaux import derivative
 from hybridc.language.geometry import (
     CellCentroid,
     CellDiameter,

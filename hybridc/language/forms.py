@@ -3,32 +3,26 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
 
 from hybridc.language import complex_numbers as c
 from hybridc.language import scalars as s
-from hybridc.language.components import components_of
-from hybridc.language.differentiation import along, linearise
+from hybridc.language.differentiation import linearise
 from hybridc.language.expression import Expr, ExprLike, as_expr, common_domain
 from hybridc.language.location import Location, form_error, user_location
 from hybridc.language.printing import describe, shorten
 from hybridc.language.rewriting import is_affine, substitute, without
 from hybridc.language.scalars import ZERO, Scalar
 from hybridc.language.spaces import Domain
-from hybridc.language.symbols import Function
 from hybridc.language.terminals import (
     CONORMAL,
     PLACES,
     RESTRICTED,
-    STEP,
     TEST,
     TRIAL,
     UNRESTRICTED,
     VARYING,
-    Argument,
-    Data,
     Integral,
     Integrals,
 )
@@ -162,64 +156,3 @@ def lhs(form: Form) -> Form:
 def rhs(form: Form) -> Form:
     """Minus the part of an affine `form` without the unknowns, so that F == 0 is lhs(F) == rhs(F)."""
     return -_affine(form, "rhs").map(lambda entry: without(entry, TRIAL))
-
-
-def _flatten(functions: ExprLike) -> list[Expr]:
-    return [as_expr(each) for each in (functions if isinstance(functions, (tuple, list)) else [functions])]
-
-
-def _leaves(function: Expr) -> Sequence[Scalar]:
-    """The real numbers at a point that make up a function."""
-    if isinstance(function, Function) and function.unknown.space.tangential:
-        return function.leaves
-    return [part for entry in function.entries for part in c.parts(entry)[: _parts(function)]]
-
-
-def _parts(function: Expr) -> int:
-    return 1 if function.domain is None or function.domain.dtype is float else 2
-
-
-def _steps(variable: Expr, direction: Expr) -> Sequence[Scalar]:
-    if not isinstance(variable, Function) or not variable.unknown.space.tangential:
-        return [part for entry in direction.entries for part in c.parts(entry)[: _parts(variable)]]
-    if isinstance(direction, Function) and direction.unknown == variable.unknown:
-        return direction.leaves
-    return components_of(variable.unknown.space, direction.entries)
-
-
-Subject = TypeVar("Subject", Form, Expr)
-
-
-def derivative(form: Subject, functions: ExprLike, directions: ExprLike | None = None) -> Subject:
-    """The Gateaux derivative of a form or an expression. It passes through local operators.
-
-    Args:
-        form: what to differentiate.
-        functions: a trial function, a `Constant` or a `Coefficient`, or a tuple of them.
-        directions: one expression for each, usually a test function. Without them, an energy gives its residual,
-            and a residual its Jacobian. Data needs a direction.
-
-    Example:
-        `hc.derivative(energy, (uT, uF))` is the residual, and `hc.derivative(k**2 * u * dx, k, v)` is
-        `2 * k * u * v * dx`.
-    """
-    subject: Any = form if isinstance(form, Form) else as_expr(form)
-    variables = _flatten(functions)
-    leaves: list[Any] = [leaf for variable in variables for leaf in _leaves(variable)]
-    for leaf in leaves:
-        is_function = isinstance(leaf, Data) or (isinstance(leaf, Argument) and leaf.role == TRIAL)
-        if leaf != ZERO and not (is_function and not leaf.derivative and leaf.side is None):
-            raise form_error("derivative differentiates with respect to trial functions or data, not expressions.")
-    given = [] if directions is None else _flatten(directions)
-    is_tested = any(TEST in each.traits for each in given) if given else TEST not in subject.traits
-    if is_tested and any(_parts(variable) > 1 for variable in variables):
-        raise form_error("derivative cannot make a residual on a complex domain. Write the residual itself.")
-    if directions is None:
-        if any(isinstance(leaf, Data) for leaf in leaves):
-            raise form_error("A derivative with respect to data needs a direction as its third argument.")
-        steps = [leaf if leaf == ZERO else replace(leaf, role=TEST if is_tested else STEP) for leaf in leaves]
-    else:
-        if [each.shape for each in given] != [each.shape for each in variables]:
-            raise form_error("derivative needs one direction for each function, of the same shape.")
-        steps = [step for variable, direction in zip(variables, given) for step in _steps(variable, direction)]
-    return subject.map(lambda entry: along(entry, dict(zip(leaves, steps))))

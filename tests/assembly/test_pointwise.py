@@ -99,6 +99,17 @@ def test_newton_solves_a_complex_equation_that_is_not_analytic():
     assert hc.compile(hc.Problem(F == 0)).Solver(square(2)).solve()["u"]([0.3, 0.4]) == pytest.approx(1 + 1j)
 
 
+@pytest.mark.parametrize("is_real", [True, False])
+def test_a_complex_energy_gives_its_residual(is_real):
+    V = hc.CellSpace(hc.Domain(2, complex), 1)
+    u, v = hc.TrialFunction(V), hc.TestFunction(V)
+    if is_real:
+        F = hc.derivative((abs(u) ** 4 / 4 + inner(u, u) / 2 - hc.real(inner(3 + 3j, u))) * dx, u)
+    else:
+        F = hc.derivative((u**2 / 2 + 1j * u**3 / 30) * dx, u, v) - inner(0.8 + 1j, v) * dx
+    assert hc.compile(hc.Problem(F == 0)).Solver(square(2)).solve()["u"]([0.3, 0.4]) == pytest.approx(1 + 1j)
+
+
 def test_a_root_has_derivatives_in_any_units():
     """A system with a badly placed pivot, a root inside another, and a first step that overshoots."""
     V, unit = hc.CellSpace(PLANE, 1), hc.Constant(PLANE, "unit")

@@ -87,7 +87,7 @@ MISTAKES = {
     "with shape=(2,)": lambda: hc.FacetSpace(domain, 1, tangential=True),
     "must be conjugated": lambda: hc.Problem(z * w * dx == inner(1, w) * dx),
     "have no order": lambda: hc.max_value(z, 0),
-    "cannot make a residual": lambda: hc.derivative(abs(z) ** 2 * dx, z),
+    "real, or analytic": lambda: hc.derivative(1j * abs(z) ** 2 * dx, z),
     "cannot be nested": lambda: hc.Dt(hc.Dt(uT)),
     "with a time derivative": lambda: hc.Problem(a + hc.explicit(f * vT * dx) == 0),
     "holds a Dt": lambda: hc.Problem(a == 0, outputs={"rate": hc.Dt(uT)}),
