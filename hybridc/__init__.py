@@ -119,13 +119,12 @@ from hybridc_runtime.errors import (
     MeshError,
     SolveError,
 )
-from hybridc_runtime.mesh import Mesh, Polygon, Polyhedron
 from hybridc_runtime.version import VERSION
 
 if TYPE_CHECKING:
     from hybridc_runtime.fields import Field, Solution
     from hybridc_runtime.fields.series import Series
-    from hybridc_runtime.mesh import meshes
+    from hybridc_runtime.mesh import Mesh, Polygon, Polyhedron, meshes
     from hybridc_runtime.patches import Patches
     from hybridc_runtime.problems import Solver
     from hybridc_runtime.problems.patch_solver import PatchSolver

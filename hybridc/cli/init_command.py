@@ -21,7 +21,6 @@ from hybridc_runtime.checks import did_you_mean
 
 _SCRIPT_PREFIX = "run_"
 _SOLVE = "solution = solver.solve(**data)"
-_STEPS = "*_, solution = solver.steps({}, [0, 0.1], hc.schemes.BDF(2, dt=0.01), **data)  # {} starts from zero"
 _EIGENPAIRS = "values, solutions = solver.eigenpairs(6, **data)\nprint(values)\nsolution = solutions[0]"
 
 
@@ -76,7 +75,7 @@ def _generic_script(form_file: Path) -> str:
         name=form_file.stem,
         mesh="voronoi_square(32)" if problem.dim == 2 else 'unit_cube(8, cell="hex")',
         data="".join(data),
-        solve=_EIGENPAIRS if isinstance(problem, Eigenproblem) else _STEPS if problem.evolution else _SOLVE,
+        solve=_EIGENPAIRS if isinstance(problem, Eigenproblem) else _SOLVE,
     )
 
 

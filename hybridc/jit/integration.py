@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import hybridc_runtime
 from hybridc.jit.compiling import compile
 from hybridc.language.forms import Form
 from hybridc.language.location import form_error
 from hybridc.language.problems import Evaluation
 from hybridc.language.terminals import TRIAL
 from hybridc_runtime.errors import DataError
-from hybridc_runtime.mesh import Mesh
+
+if TYPE_CHECKING:
+    from hybridc_runtime.mesh import Mesh
 
 
 def integrate(form: Form, mesh: Mesh, /, **data: Any) -> Any:
@@ -34,6 +37,6 @@ def integrate(form: Form, mesh: Mesh, /, **data: Any) -> Any:
             "integrate has no unknowns. Use a Coefficient and give it a solution's field, "
             "or name the form in the problem's outputs."
         )
-    if not isinstance(mesh, Mesh):
+    if not isinstance(mesh, hybridc_runtime.Mesh):
         raise DataError(f"integrate takes a mesh as its second argument, not {type(mesh).__name__}.")
     return compile(Evaluation({"integral": form}, mesh.dim)).Solver(mesh).solve(**data)["integral"]

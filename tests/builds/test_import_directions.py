@@ -80,4 +80,4 @@ def test_importing_the_runtime_loads_neither_the_compiler_nor_sympy():
 
 def test_importing_hybridc_loads_nothing_heavy():
     heavy = {"hybridc.ir", "hybridc.codegen", "hybridc.cli", "sympy", "pyamg", "tqdm", "matplotlib", "pycparser"}
-    assert not modules_after("import hybridc") & (heavy | {"scipy.spatial"})
+    assert not modules_after("import hybridc") & (heavy | {"scipy.spatial", "hybridc_runtime.mesh"})

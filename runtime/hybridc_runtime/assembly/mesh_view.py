@@ -171,7 +171,10 @@ class MeshView:
         if self.mesh.curves is None:
             return None
         if not self.compiled.manifest.get("curved"):
-            raise DataError("The mesh is curved, but these kernels are for straight cells. Use mesh.skeleton.")
+            raise DataError(
+                "The mesh is curved, but these kernels are for straight cells. Use mesh.skeleton, "
+                "or make the package with `hybridc compile --curved`."
+            )
         curved = np.zeros(self.mesh.num_cells, bool)
         curved[self.mesh.curves.cells] = True
         return curved
