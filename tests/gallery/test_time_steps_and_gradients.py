@@ -2,6 +2,9 @@
 
 import numpy as np
 import pytest
+from shared_files import ROOT
+
+import hybridc as hc
 
 
 def test_one_heat_form_serves_every_scheme(script):
@@ -29,6 +32,16 @@ def test_a_coarse_run_past_the_cylinder_has_about_the_published_forces(script):
     run = script("unsteady_flow_hho")
     assert run.drag.max() == pytest.approx(2.950921575, rel=0.01) and run.lift.max() == pytest.approx(0.47795, rel=0.15)
     assert run.times[run.drag.argmax()] == pytest.approx(3.93625, abs=0.04)
+
+
+def test_explicit_steps_with_a_pressure_are_refused():
+    mesh = hc.meshes.voronoi_square(4)
+    for tag in ("inlet", "walls", "obstacle", "outlet"):
+        mesh.tag_facets(tag, lambda x: x[0] < 0.5)
+    solver = hc.compile(ROOT / "examples" / "unsteady_flow_hho.py").Solver(mesh)
+    for initial in ({}, {"uT": [1, 1], "uF": [1, 1], "p_mean": 10}):
+        with pytest.raises(hc.SolveError, match="pressure.*use IMEX"):
+            list(solver.steps(initial, [0, 1e-5], hc.schemes.RK(2, dt=1e-5), g=[0.01, 0.01]))
 
 
 def test_the_cantilever_stiffens_within_its_budget(script):

@@ -131,7 +131,8 @@ class Stages:
         assert self.form
         if self.compiled.family("invert_mass"):
             return self.backend.shared(self.vector("invert_mass", time, mass))
-        equations = Equations(self.backend, self.data.at(time, **{EXPLICIT: 1.0}), "stage")
+        # A stage has no rate, but the kernel by which linear solvers look for free modes reads one.
+        equations = Equations(self.backend, self.data.at(time, **{EXPLICIT: 1.0, RATE: 1.0}), "stage")
         equations.target, equations.added, equations.matrix_data = fixed, mass, self.form["stage_data"]
         return self._solve(equations, [guess], self.form["mass_linear"])
 

@@ -81,7 +81,8 @@ def _explicit_stepper(
     try:
         return ExplicitStepper(stages, time, state, scheme.order)
     except SolveError as error:
-        error.args = (f"RK cannot find the fields without Dt from the others, at t = {time:g}.\n{error}",)
+        advice = "If one is a pressure or another multiplier, use IMEX, BDF or DIRK."
+        error.args = (f"RK cannot find the fields without Dt from the others, at t = {time:g}. {advice}\n{error}",)
         raise
 
 
