@@ -1,4 +1,4 @@
-"""format_1/ holds a package as the first release wrote it, less its library. It is never regenerated."""
+"""format_N/ holds a package as the first release of that format wrote it, less its library. None is regenerated."""
 
 import platform
 import runpy
@@ -35,3 +35,16 @@ def test_a_package_of_format_1_rebuilds_itself_and_solves(tmp_path, monkeypatch)
             assert solution["u"].l2_error(exact) < 1e-11
             assert solution["end"] == pytest.approx(exact([1.0]))
             assert solution["capped"]([[0.1, 0.9], [0.5, 0.5]]) == pytest.approx([exact([0.1]), 0.25])
+
+
+def test_a_package_of_format_2_rebuilds_itself_and_steps(tmp_path, monkeypatch):
+    monkeypatch.setenv("HYBRIDC_CFLAGS", "-O0")
+    folder = shutil.copytree(Path(__file__).parent / "format_2" / "ageing", tmp_path / "ageing")
+    mesh = hc.meshes.unit_square(2)
+    mesh.tag_cells("live", lambda x: x[0] < 0.5)
+    solver = runpy.run_path(str(folder / "__init__.py"))["Solver"](mesh)
+    exact = (1 - np.exp(-1)) / 2  # u = x (1 - exp(-2 t)) at t = 1/2, integrated
+    for scheme in (hc.schemes.DIRK(4, dt=0.05), hc.schemes.IMEX(3, dt=0.01), hc.schemes.RK(4, dt=0.05)):
+        (solution,) = solver.steps({}, [0, 0.5], scheme, f=lambda x: 2 * x[0])
+        assert solution["total"] == pytest.approx(exact, rel=1e-4) == solution["peak"].integrate()
+        assert solution["w"].integrate() == pytest.approx(exact / 8, rel=1e-4)

@@ -94,6 +94,7 @@ def test_one_polynomial_for_the_whole_mesh(comm, mesh):
     fit = hc.compile(hc.Problem(u * v * hc.dx == f * v * hc.dx, outputs={"fit": u}))
     serial, parallel = (fit.Solver(mesh, comm=each).solve(f=x**3 * y)["fit"] for each in (None, comm))
     assert parallel.l2_error(x) == same(serial.l2_error(x))
+    assert (3 * parallel - parallel + 1).integrate() == same(2 * serial.integrate() + 1)
 
 
 def test_integrate(comm, mesh, diffusion):
