@@ -78,3 +78,16 @@ def test_unrestricted_data_must_agree_across_a_periodic_seam():
     assert hc.integrate(form, ring, f=lambda p: np.sin(2 * np.pi * p[0])) == pytest.approx(1)
     with pytest.raises(hc.DataError, match="'f' differs between cells"):
         hc.integrate(form, ring, f=x)
+
+
+@pytest.mark.parametrize("route", ["direct", "iterative"])
+@pytest.mark.parametrize("facets_on", [None, "all"])
+def test_a_tag_may_cover_the_whole_mesh(facets_on, route):
+    """No entity then uses the nodes that stand for the places where a field does not live."""
+    domain = hc.Domain(2)
+    U = hc.MixedSpace(uT=hc.CellSpace(domain, 1, on="all"), uF=hc.FacetSpace(domain, 1, on=facets_on))
+    (uT, uF), (vT, vF), f = hc.TrialFunctions(U), hc.TestFunctions(U), hc.Coefficient(domain, "f")
+    mesh = hc.meshes.unit_square(6, "quad")
+    mesh.tag_cells("all", lambda p: p[0] < 2)
+    solver = hc.compile(hc.Problem((uT - f) * vT * dx + (uF - uT) * (vF - vT) * dF == 0)).Solver
+    assert solver(mesh, linear_solver=route).solve(f=x + y)["uT"].l2_error(x + y) < 1e-9

@@ -297,7 +297,7 @@ class Expressions(random.Random):
                     f" + inner(r, w) * {self.choice(['dF', 'ds', 'dV', 'dx(7)'])}",
                     " + inner(grad(r), grad(w)) * dx",
                 ]
-                extras += [f" + (inner(dot(grad(r), {turn}), w) - inner(dot(grad(w), {turn}), r)) * dx"]
+                extras += [f" + (inner(dot(grad(r), {turn}), w) - inner(r, dot(grad(w), {turn}))) * dx"]
                 extras += [" + inner(project(r, FacetSpace(D, 0)), w) / hF * dF"]
             extras += [f" + (r[0] * w[1] - r[1] * w[0]) * {measure}", f" - 2 * k * r[0] * w[0] * {measure}"] * (
                 len(shape) == 1

@@ -35,9 +35,9 @@ class Modes:
 
     @cached_property
     def _nodes(self) -> tuple[np.ndarray, np.ndarray]:
-        """The slot and the entity of each kept node."""
+        """The slot and the entity of each kept node. A void node that no kept slot uses has the slot -1."""
         numbering = self.numbering
-        slots, entities = np.empty(numbering.kept_nodes, np.int16), np.empty(numbering.kept_nodes, np.int32)
+        slots, entities = np.full(numbering.kept_nodes, -1, np.int16), np.zeros(numbering.kept_nodes, np.int32)
         for i, slot in self.slots.items():
             twins, own = self.view.representatives(slot.kind), numbering.entities(i)
             slots[numbering.nodes[i]] = i
@@ -47,14 +47,14 @@ class Modes:
     def _by_row(self, of_slot: Callable[[Slot, np.ndarray], np.ndarray]) -> np.ndarray:
         """Joins what a function gives for a slot on some entities, with the axes (entities, unknowns, ...)."""
         slots, entities = self._nodes
-        if len(self.slots) == 1:
+        if len(self.slots) == 1 and slots.min(initial=0) >= 0:
             part = of_slot(next(iter(self.slots.values())), entities)
             return part.reshape(-1, *part.shape[2:])
         values = None
         for i, slot in self.slots.items():
             nodes = np.flatnonzero(slots == i)
             part = of_slot(slot, entities[nodes])
-            values = np.empty((self.numbering.kept, *part.shape[2:]), part.dtype) if values is None else values
+            values = np.zeros((self.numbering.kept, *part.shape[2:]), part.dtype) if values is None else values
             values[self.numbering.node_starts[nodes, None] + np.arange(slot.size)] = part
         return np.zeros(0, np.int16) if values is None else values
 
