@@ -191,7 +191,8 @@ def test_guarded_jacobian_at_zero_and_newton_failure(mesh):
     solution = solver.solve(f=np.tanh(0.5) + np.sin(0.5) / 5)
     assert solution["u"].l2_error(0.5) < 1e-13 and solution.info.iterations <= 5
     assert solver.solve(solution, f=np.tanh(0.5) + np.sin(0.5) / 5).info.iterations == 1
-    assert solver.solve({"u": 2.5}, f=0.1)["u"].l2_error(0) < 1e-12  # a full step from here diverges
+    for guess in (2.2, 2.45):  # a full step from here diverges
+        assert solver.solve({"u": guess}, f=0.1)["u"].l2_error(0) < 1e-12
     with pytest.raises(hc.SolveError, match=r"Residual history: \d"):
         solver.solve(f=2)
 

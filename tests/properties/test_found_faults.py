@@ -87,7 +87,7 @@ def G(r, w, a):
 terms += [G(u0) * v0 * dx]"""
     comparison = Comparison(Recipe(2, ["CellSpace(D, 1)"], [REGULAR, form]), random_mesh(2, 0))
     comparison.data["large"] = 1e12
-    comparison.values["large"] = dict.fromkeys(comparison.dense.cells, np.array([[1e12]]))
+    comparison.values["large"] = {(cell, None): np.array([[1e12]]) for cell in comparison.dense.cells}
     assert comparison.errors()["residual"] < 1e-10
 
 

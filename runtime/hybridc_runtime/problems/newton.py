@@ -127,7 +127,11 @@ class Newton:
     def _search(self, state: np.ndarray, step: np.ndarray, on_target: bool) -> _Trial | None:
         """Halve the step until it does every component good. Failing that, return the longest that is finite."""
         fraction, longest, last, level = 1.0, None, self._residuals[-1], 0
-        while fraction >= _SHORTEST_STEP and not (level > 1 and fraction < _SHORT_STEP):
+        # A step from a nearly singular Jacobian is far longer than the state, so short is measured by both.
+        sizes, lengths = self.backend.norms(state), self._judge.lengths
+        is_wild = self._judge.pending & (sizes > 0) & (lengths > sizes)
+        short = _SHORT_STEP * (sizes[is_wild] / lengths[is_wild]).min(initial=1)
+        while fraction >= _SHORTEST_STEP and not (level > 1 and fraction < short):
             with suppress(NotFinite):
                 trial = self._trial(state, step, fraction, on_target)
                 if trial.is_good:
