@@ -274,6 +274,13 @@ static void substitute_forward(const hc_call *call, int64_t first, vec *restrict
     }
 }
 
+/* They arrive while other work goes on. */
+static void prefetch_next_factors(const hc_call *call, int64_t first) {
+    const int64_t bytes = hc_factor_size(call) * (int64_t)sizeof(vec);
+    const char *next = (const char *)factors_of(call, first) + bytes;
+    for (int64_t i = 0; i < bytes && i < 16384; i += 64) __builtin_prefetch(next + i, 0, 2);
+}
+
 int hc_finish_vector(hc_call *call, int64_t first, vec *local) {
     const hc_group *group = call->group;
     if (call->exports) return HC_OK;
@@ -281,8 +288,7 @@ int hc_finish_vector(hc_call *call, int64_t first, vec *local) {
     if (lane >= 0) return hc_fail(call, HC_NOT_FINITE, first, lane, 0);
     if (call->factors) {
         substitute_forward(call, first, local);
-        const int64_t bytes = hc_factor_size(call) * (int64_t)sizeof(vec); /* the next arrive while the kernel works */
-        for (int64_t i = 0; i < bytes && i < 16384; i += 64) __builtin_prefetch((const char *)factors_of(call, first) + bytes + i, 0, 2);
+        prefetch_next_factors(call, first);
     }
     const hc_system *system = call->system;
     const int lanes = valid_lanes(call, first);
@@ -346,6 +352,7 @@ int hc_recover(hc_call *call) {
     for (int64_t first = call->begin; first < call->end; first += HC_LANES) {
         gather(call, first, call->system->vector, 0, local);
         substitute_back(call, first, local);
+        prefetch_next_factors(call, first);
         for (int lane = 0; lane < valid_lanes(call, first); lane++)
             for (int a = group->kept_nodes; a < group->nodes_per_item; a++) {
                 double *out = call->system->vector + call->system->node_starts[nodes_of(call, first + lane)[a]];

@@ -19,8 +19,9 @@ from hybridc_runtime.progress import progress
 
 # Work is counted in operations, of which a core does some 2e10 a second in these kernels.
 _LARGEST_TASK = 8e7  # short enough for Ctrl-C
-_SMALLEST_TASK = 4e6  # long beside Python's share, and beside waking a thread
+_SMALLEST_TASK = 3e6  # long beside Python's share, and beside waking a thread
 _FOR_ANY_ITEM, _FOR_AN_ADDITION, _FOR_A_SAMPLE = 600, 8, 40
+_FOR_A_STORED_NUMBER = 8  # of the factors or the exports, which come from memory or go there
 _POINTS_PER_TASK = 1 << 15  # the arrays of a user's function then stay in the cache
 _IDLE_SECONDS = 1.0
 
@@ -29,7 +30,8 @@ Task = list[tuple[Job, slice]]
 
 
 def _work_of_item(job: Job) -> float:
-    work = _FOR_ANY_ITEM + _FOR_AN_ADDITION * job.adds + 2.0 * job.group.table.size * job.group.table.condensed
+    stored = job.group.table.size * job.group.table.condensed + (0 if job.exports is None else job.exports[:1].size)
+    work = float(_FOR_ANY_ITEM + _FOR_AN_ADDITION * job.adds + _FOR_A_STORED_NUMBER * stored)
     if job.inputs is None:
         return work
     setup, group = job.inputs.setup, job.group
