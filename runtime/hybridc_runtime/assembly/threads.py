@@ -19,7 +19,7 @@ from hybridc_runtime.progress import progress
 
 # Work is counted in operations, of which a core does some 2e10 a second in these kernels.
 _LARGEST_TASK = 8e7  # short enough for Ctrl-C
-_SMALLEST_TASK = 2.5e6  # long beside Python's share, and beside waking a thread
+_SMALLEST_TASK = 6e6  # long beside Python's share, and beside waking a thread
 _FOR_ANY_ITEM, _FOR_AN_ADDITION, _FOR_A_SAMPLE = 600, 8, 40
 _FOR_A_STORED_NUMBER = 8  # of the factors or the exports, which come from memory or go there
 _POINTS_PER_TASK = 1 << 15  # the arrays of a user's function then stay in the cache
@@ -51,7 +51,7 @@ def _plan(jobs: list[Job], lanes: int, threads: int) -> list[Task]:
         while begin < items:
             if room <= 0 or tasks[-1][-1][0].inputs is not job.inputs:
                 if not len(tasks) % threads:  # one round of equal tasks
-                    rounds = 2 if threads > 1 and left > 4 * threads * _SMALLEST_TASK else 1
+                    rounds = 2 if threads > 1 and left > 2 * threads * _SMALLEST_TASK else 1
                     share = min(max(left / (rounds * threads), _SMALLEST_TASK), _LARGEST_TASK)
                 room = share if left > share + _SMALLEST_TASK / 2 else left
                 tasks.append([])
