@@ -1,6 +1,7 @@
 """What a run does besides converging: its steps, its failures, restarts and memory."""
 
 import gc
+import sys
 import tracemalloc
 from functools import cache
 
@@ -149,6 +150,7 @@ def test_memory_stays_flat():
     for solution in run:
         if solution.t in (100, 300):
             gc.collect()
+            sys._clear_type_cache()  # it holds up to 4,096 names of attributes
             used.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     assert used[1] < used[0] + 20_000
