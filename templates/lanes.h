@@ -32,7 +32,11 @@
 #define HC_EACH(f) ((vec){f(0), f(1)})
 #endif
 
+#ifdef __OPTIMIZE__
 #define HC_INLINE static inline __attribute__((always_inline))
+#else /* inlining without optimising makes huge code, above all under the sanitizers */
+#define HC_INLINE static inline
+#endif
 #define HC_ONCE static __attribute__((noinline))
 #define HC_PRAGMA(text) _Pragma(#text)
 #if defined(__clang__)

@@ -2,7 +2,11 @@
 #pragma once
 #include <stdint.h>
 
+#ifdef __OPTIMIZE__
 #define INLINE static inline __attribute__((always_inline))
+#else /* inlining without optimising makes huge code, above all under the sanitizers */
+#define INLINE static inline
+#endif
 #if defined(__clang__)
 #define UNROLL /* Clang unrolls short constant loops by itself, and warns where it cannot. */
 #else
