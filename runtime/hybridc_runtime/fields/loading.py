@@ -22,6 +22,7 @@ from hybridc_runtime.fields.symbolic import FormulaData
 from hybridc_runtime.fields.tagged import TaggedData
 from hybridc_runtime.fields.tape import Program
 from hybridc_runtime.fields.values import CellwiseData
+from hybridc_runtime.formats import check_header
 from hybridc_runtime.mesh import Mesh, Ragged
 from hybridc_runtime.mesh.curves import Curves
 
@@ -56,13 +57,7 @@ def _unpack(archive: Any) -> Solution:
     if (damaged := archive.zip.testzip()) is not None:
         raise ValueError(f"{damaged} fails its checksum")
     header = json.loads(archive["header"].tobytes())
-    if header["format"] != FORMAT:
-        raise ValueError(f"its format is {header['format']!r}")
-    if header["version"] > FORMAT_VERSION:
-        raise _NewerFormatError(
-            f"hybridc {header.get('written_by')} wrote it in format {header['version']}, and this release reads "
-            f"formats up to {FORMAT_VERSION}. Upgrade hybridc."
-        )
+    check_header(header, FORMAT, FORMAT_VERSION, _NewerFormatError)
     arrays = {name: archive[name] for name in archive.files}
     objects: list[Any] = []
     for record in header["objects"]:

@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from hybridc_runtime.errors import MeshError
+from hybridc_runtime.formats import check_header
 from hybridc_runtime.io.atomic import atomic_write
 from hybridc_runtime.mesh import Mesh
 from hybridc_runtime.parallel.collective import Comm
@@ -65,13 +66,7 @@ def read_part(path: str | os.PathLike[str], comm: Comm) -> MeshPart:
 
 def _read_piece(archive: zipfile.ZipFile, rank: int, ranks: int) -> Piece:
     facts = json.loads(archive.read("header.json"))
-    if facts["format"] != FORMAT:
-        raise ValueError(f"its format is {facts['format']!r}")
-    if facts["version"] > FORMAT_VERSION:
-        raise _Unsuitable(
-            f"hybridc {facts.get('written_by')} wrote it in format {facts['version']}, and this release reads "
-            f"formats up to {FORMAT_VERSION}. Upgrade hybridc."
-        )
+    check_header(facts, FORMAT, FORMAT_VERSION, _Unsuitable)
     if facts["parts"] != ranks:
         raise _Unsuitable(
             f"it has {facts['parts']} parts, but the number of ranks is {ranks}. Run with mpiexec -n {facts['parts']}, "
