@@ -16,6 +16,7 @@ from hybridc.language.node import Node, walk
 Step = tuple[Matrix, ...]  # one stored node, or moments that share a loop over points
 
 _FORMULAS = (m.MatrixSum, m.MatrixProduct, m.OverEntities, m.WeightedMass)
+_RUN_TIME_INPUTS = (m.Present, Sample, Stored, Value)
 
 
 def overlap(a: Box, b: Box) -> Box | None:
@@ -38,7 +39,9 @@ class Schedule:
         for item in reversed(walk(roots)):
             if item in self.needed:
                 self._propagate(item)
-        self._steps = self._group_moments()
+        in_order = walk((item for items in self._roots.values() for item in items), self.reads)
+        self._changing = self._reached_by_inputs(in_order)
+        self._steps = self._group_moments(in_order)
 
     def is_stored(self, item: Node) -> bool:
         if isinstance(item, _FORMULAS):
@@ -50,8 +53,7 @@ class Schedule:
 
     def is_fixed(self, step: Step) -> bool:
         """Whether it depends on the mesh alone, and so is the same in every run."""
-        reached = walk(step, lambda item: self._reads[item])
-        return not any(isinstance(item, (m.Present, Sample, Stored, Value)) for item in reached)
+        return self._changing.isdisjoint(step)
 
     def reads_of_root(self, root: Matrix) -> list[Node]:
         return self._roots[root]
@@ -70,13 +72,25 @@ class Schedule:
         reached = walk(items, lambda item: () if self.is_stored(item) else self._reads[item])
         return list(dict.fromkeys(self._steps.get(item, (item,)) for item in reached if self.is_stored(item)))
 
-    def _group_moments(self) -> dict[Matrix, Step]:
+    def _reached_by_inputs(self, in_order: list[Node]) -> set[Node]:
+        """The nodes that depend on data or unknowns."""
+        changing: set[Node] = set()
+        for item in in_order:
+            if isinstance(item, _RUN_TIME_INPUTS) or not changing.isdisjoint(self._reads[item]):
+                changing.add(item)
+        return changing
+
+    def _group_moments(self, in_order: list[Node]) -> dict[Matrix, Step]:
+        """Moments share a loop over points if they have one rule, and none needs another's result.
+
+        Those of the mesh alone stay apart from those of data, because they are computed first and may be kept.
+        """
         levels: dict[Node, int] = {}
         groups: dict[tuple, list[Matrix]] = defaultdict(list)
-        for item in walk((i for items in self._roots.values() for i in items), lambda item: self._reads[item]):
+        for item in in_order:
             levels[item] = max((levels[read] for read in self._reads[item]), default=0) + isinstance(item, m.Moments)
             if isinstance(item, m.Moments):
-                groups[item.rule, levels[item], loops_of(item.traits)].append(item)
+                groups[item.rule, levels[item], loops_of(item.traits), item in self._changing].append(item)
         return {member: tuple(group) for group in groups.values() for member in group}
 
     def _demand(self, item: Any, box: Box, loops: Loops, reads: list[Node], pin: bool = False) -> None:
