@@ -21,6 +21,31 @@ HC_LANEWISE(hc_sinh, (vec a), sinh(a[i]))
 HC_LANEWISE(hc_cosh, (vec a), cosh(a[i]))
 HC_LANEWISE(hc_tanh, (vec a), tanh(a[i]))
 HC_LANEWISE(hc_atan2, (vec a, vec b), atan2(a[i], b[i]))
+HC_LANEWISE(hc_hypot, (vec a, vec b), hypot(a[i], b[i]))
+
+/* A part that is zero counts as +0, which settles the side of a branch cut. <complex.h> would take the name I. */
+HC_INLINE double _Complex hc_complex(double x, double y) {
+    double _Complex z = x == 0 ? 0 : x;
+    __imag__ z = y == 0 ? 0 : y;
+    return z;
+}
+
+#define HC_PRINCIPAL_VALUE(name, function)                                                 \
+    HC_LANEWISE(hc_##name##_real, (vec x, vec y), __real__ function(hc_complex(x[i], y[i]))) \
+    HC_LANEWISE(hc_##name##_imag, (vec x, vec y), __imag__ function(hc_complex(x[i], y[i])))
+HC_PRINCIPAL_VALUE(sqrt, __builtin_csqrt)
+HC_PRINCIPAL_VALUE(ln, __builtin_clog)
+HC_PRINCIPAL_VALUE(asin, __builtin_casin)
+HC_PRINCIPAL_VALUE(acos, __builtin_cacos)
+HC_PRINCIPAL_VALUE(atan, __builtin_catan)
+
+/* x / (x^2 + y^2), scaled so that the squares neither overflow nor underflow. */
+HC_FUNCTION vec hc_reciprocal_real(vec x, vec y) {
+    const vec inverse = 1 / hc_max(hc_abs(x), hc_abs(y)), a = x * inverse, b = y * inverse;
+    return a / (a * a + b * b) * inverse;
+}
+
+HC_FUNCTION vec hc_reciprocal_imag(vec x, vec y) { return -hc_reciprocal_real(y, x); }
 
 typedef uint64_t hc_bits __attribute__((vector_size(8 * HC_LANES)));
 

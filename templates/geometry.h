@@ -15,7 +15,8 @@ enum {
     HC_CELL_DIAMETER = 128,
     HC_CELL_SIMPLICES = 256,
     HC_INCIDENCE = 512, /* between the kinds of entities that are asked for */
-    HC_CURVED = 1024
+    HC_CURVED = 1024,
+    HC_NORMAL_SLOPES = 2048
 };
 
 /* Lanes with fewer simplices than the others repeat their last with no share. With HC_CURVED each is one point of a
@@ -109,6 +110,17 @@ HC_INLINE vec hc_facet_tangent(const hc_entity *facet, int i, int axis) {
     const vec length = hc_sqrt(first[0] * first[0] + first[1] * first[1] + first[2] * first[2]);
     return (i ? facet->orientation * (n[j] * first[k] - n[k] * first[j]) : first[axis]) / length;
 #endif
+}
+
+/* The derivative of the oriented normal at point s of a curved facet. A lane without that point gets its last. */
+HC_INLINE vec hc_normal_slope(const hc_mesh *mesh, const hc_entity *facet, int s, int component, int axis) {
+    vec slope = {0};
+    HC_FOR_LANES(lane) {
+        const int64_t *offsets = mesh->curved_facets.offsets + facet->id[lane];
+        const int64_t point = offsets[0] + s < offsets[1] ? offsets[0] + s : offsets[1] - 1;
+        slope[lane] = mesh->normal_slopes[(point * HC_DIM + component) * HC_DIM + axis];
+    }
+    return slope;
 }
 
 /* Where a State keeps its `size` components at point q of simplex s. A lane without that simplex gets its last. */

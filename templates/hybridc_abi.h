@@ -39,6 +39,7 @@ typedef struct {
     hc_table cell_entities[3]; /* by hc_kind */
     hc_table simplices[4];     /* by hc_kind; offsets count simplices, and are null where each entity is one */
     hc_point_table curved_cells, curved_facets; /* of the cells that curved kernels run on, and of their facets */
+    const double *normal_slopes;                /* [point of curved_facets][component][axis], if a kernel needs them */
 } hc_mesh;
 
 /* Items are cells, or pairs of cells that share a facet. All items of a group have the same local sizes.

@@ -10,7 +10,7 @@ from hybridc.codegen.sizes import Size
 from hybridc.codegen.storage import Place
 from hybridc.codegen.syntax import Block, call
 from hybridc.ir import matrices as m
-from hybridc.ir.leaves import Evaluated, Normal, Position, Sample, Stored, memberships
+from hybridc.ir.leaves import Evaluated, Normal, NormalSlope, Position, Sample, Stored, memberships
 from hybridc.ir.matrices import FIRST, Interval
 from hybridc.language.node import walk
 from hybridc.language.scalars import Scalar, multiply
@@ -42,6 +42,9 @@ def emit_moments(out: Emitter, places: Mapping[Any, Place]) -> None:
             return call("hc_sample", out.inputs.samples(leaf, rule), f"({entity}.row + s) * rule->size + q")
         if isinstance(leaf, Normal):
             return f"simplex->edges[HC_DIM - 1][{leaf.axis}]"
+        if isinstance(leaf, NormalSlope):
+            out.inputs.needs[site.side].add("HC_NORMAL_SLOPES")
+            return call("hc_normal_slope", "call->mesh", f"&{entity}", "s", leaf.component, leaf.axis)
         if isinstance(leaf, Stored):
             return call("hc_recall", out.inputs.state(leaf.name), *in_state(leaf))
         rows = leaf.column.rows

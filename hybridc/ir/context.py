@@ -5,7 +5,19 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
-from hybridc.ir.leaves import Incidence, Member, Normal, Position, Quantity, Sample, Seam, Stored, Value, memberships
+from hybridc.ir.leaves import (
+    Incidence,
+    Member,
+    Normal,
+    NormalSlope,
+    Position,
+    Quantity,
+    Sample,
+    Seam,
+    Stored,
+    Value,
+    memberships,
+)
 from hybridc.ir.sites import Mask, Region, Rule, Site
 from hybridc.language import scalars as s
 from hybridc.language.location import form_error
@@ -129,8 +141,12 @@ def bound_geometry(leaf: Geometry, context: Context) -> Scalar:
     if kind is None:
         return _conormal(context, side, *index)
     site, name = context.entity(kind, side if sides else context.site.side), leaf.name.removeprefix(f"{kind}_")
-    if name in ("oriented_normal", "curved_normal"):
-        return _oriented_normal(site, *index) if name == "oriented_normal" else Normal(*index)
+    if name == "oriented_normal":
+        return _oriented_normal(site, *index)
+    if name == "curved_normal":
+        return Normal(*index)
+    if name == "curved_normal_slope":
+        return NormalSlope(*index)
     if name == "plane" and kind == "edge":
         return s.multiply(*(Quantity(site, "tangent", (0, axis)) for axis in index))
     if name == "plane":

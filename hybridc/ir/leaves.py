@@ -93,6 +93,14 @@ class Normal(AtPoint):
 
 
 @node
+class NormalSlope(AtPoint):
+    """The derivative of a component of that normal, along the facet."""
+
+    component: int
+    axis: int
+
+
+@node
 class Stored(AtPoint):
     """A component of a State."""
 

@@ -28,6 +28,7 @@ from hybridc.language.spaces import Datum, Space
 from hybridc.language.symbols import functions_of
 from hybridc.language.terminals import (
     CONORMAL,
+    CURVATURE,
     MEMORY,
     POLYNOMIALS,
     SECOND,
@@ -54,14 +55,23 @@ from hybridc_runtime.reserved import PATCH_FRAME
 Polynomial = dict[Source, Matrix]
 N = TypeVar("N", bound=Node)
 
+# No simplification sees that this is zero, so a kernel keeps the terms that its twin for curved cells has.
+_HIDDEN_ZERO = s.call("lt", Geometry("facet_measure"), ZERO)
+_VARYING_ON_CURVES = {
+    **dict.fromkeys(("n", "conormal", "oriented_normal"), "curved_normal"),
+    **dict.fromkeys(("normal_slope", "conormal_slope"), "curved_normal_slope"),
+}
+
 
 class Lowering:
     """One problem's lowering, for straight or for curved cells.
 
-    `data_degree` is the degree that a Coefficient is taken to have.
+    `data_degree` is the degree that a Coefficient is taken to have. With `has_twin`, these kernels are for the straight
+    cells of a curved mesh.
     """
 
-    def __init__(self, bases: Bases, data_degree: int, rule_of_states: Choice) -> None:
+    def __init__(self, bases: Bases, data_degree: int, rule_of_states: Choice, has_twin: bool = False) -> None:
+        self.has_twin = has_twin
         self._samples = {kind: SampleCell(bases, kind) for kind in ("cell", "facet", "edge", "vertex")}
         self.bases, self.sample = bases, self._samples["cell"]
         self.data_degree, self.rule_of_states = data_degree, rule_of_states
@@ -91,13 +101,12 @@ class Lowering:
         return contraction
 
     def _for_geometry(self, root: N) -> N:
-        def on_curve(leaf: Data | Geometry) -> Scalar:
-            if not isinstance(leaf, Geometry) or leaf.name not in ("n", "conormal", "oriented_normal"):
-                return leaf
-            sign = ONE if leaf.name == "oriented_normal" else Geometry("facet_orientation", (), leaf.side)
-            return s.multiply(sign, Geometry("curved_normal", leaf.index))
-
-        return with_leaves(root, on_curve) if self.bases.curved else root
+        if self.bases.curved:
+            return with_leaves(root, _on_curved_cell)
+        if CURVATURE in root.traits:
+            flat = _HIDDEN_ZERO if self.has_twin else ZERO
+            return with_leaves(root, lambda leaf: flat if CURVATURE in leaf.traits else leaf)
+        return root
 
     def _add_terms(
         self,
@@ -294,6 +303,14 @@ class Lowering:
                 _embedded(embedding, blocks[block], host, bool(space.images)) for block, embedding in embeddings
             ]
         return self._results[operator, host]
+
+
+def _on_curved_cell(leaf: Data | Geometry) -> Scalar:
+    if not isinstance(leaf, Geometry) or leaf.name not in _VARYING_ON_CURVES:
+        return leaf
+    is_oriented = leaf.name in ("oriented_normal", "normal_slope")
+    sign = ONE if is_oriented else Geometry("facet_orientation", (), leaf.side)
+    return s.multiply(sign, Geometry(_VARYING_ON_CURVES[leaf.name], leaf.index))
 
 
 def _home_of(leaf: Any, context: Context) -> Context:

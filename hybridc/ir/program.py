@@ -26,7 +26,7 @@ from hybridc_runtime.reserved import INITIAL
 
 def lower(problem: Problem, curved: bool = False) -> Program:
     """With `curved`, each kernel gets a twin for the cells that have a curved facet."""
-    program = _lower(Program(problem), Bases(problem.dim))
+    program = _lower(Program(problem), Bases(problem.dim), has_twin=curved)
     if curved:
         _refuse_unless_curvable(problem)
         twins = _lower(Program(problem, imaginary_rows=program.imaginary_rows), Bases(problem.dim, curved=True))
@@ -34,9 +34,9 @@ def lower(problem: Problem, curved: bool = False) -> Program:
     return program
 
 
-def _lower(program: Program, bases: Bases) -> Program:
+def _lower(program: Program, bases: Bases, has_twin: bool = False) -> Program:
     problem = program.problem
-    lowering = Lowering(bases, data_degree(problem), rule_of_states(problem))
+    lowering = Lowering(bases, data_degree(problem), rule_of_states(problem), has_twin)
     program.shapes = [lowering.shape(unknown.space) for unknown in problem.unknowns]
     if problem.unknowns:
         add_assembly(program, lowering)
@@ -102,6 +102,7 @@ def _refuse_unless_curvable(problem: Problem) -> None:
         "tangents or tangential derivatives": any(item.derivative for item in on_facets)
         or not geometry.isdisjoint(("facet_tangent", "facet_plane")),
         "a Span or a sum of facet spaces": any(space.images and space.kind == "facet" for space in spaces),
+        "a second derivative of the normal": any(isinstance(n, Geometry) and len(n.index) > 2 for n in problem.nodes),
         "a State": bool(problem.states),
     }
     for name in (name for name, is_there in obstacles.items() if is_there):

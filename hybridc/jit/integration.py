@@ -39,4 +39,7 @@ def integrate(form: Form, mesh: Mesh, /, **data: Any) -> Any:
         )
     if not isinstance(mesh, hybridc_runtime.Mesh):
         raise DataError(f"integrate takes a mesh as its second argument, not {type(mesh).__name__}.")
-    return compile(Evaluation({"integral": form}, mesh.dim)).Solver(mesh).solve(**data)["integral"]
+    problem = Evaluation({"integral": form}, mesh.dim)
+    dropped_out = (form.domain.declared.keys() if form.domain else set()) - {*problem.data, *problem.states}
+    used = {name: value for name, value in data.items() if name not in dropped_out}
+    return compile(problem).Solver(mesh).solve(**used)["integral"]

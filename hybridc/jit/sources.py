@@ -12,6 +12,7 @@ import hybridc_templates
 
 import hybridc_runtime
 from hybridc.language import Problem
+from hybridc_runtime.errors import CompileError, HybridcError
 from hybridc_runtime.manifest import Manifest
 from hybridc_runtime.native import cache
 
@@ -43,7 +44,15 @@ def generated_sources(problem: Problem, curved: bool = False) -> CachedSources:
     def generate() -> bytes:
         from hybridc import codegen
 
-        generated = codegen.generate(problem, curved)
+        try:
+            generated = codegen.generate(problem, curved)
+        except (HybridcError, MemoryError, Warning):
+            raise
+        except Exception as error:
+            raise CompileError(
+                f"The compiler stopped with {error!r}. This is a fault of hybridc and not of the form. Please report "
+                f"it, with the form file.\n  in {problem.location}"
+            ) from error
         return json.dumps([generated.sources, generated.declarations, generated.manifest]).encode()
 
     folder = cache.entry_folder("forms", cache.digest(problem.signature, curved, _compiler_fingerprint()))

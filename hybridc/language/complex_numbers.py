@@ -5,7 +5,6 @@ A pair stands only at the top of an entry, and a problem takes it apart, so the 
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
 
@@ -116,40 +115,49 @@ def subtract(a: Scalar, b: Scalar) -> Scalar:
     return add(a, scale(-1, b))
 
 
-def _squared_modulus(a: Scalar) -> Scalar:
-    return s.add(*(s.multiply(each, each) for each in parts(a)))
-
-
 def reciprocal(a: Scalar) -> Scalar:
     real, imaginary = parts(a)
     if imaginary == ZERO:
         return pair(s.divide(ONE, real), ZERO, senses_of(a))
-    inverse = s.divide(ONE, _squared_modulus(a))
-    return pair(s.multiply(real, inverse), s.scale(-1, s.multiply(imaginary, inverse)), senses_of(a))
+    if real == ZERO:
+        return pair(ZERO, s.divide(s.number(-1), imaginary), senses_of(a))
+    return principal_value("reciprocal", a)
+
+
+def principal_value(name: str, z: Scalar) -> Scalar:
+    """One of scalars.COMPLEX_FUNCTIONS. Kernels take these from the C library, as NumPy does, so the cuts agree.
+
+    Simplifying a formula loses the signs of its zeros, so on a cut the part that is zero counts as +0.
+    """
+    real, imaginary = (s.call(f"{name}_{part}", *parts(z)) for part in s.COMPLEX_PARTS)
+    return pair(real, imaginary, senses_of(z))
 
 
 def power(base: Scalar, exponent: Scalar) -> Scalar:
     if is_real(base) and is_real(exponent):
         return pair(s.power(parts(base)[0], parts(exponent)[0]), ZERO, senses_of(base, exponent))
     if isinstance(exponent, Number) and exponent.value.is_integer():
-        squares = [base if exponent.value >= 0 else reciprocal(base)]
-        digits = f"{abs(int(exponent.value)):b}"[::-1]
-        for _ in digits[1:]:
-            squares.append(multiply(squares[-1], squares[-1]))
-        return reduce(multiply, (square for square, digit in zip(squares, digits) if digit == "1"), ONE)
+        return _whole_power(base, int(exponent.value))
     if exponent == s.number(0.5):
         return call("sqrt", base)
-    general = call("exp", multiply(exponent, call("ln", base)))
-    vanishes = s.call("and", s.call("eq", _squared_modulus(base), ZERO), s.call("lt", ZERO, parts(exponent)[0]))
-    return call("conditional", vanishes, ZERO, general)
+    if isinstance(base, Number) and base.value > 0:
+        return call("exp", multiply(exponent, s.call("ln", base)))
+    general = call("exp", multiply(exponent, principal_value("ln", base)))
+    at_zero = call("conditional", call("eq", exponent, ZERO), ONE, general)
+    at_zero = call("conditional", s.call("lt", ZERO, parts(exponent)[0]), ZERO, at_zero)
+    return call("conditional", call("eq", base, ZERO), at_zero, general)
 
 
-def _sqrt(x: Scalar, y: Scalar) -> Scalar:
-    """The larger part first, as the smaller would cancel."""
-    large = s.call("sqrt", s.scale(0.5, s.add(s.call("sqrt", _squared_modulus(pair(x, y))), s.call("abs", x))))
-    small = s.only_if(large, s.divide(s.scale(0.5, y), large))
-    sign, left = s.call("conditional", s.call("lt", y, ZERO), s.number(-1), ONE), s.call("lt", x, ZERO)
-    return call("conditional", left, multiply(sign, pair(small, large)), pair(large, small))
+def _whole_power(base: Scalar, exponent: int) -> Scalar:
+    """By repeated squaring."""
+    real, imaginary = parts(base)
+    if real == ZERO:
+        return pair(*parts(scale(1j ** (exponent % 4), s.power(imaginary, s.number(exponent)))), senses_of(base))
+    squares = [base if exponent >= 0 else reciprocal(base)]
+    digits = f"{abs(exponent):b}"[::-1]
+    for _ in digits[1:]:
+        squares.append(multiply(squares[-1], squares[-1]))
+    return reduce(multiply, (square for square, digit in zip(squares, digits) if digit == "1"), ONE)
 
 
 def _hyperbolic(first: str, second: str) -> Callable[[Scalar, Scalar], Scalar]:
@@ -168,18 +176,8 @@ def _tanh(x: Scalar, y: Scalar) -> Scalar:
     return multiply(pair(p, q), reciprocal(pair(ONE, s.multiply(p, q))))
 
 
-def _asin(x: Scalar, y: Scalar) -> Scalar:
-    z = pair(x, y)
-    return scale(-1j, call("ln", add(multiply(I, z), call("sqrt", subtract(ONE, multiply(z, z))))))
-
-
-def _atan(x: Scalar, y: Scalar) -> Scalar:
-    turned = scale(1j, pair(x, y))
-    return scale(0.5j, subtract(call("ln", subtract(ONE, turned)), call("ln", add(ONE, turned))))
-
-
-# Principal values, from the two parts of the argument.
-_ANALYTIC: dict[str, Callable[[Scalar, Scalar], Scalar]] = {
+# Functions without a cut, from the two parts of the argument.
+_BY_REAL_FUNCTIONS: dict[str, Callable[[Scalar, Scalar], Scalar]] = {
     "exp": _hyperbolic("exp", "exp"),
     "sinh": _hyperbolic("sinh", "cosh"),
     "cosh": _hyperbolic("cosh", "sinh"),
@@ -187,11 +185,6 @@ _ANALYTIC: dict[str, Callable[[Scalar, Scalar], Scalar]] = {
     "sin": _turned("sinh", -1j),
     "cos": _turned("cosh", 1),
     "tan": _turned("tanh", -1j),
-    "ln": lambda x, y: pair(s.scale(0.5, s.call("ln", _squared_modulus(pair(x, y)))), s.call("atan2", y, x)),
-    "sqrt": _sqrt,
-    "asin": _asin,
-    "acos": lambda x, y: subtract(s.number(math.pi / 2), _asin(x, y)),
-    "atan": _atan,
 }
 
 
@@ -203,12 +196,14 @@ def call(name: str, *operands: Scalar) -> Scalar:
     if name == "conditional" and first[1] == ZERO:
         real, imaginary = (s.call(name, first[0], a, b) for a, b in zip(*rest))
         return pair(real, imaginary, senses)
-    if name in _ANALYTIC and first[1] != ZERO:
-        return pair(*parts(_ANALYTIC[name](*first)), senses)
+    if name in _BY_REAL_FUNCTIONS and first[1] != ZERO:
+        return pair(*parts(_BY_REAL_FUNCTIONS[name](*first)), senses)
+    if name in s.COMPLEX_FUNCTIONS and first[1] != ZERO:
+        return principal_value(name, operands[0])
     if all(map(is_real, operands)):
         value = s.call(name, first[0], *(real for real, _ in rest))
     elif name == "abs":
-        value = s.call("sqrt", _squared_modulus(operands[0]))
+        value = s.call("hypot", *first)
     elif name == "eq":
         value = s.call("and", *(s.call("eq", a, b) for a, b in zip(first, rest[0])))
     else:

@@ -49,7 +49,7 @@ def estimate_degree(scalar: Scalar, data_degree: int) -> Degree:
             value, exact = (max(value, data_degree) + 2, False) if values[0] else (value, exact)
             in_position = max(part.in_position for part in parts[1:])
         elif isinstance(item, (Call, System, Inverse)):
-            keeps_growth = isinstance(item, Call) and item.name in ("abs", "min", "max")
+            keeps_growth = isinstance(item, Call) and item.name in ("abs", "hypot", "min", "max")
             value, exact, in_position = max(value, data_degree) + 2, False, in_position * keeps_growth
         return Degree(value, exact, all(part.position_only for part in parts), in_position)
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any, TypeVar
 
+from hybridc.language import complex_numbers as c
 from hybridc.language import scalars as s
 from hybridc.language.implicit import Inverse, Part, System, inverted
 from hybridc.language.location import form_error
@@ -52,6 +53,22 @@ _SLOPES: dict[str, Callable[[Scalar, Scalar], Scalar]] = {
 }
 
 
+# The same for complex functions. Those with a cut use f, so that the slope lies on the same side of it.
+_COMPLEX_SLOPES: dict[str, Callable[[Scalar, Scalar], Scalar]] = {
+    "sqrt": lambda z, f: c.scale(0.5, c.reciprocal(f)),
+    "ln": lambda z, f: c.reciprocal(z),
+    "asin": lambda z, f: c.reciprocal(c.call("cos", f)),
+    "acos": lambda z, f: c.scale(-1, c.reciprocal(c.call("sin", f))),
+    "atan": lambda z, f: c.reciprocal(c.add(ONE, c.multiply(z, z))),
+    "reciprocal": lambda z, f: c.scale(-1, c.multiply(f, f)),
+}
+
+# The first-order effect of rounding on a bounded or periodic function means nothing once it nears 1, as for the
+# cosine of 1e16. So it counts for at most this many rounding errors.
+_BOUNDED = ("sin", "cos", "tan", "tanh", "atan", "atan2")
+_MOST_ERRORS_OF_BOUNDED = 1e6
+
+
 def _is_flat(a: Scalar, d: Scalar) -> Scalar:
     """Whether `a` vanishes in a way that makes the derivative of a power of it count as zero.
 
@@ -77,8 +94,23 @@ def _power_rule(item: Call, a: Scalar, b: Scalar, da: Scalar, db: Scalar) -> Sca
     return s.add(s.multiply(slope, da), s.multiply(through_exponent, db))
 
 
+def _complex_rule(item: Call, d: list[Scalar]) -> Scalar:
+    """One part of f'(z) dz."""
+    name, part = item.name.split("_")
+    z, dz = c.pair(item.operands[0], item.operands[1]), c.pair(d[0], d[1])
+    slope = _COMPLEX_SLOPES[name](z, c.principal_value(name, z))
+    if name == "sqrt":
+        flat = s.call("and", *(_is_flat(a, s.add(*d)) for a in item.operands))
+        slope = c.call("conditional", flat, ZERO, slope)
+    return c.parts(c.multiply(slope, dz))[s.COMPLEX_PARTS.index(part)]
+
+
 def _call_rule(item: Call, d: list[Scalar]) -> Scalar:
     name, a, b = item.name, item.operands[0], item.operands[-1]
+    if name.endswith(s.COMPLEX_PARTS):
+        return _complex_rule(item, d)
+    if name == "hypot":  # zero at the origin, like the slope of abs
+        return s.add(*(s.multiply(s.only_if(item, s.divide(side, item)), each) for side, each in zip((a, b), d)))
     if name in _SLOPES:
         return s.multiply(_SLOPES[name](a, item), d[0])
     if name == "conditional":  # the guard stays outside, so an untaken branch may be undefined
@@ -119,16 +151,20 @@ def _inverse_rule(whole: Inverse, d: list[Scalar]) -> list[Scalar]:
     return [s.scale(-1, entry) for entry in times(inverse, times(d, inverse))]
 
 
+def _product_rule(item: Product, index: int, slope: Scalar) -> tuple[Scalar, float]:
+    """The term in which one factor is differentiated, and its weight."""
+    factors = list(item.factors)
+    factor, exponent = factors[index]
+    factors[index] = factor, exponent - 1
+    return s.product([*factors, (slope, 1)]), exponent
+
+
 def _chain_rule(item: Any, d: list[Any]) -> Any:
     """The derivative of a node from those of its children. That of a System or an Inverse is a list."""
     if all(each == ZERO for each in d):
         return ZERO
     if isinstance(item, Product):
-        return s.combine(
-            (s.product([*item.factors, (factor, -1), (slope, 1)]), exponent)
-            for (factor, exponent), slope in zip(item.factors, d)
-            if slope != ZERO
-        )
+        return s.combine(_product_rule(item, index, slope) for index, slope in enumerate(d) if slope != ZERO)
     if isinstance(item, Sum):
         return s.combine(zip(d, (weight for _, weight in item.terms)))
     if isinstance(item, Call):
@@ -157,10 +193,22 @@ def rounding_scale(scalar: Scalar, role: str) -> Scalar:
         if role not in item.traits:
             return ZERO
         own = [s.scale(weight, term) for term, weight in item.terms] if isinstance(item, Sum) else []
-        passed = (_chain_rule(item, [x if j == i else ZERO for j, x in enumerate(scales)]) for i in range(len(scales)))
+        passed = [_chain_rule(item, [x if j == i else ZERO for j, x in enumerate(scales)]) for i in range(len(scales))]
+        if isinstance(item, Call) and item.name in _BOUNDED:
+            passed = [s.call("min", s.call("abs", each), s.number(_MOST_ERRORS_OF_BOUNDED)) for each in passed]
         return s.add(*(s.call("abs", each) for each in (item, *own, *passed)))
 
     return fold(scalar, visit, children)
+
+
+def _geometry_slope(leaf: Geometry, axis: int) -> Scalar:
+    """Normals turn along a curved facet. Their slopes are leaves, which kernels for straight cells take as zero."""
+    if leaf.name in ("conormal", "conormal_slope"):
+        return Geometry("conormal_slope", (*leaf.index, axis))
+    if leaf.name in ("n", "oriented_normal", "normal_slope"):
+        slope = Geometry("normal_slope", (*leaf.index, axis))
+        return s.multiply(Geometry("facet_orientation", (), leaf.side), slope) if leaf.name == "n" else slope
+    return ONE if (leaf.name, leaf.index) == ("x", (axis,)) else ZERO
 
 
 def partial(scalar: Scalar, axis: int, along: str | None = None, dim: int = 0) -> Scalar:
@@ -168,7 +216,7 @@ def partial(scalar: Scalar, axis: int, along: str | None = None, dim: int = 0) -
 
     def of_leaf(leaf: Any, axis: int) -> Scalar:
         if isinstance(leaf, Geometry):
-            return ONE if (leaf.name, leaf.index) == ("x", (axis,)) else ZERO
+            return _geometry_slope(leaf, axis)
         if isinstance(leaf, Data) and leaf.datum.memory:
             raise form_error(f"The State {leaf.datum.name!r} has values at points only. Differentiate its projection.")
         if not isinstance(leaf, Data) and leaf.space.kind == "vertex":

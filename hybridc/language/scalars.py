@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import cmath
 import math
+import sys
 from collections.abc import Callable, Iterable, Sequence
 
 from hybridc.language.location import form_error
 from hybridc.language.node import Node, fold, node
 
 _PRIME = 1267650600225923558487489511391
+# A ratio is near 1 in any units, but its two parts are not: in pascals, s**50 overflows where (s / s0)**50 is harmless.
+# Up to this power, parts as far from 1 as Planck's constant can be raised on their own.
+_HIGHEST_EXPANDED_POWER = 4
 
 
 class Scalar(Node):
@@ -61,10 +66,24 @@ class Call(Scalar):
         return call(self.name, *children)
 
 
+def _part_of(function: Callable[[complex], complex], part: str) -> Callable[[float, float], float]:
+    return lambda x, y: getattr(function(complex(x, y)), part)
+
+
+# Each gives two functions of the two parts of its argument, such as sqrt_real and sqrt_imag.
+COMPLEX_FUNCTIONS: dict[str, Callable[[complex], complex]] = {
+    **{name: getattr(cmath, name) for name in ("sqrt", "asin", "acos", "atan")},
+    "ln": cmath.log,
+    "reciprocal": lambda z: 1 / z,
+}
+COMPLEX_PARTS = ("real", "imag")
+
 _FROM_MATH = ("sqrt", "exp", "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "pow")
 FUNCTIONS: dict[str, Callable[..., float]] = {
     **{name: getattr(math, name) for name in _FROM_MATH},
+    **{f"{name}_{part}": _part_of(f, part) for name, f in COMPLEX_FUNCTIONS.items() for part in COMPLEX_PARTS},
     "ln": math.log,
+    "hypot": math.hypot,
     "abs": abs,
     "sign": lambda a: (a > 0) - (a < 0),
     "min": min,
@@ -123,22 +142,57 @@ def combine(terms: Iterable[tuple[Scalar, float]], constant: float = 0.0) -> Sca
 
 
 def product(factors: Iterable[tuple[Scalar, int]]) -> Scalar:
-    """A product of integer powers."""
+    """A product of integer powers. A high power of a product stays whole, as one factor."""
     weight = 1.0
     exponents: dict[Scalar, int] = {}
     for factor, exponent in factors:
+        if abs(exponent) > 1 and _expands_too_far(factor, exponent):
+            exponents[factor] = exponents.get(factor, 0) + exponent
+            continue
         own_weight, rest = split_weight(factor)
-        try:
-            weight *= own_weight**exponent
-        except (ZeroDivisionError, OverflowError):
-            raise form_error("The expression divides by zero or overflows.") from None
-        for inner, power in rest.factors if isinstance(rest, Product) else ((rest, 1),):
+        weight = _times_power(weight, own_weight, exponent)
+        for inner, power in _factors_of(rest):
             exponents[inner] = exponents.get(inner, 0) + power * exponent
     kept = sorted(((f, e) for f, e in exponents.items() if e and f != ONE), key=lambda pair: pair[0].digest)
     if not kept or not weight:
         return number(weight)
+    high = [(f, e) for f, e in kept if abs(e) > _HIGHEST_EXPANDED_POWER and not _has_parts(f)]
+    if len(high) > 1:
+        return scale(weight, _with_powers_joined(kept, high))
     result = kept[0][0] if len(kept) == 1 and kept[0][1] == 1 else Product(tuple(kept))
-    return result if weight == 1 else combine([(result, weight)])
+    return scale(weight, result)
+
+
+def _factors_of(scalar: Scalar) -> Sequence[tuple[Scalar, int]]:
+    return scalar.factors if isinstance(scalar, Product) else ((scalar, 1),)
+
+
+def _has_parts(scalar: Scalar) -> bool:
+    weight, rest = split_weight(scalar)
+    return rest != ONE and (abs(weight) != 1 or len(_factors_of(rest)) > 1)
+
+
+def _expands_too_far(base: Scalar, exponent: int) -> bool:
+    highest = max(abs(power * exponent) for _, power in _factors_of(split_weight(base)[1]))
+    return highest > _HIGHEST_EXPANDED_POWER and _has_parts(base)
+
+
+def _with_powers_joined(factors: list[tuple[Scalar, int]], high: list[tuple[Scalar, int]]) -> Scalar:
+    """a**7 / b**5 becomes (a / b)**5 * a**2, so that a ratio that is multiplied by itself stays a ratio."""
+    common = min(abs(exponent) for _, exponent in high)
+    signs = [(factor, 1 if exponent > 0 else -1) for factor, exponent in high]
+    taken_out = [(factor, -sign * common) for factor, sign in signs]
+    return product([(product(signs), common), *factors, *taken_out])
+
+
+def _times_power(weight: float, base: float, exponent: int) -> float:
+    try:
+        result = weight * base**exponent
+    except (ZeroDivisionError, OverflowError):
+        raise form_error("The expression divides by zero or overflows.") from None
+    if abs(result) < sys.float_info.min <= min(abs(weight), abs(base)):
+        raise form_error("The numbers of this product underflow. Write a power of a ratio with **, as (s / s0)**n.")
+    return result
 
 
 def add(*terms: Scalar) -> Scalar:
@@ -165,6 +219,8 @@ def power(base: Scalar, exponent: Scalar) -> Scalar:
     if isinstance(exponent, Number):
         if exponent.value % 2 == 0 and isinstance(base, Call) and base.name == "sqrt":  # smooth at zero this way
             return power(base.operands[0], number(exponent.value / 2))
+        if exponent.value % 2 == 0 and isinstance(base, Call) and base.name == "hypot":
+            return power(add(*(multiply(side, side) for side in base.operands)), number(exponent.value / 2))
         if exponent.value.is_integer() and abs(exponent.value) <= 1024:
             return product([(base, int(exponent.value))])
         if exponent.value == 0.5:
@@ -184,7 +240,7 @@ def call(name: str, *operands: Scalar) -> Scalar:
         return Call(name, operands)
     try:
         return number(FUNCTIONS[name](*values))
-    except (ValueError, OverflowError):
+    except (ValueError, ArithmeticError):
         raise form_error(f"{name}({', '.join(map(str, values))}) is not a finite real number.") from None
 
 

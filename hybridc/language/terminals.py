@@ -23,6 +23,7 @@ VARYING = "varying"  # not constant on the entity of integration
 UNRESTRICTED, RESTRICTED = "unrestricted", "restricted"
 ON_FACET, ON_EDGE, ON_VERTEX = "facet", "edge", "vertex"  # exists on that kind of entity only
 CONORMAL = "conormal"
+CURVATURE = "curvature"  # holds a derivative of a normal
 PLACES = frozenset({ON_FACET, ON_EDGE, ON_VERTEX})
 _ALONG = {kind: f"along each {kind}" for kind in (ON_VERTEX, ON_EDGE, ON_FACET)}
 _POINTWISE = PLACES | {VARYING, UNRESTRICTED, RESTRICTED, CONORMAL, MEMORY, *_ALONG.values()}
@@ -61,9 +62,12 @@ class _Quantity(NamedTuple):
 GEOMETRY = {
     "x": _Quantity(None, "seam"),
     "conormal": _Quantity(None),
+    "conormal_slope": _Quantity(None),
     "n": _Quantity("facet", "two"),
     "oriented_normal": _Quantity("facet"),
     "curved_normal": _Quantity("facet"),  # the oriented normal, where it varies from point to point
+    "normal_slope": _Quantity("facet"),  # its derivatives along the facet: a component, then an axis for each
+    "curved_normal_slope": _Quantity("facet"),  # the same, where they are not zero
     "facet_orientation": _Quantity("facet", "two"),  # n is this sign times the oriented normal
     **{f"cell_{name}": _Quantity("cell", "two") for name in ("diameter", "measure", "centroid")},
     **{f"{kind}_centroid": _Quantity(kind, "seam") for kind in ("facet", "edge")},
@@ -85,9 +89,13 @@ class Geometry(Scalar):
 
     def own_traits(self, inherited: frozenset[str]) -> frozenset[str]:
         kind, sides = GEOMETRY[self.name]
-        traits = {"x": {VARYING}, "curved_normal": {VARYING}, "conormal": {CONORMAL}}.get(self.name, set()) | (
-            PLACES & {kind}
-        )
+        traits = {place for place in PLACES if place == kind}
+        if self.name == "x" or self.name.startswith("curved_"):
+            traits.add(VARYING)
+        if self.name == "conormal":
+            traits.add(CONORMAL)
+        if self.name.endswith("slope"):
+            traits.add(CURVATURE)
         if kind and self.name.endswith("plane"):
             traits.add(_ALONG[kind])
         return frozenset(traits | ({_sidedness(self.side)} if sides == "two" else set()))

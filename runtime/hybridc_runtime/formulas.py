@@ -7,6 +7,10 @@ from typing import Any
 
 Instruction = list[Any]
 
+# Beyond these, one factor of a product may overflow or underflow in SI units while the whole is of ordinary size.
+_HIGH_POWER = 10
+_EXTREME_NUMBER = 1e100
+
 _SAME_NAME = ("exp", "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "sign")
 _CALLS = {
     **{name: name for name in _SAME_NAME},
@@ -46,7 +50,7 @@ class Recorder:
         """The index of what varies in it, and its constant factor."""
         if not expr.is_Mul:
             return [self.record(expr), 1.0]
-        constants, factors = _constants_apart(expr)
+        constants, factors = _within_range(*_constants_apart(expr))
         index = self.record(factors[0]) if len(factors) == 1 else self._append(self._product(factors))
         return [index, self._number(expr.func(*constants))]
 
@@ -64,7 +68,8 @@ class Recorder:
             constants, terms = _constants_apart(expr)
             return ["sum", self._number(expr.func(*constants)), [self._term(term) for term in terms]]
         if expr.is_Mul:
-            return ["sum", 0.0, [self._term(expr)]] if _constants_apart(expr)[0] else self._product(expr.args)
+            constants, factors = _within_range(*_constants_apart(expr))
+            return ["sum", 0.0, [self._term(expr)]] if constants else self._product(factors)
         if expr.is_Pow and expr.exp.is_Integer:
             return ["product", [[self.record(expr.base), int(expr.exp)]]]
         if expr.is_Pow and expr.exp.is_Rational and expr.exp.q == 2:
@@ -92,3 +97,32 @@ class Recorder:
 def _constants_apart(expr: Any) -> tuple[list[Any], list[Any]]:
     constants = [argument for argument in expr.args if argument.is_number]
     return constants, [argument for argument in expr.args if argument not in constants]
+
+
+def _within_range(constants: list[Any], factors: list[Any]) -> tuple[list[Any], list[Any]]:
+    """The constants and the other factors of a product, grouped again where SymPy has multiplied them out.
+
+    It turns (x / 2e8)**50 into 8.9e-416 * x**50, and exp(x - 2000.0) into 2.6e-869 * exp(x). No double holds those.
+    """
+    import sympy
+
+    size = sympy.Mul(*(abs(each) for each in constants if each.is_Number and each.is_finite))
+    is_extreme = size != 0 and not 1 / _EXTREME_NUMBER < size < _EXTREME_NUMBER
+    moved = size if is_extreme else sympy.S.One
+    constants_left = [sympy.Mul(*constants) / moved] if is_extreme else constants
+    powers = [each for each in factors if each.is_Pow and each.exp.is_Number and abs(each.exp) > _HIGH_POWER]
+    highest = max((abs(each.exp) for each in powers), default=0)
+    powers = [each for each in powers if 2 * abs(each.exp) > highest]
+    if len(powers) > 1:  # a power of a product is the product of the powers only for these
+        powers = [each for each in powers if each.base.is_positive or all(p.exp.is_Integer for p in powers)]
+    if len(powers) + is_extreme > 1:
+        common = min(abs(each.exp) for each in powers)
+        signs = [1 if each.exp > 0 else -1 for each in powers]
+        ratio = sympy.Mul(*(each.base**sign for each, sign in zip(powers, signs)))
+        rests = [each.base ** (each.exp - sign * common) for each, sign in zip(powers, signs)]
+        whole = sympy.Pow(moved.evalf(20) ** (1 / common) * ratio, common, evaluate=False)
+        return constants_left, [whole, *(each for each in rests + factors if each not in powers and each != 1)]
+    for growth in (each for each in factors if is_extreme and isinstance(each, sympy.exp)):
+        whole = sympy.exp(growth.args[0] + sympy.log(moved).evalf(20), evaluate=False)
+        return constants_left, [whole, *(each for each in factors if each != growth)]
+    return constants, factors

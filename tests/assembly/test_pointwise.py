@@ -174,3 +174,26 @@ def test_kept_tables_change_no_result():
     solver = hc.compile(hc.Problem(F == 0, outputs={"size": u**2 * dx})).Solver(hc.meshes.voronoi_square(5))
     sizes = [float(solver.solve(c=3)["size"]) for _ in range(6)]
     assert sizes == [sizes[0]] * 6 and solver._backend.assembler._tables._tables
+
+
+def test_integrate_takes_data_that_drops_out_but_no_misspelt_name():
+    domain = hc.Domain(2)
+    c, s = hc.Constant(domain, "c"), hc.State(domain, "s")
+    assert hc.integrate((c + 0 * s + grad(hc.Constant(domain, "k"))[0]) * dx, square(1), c=2, s=1, k=3) == 2
+    with pytest.raises(hc.DataError, match="'cc'"):
+        hc.integrate(c * dx, square(1), c=2, cc=1)
+
+
+def test_moments_of_the_mesh_and_of_data_share_a_rule():
+    """An operator weighted by x is a table that can be kept, while the load beside it is not."""
+    V, f = hc.CellSpace(PLANE, 1), hc.Coefficient(PLANE, "f")
+    u, v = hc.TrialFunction(V), hc.TestFunction(V)
+    mean = hc.local_operator(V)(lambda r, w, u: (1 + x[0]) * r * w * dx == (1 + x[0]) * u * w * dx)
+    solver = hc.compile(hc.Problem((1 + x[0]) * (mean(u) + u**3 - f) * v * dx == 0)).Solver(square(2))
+    assert [solver.solve(f=u + u**3)["u"].integrate() for u in range(1, 5)] == pytest.approx([1, 2, 3, 4])
+
+
+def test_a_fault_of_the_compiler_is_named_as_one(monkeypatch):
+    monkeypatch.setattr("hybridc.codegen.generate", lambda *_: {}["missing"])
+    with pytest.raises(hc.CompileError, match=r"(?s)KeyError.*fault of hybridc.*test_pointwise"):
+        hc.integrate(hc.Constant(PLANE, "in no cache") * dx, square(1))

@@ -97,3 +97,24 @@ def test_integrals_values_and_files_follow_the_curve(plane, tmp_path):
         assert grid["u"] == pytest.approx(exact(*grid.points.T[:2]), abs=2e-3)
     for axes in (solution["u"].plot(), mesh.plot()):
         assert axes.dataLim.max == pytest.approx([2, 2])
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_the_normal_turns_along_a_curved_wall(dim, quick_builds):
+    """On a sphere of radius 2, grad(n) is half the projector on the wall. On its skeleton it is zero."""
+    domain = hc.Domain(dim)
+    n, x = hc.FacetNormal(domain), hc.SpatialCoordinate(domain)
+    box = hc.meshes.unit_square(4) if dim == 2 else hc.meshes.unit_cube(2, "tet")
+
+    def to_sphere(x):
+        direction = np.array([*(0.6 * (x[:-1] - 0.5)), 1 + 0 * x[0]])
+        return direction / np.linalg.norm(direction, axis=0) * (1 + x[-1])
+
+    mesh = box.transformed(to_sphere).curved("top", lambda x: sum(x**2) - 4)
+    gap = hc.grad(n) - (hc.Identity(dim) - hc.outer(n, n)) / 2
+    tangential_part = hc.grad(hc.dot(x, n))  # x.n is 2 on the wall, and grows as the distance along the normal
+    values = hc.as_vector([hc.inner(gap, gap), (tangential_part - n) ** 2, hc.div(n), hc.div(hc.Conormal(domain)), 1])
+    error, other_error, curvature, again, area = hc.integrate(values * hc.ds("top"), mesh)
+    assert max(error, other_error) < 1e-7 and (curvature, again) == pytest.approx([(dim - 1) / 2 * area] * 2, rel=1e-4)
+    assert hc.integrate(hc.div(n) * hc.ds("top"), mesh) == pytest.approx(curvature)
+    assert hc.integrate(hc.div(n) * hc.ds("top"), mesh.skeleton) == 0

@@ -16,6 +16,7 @@ from hybridc_runtime.assembly.sets import companion, members_of
 from hybridc_runtime.entities import Mask, entity_dimension
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.mesh import Mesh, Ragged
+from hybridc_runtime.mesh.curved_rules import facet_normal_slopes
 from hybridc_runtime.mesh.subdivision import subdivide_cells, triangulate_facets
 
 MAX_FACETS = 4096
@@ -192,6 +193,9 @@ class MeshView:
                 self._curved_points = point_tables(self.mesh, np.flatnonzero(needed), degree)
                 for own, table in zip((self.c.curved_cells, self.c.curved_facets), self._curved_points):
                     own.offsets, own.values = map(self._keep, table)
+                if any("HC_NORMAL_SLOPES" in kernel.needs for kernel in self.compiled.kernels.values()):
+                    facets = np.flatnonzero(np.diff(self._curved_points[1].offsets))
+                    self.c.normal_slopes = self._keep(facet_normal_slopes(self.mesh, facets, degree))
             return self._curved_points
 
     @cached_property

@@ -25,13 +25,29 @@ def _truth(test: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *arguments: test(*arguments).astype(float)
 
 
+def _complex_part(function: Callable[[Any], Any], part: str) -> Callable[[Any, Any], Any]:
+    """A function of the two parts of a complex argument. A part that is zero counts as +0, as in the kernels."""
+    return lambda x, y: getattr(function((x + 0.0) + 1j * (y + 0.0)), part)
+
+
+_COMPLEX_FUNCTIONS = {
+    "sqrt": np.sqrt,
+    "ln": np.log,
+    "asin": np.arcsin,
+    "acos": np.arccos,
+    "atan": np.arctan,
+    "reciprocal": np.reciprocal,
+}
+
 FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **{f"{name}_{part}": _complex_part(f, part) for name, f in _COMPLEX_FUNCTIONS.items() for part in ("real", "imag")},
     **{name: getattr(np, name) for name in ("sqrt", "exp", "sin", "cos", "tan", "sinh", "cosh", "tanh", "abs", "sign")},
     "ln": np.log,
     "asin": np.arcsin,
     "acos": np.arccos,
     "atan": np.arctan,
     "atan2": np.arctan2,
+    "hypot": np.hypot,
     "pow": np.power,
     "min": lambda *values: reduce(np.minimum, values),
     "max": lambda *values: reduce(np.maximum, values),

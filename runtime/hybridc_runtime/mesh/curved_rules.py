@@ -61,6 +61,19 @@ class Bent(NamedTuple):
         vectors = area_vectors([(1 - t) * tangent + t * edge[:, None] for tangent, edge in zip(tangents, edges)])
         return base + t * (top - base), (vectors * (base - top)).sum(axis=2), vectors
 
+    def normal_slopes(self, reference: np.ndarray) -> np.ndarray:
+        """The gradient of the facets' unit normal along them: (n, m, component, axis).
+
+        With the dual tangents d, Weingarten's equations give it as the sum of -(n . x_ab) d_a d_b.
+        """
+        degree = lagrange.degree_of(self.nodes)
+        lattice = lagrange.lattice(self.nodes.shape[2], degree)[:, 1:] / degree
+        tangents = np.stack(images(self.nodes, reference)[1], axis=2)
+        duals = np.linalg.pinv(tangents)
+        second = np.array([images(tangent, reference)[1] for tangent in images(self.nodes, lattice)[1]])
+        bending = np.einsum("abnmi,nmi->nmab", second, self.at(reference)[2])
+        return -duals @ bending @ duals.swapaxes(2, 3)
+
 
 class Pieces(NamedTuple):
     """The simplices of some entities. The last `len(bent.nodes)` are curved, and their corners only a sketch."""
@@ -149,6 +162,18 @@ def cell_rule(mesh: Mesh, cells: np.ndarray, degree: int) -> tuple[np.ndarray, n
 def facet_rule(mesh: Mesh, facets: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Offsets, points (n, dim), weights and unit normals on the true facets, for integrands of this degree."""
     return _rule(mesh, mesh.dim - 1, np.asarray(facets), degree)
+
+
+def facet_normal_slopes(mesh: Mesh, facets: np.ndarray, degree: int) -> np.ndarray:
+    """The gradient of the normal at each point of `facet_rule`: (n, component, axis)."""
+    offsets = facet_rule(mesh, facets, degree)[0]
+    slopes = np.zeros((offsets[-1], mesh.dim, mesh.dim))
+    owners, _, bent = pieces(mesh, mesh.dim - 1, np.asarray(facets))
+    if bent is not None:
+        curved = owners[-len(bent.nodes) :]
+        values = bent.normal_slopes(bent.rule(degree)[0])
+        slopes[offsets[curved, None] + np.arange(values.shape[1])] = values
+    return slopes
 
 
 def _rule(
