@@ -93,5 +93,3 @@ def are_bent(nodes: np.ndarray, tolerance: float = 1e-12) -> np.ndarray:
     """Which simplices are curved by more than round-off and this share of their size."""
     noise = 32 * EPSILON * np.abs(nodes[:, 0]).max(axis=1)
     return bulges(nodes) > tolerance * np.ptp(nodes, axis=1).max(axis=1) + noise
-
-

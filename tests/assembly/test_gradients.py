@@ -95,3 +95,38 @@ def test_what_has_no_gradient_is_refused():
         solution.gradient("inside", "k")
     with pytest.raises(hc.DataError, match="not a loaded or copied one"):
         copy.deepcopy(solution).gradient("inside", "K")
+
+
+@cache
+def loaded(nonlinear):
+    space = hc.CellSpace(PLANE, 0)
+    u, v, k = hc.TrialFunction(space), hc.TestFunction(space), hc.Constant(PLANE, "k")
+    a, f, w = (hc.Coefficient(PLANE, name, default=1) for name in "afw")
+    F = (a * (u**3 if nonlinear else u) - k * f) * v * dx
+    return hc.compile(hc.Problem(F == 0, outputs={"J": w * u * dx}, controls=[k]))
+
+
+@pytest.mark.parametrize("nonlinear", [False, True])
+@pytest.mark.parametrize("name", "afw")
+def test_gradients_see_the_functions_of_their_own_solve(name, nonlinear, quick_builds):
+    solver, guess = loaded(nonlinear).Solver(MESH), {"u": 1} if nonlinear else None
+    amplitude, solutions = np.zeros(1), []
+    for amplitude[0] in (1, 2, 3):
+        solutions.append(solver.solve(guess, k=1, **{name: {("west", "east"): lambda x: amplitude + 0 * x[0]}}))
+    amplitude[0] = 7
+    for solution in solutions:
+        assert solution.gradient("J", "k") == pytest.approx(solution["J"] / (3 if nonlinear else 1))
+
+
+@pytest.mark.parametrize("f", [1, lambda x: 1 + 0 * x[0]])
+def test_gradients_see_the_tags_of_their_own_solve(f, quick_builds):
+    mesh = hc.meshes.unit_square(4, "quad")
+    for tag, rule in {"a": lambda x: x[0] < 0.5, "b": lambda x: x[0] > 0.5, "low": lambda x: x[1] < 0.25}.items():
+        mesh.tag_cells(tag, rule)
+    mesh.tag_cells("high", lambda x: x[1] > 0.25)
+    solution = loaded(False).Solver(mesh).solve(k={"a": 1, "b": {"low": 2, "high": 3}}, f=f)
+    mesh.tag_cells("a", [0])
+    mesh.tag_cells("low", [])
+    solution.gradient("J", "k").clear()
+    gradient = solution.gradient("J", "k")
+    assert gradient["a"] == pytest.approx(0.5) and gradient["b"] == pytest.approx({"low": 0.125, "high": 0.375})

@@ -45,9 +45,7 @@ class Assembler:
     def __init__(self, view: MeshView, condense: bool, threads: int, quadrature_degree: int | None) -> None:
         self.view, self.compiled = view, view.compiled
         self.threads, self.quadrature_degree = threads, quadrature_degree
-        for kernel in self.compiled.kernels.values():  # unknown tags are reported now, and later tagging is harmless
-            for mask in (*kernel.masks, *(kernel.support or ())):
-                view.mask(mask)
+        view.read_tags()
         self.numbering = Numbering(view, condense)
         self.symmetric = all(kernel.symmetric for kernel in self.compiled.family("assemble"))
         self._groups: dict[Kernel, list[Group]] = {}
@@ -218,18 +216,32 @@ class Assembler:
             fields[name] = state_field(name, values.get(name, old.packed), old.shape, *place)
         return fields
 
-    def project_into(self, state: np.ndarray, entry: Projection, data: Bound) -> None:
-        """Store a projection of data, such as a Dirichlet condition, in the unknowns that it is for."""
-        kernel, numbering = self.compiled.kernels[entry["kernel"]], self.numbering
-        for group, values in self.export(entry["kernel"], data):
+    def projected(self, name: str, data: Bound) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The cells, entities and values of a kernel that projects data. A later row overrides an earlier."""
+        kernel = self.compiled.kernels[name]
+        parts = [(np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros((0, kernel.export_length)))]
+        for group, values in self.export(name, data):
             entities = group.entities(kernel.export_site)
             cells = np.broadcast_to(group.cells[0][:, None], entities.shape)
+            chosen = np.ones(entities.shape, bool)
             for mask in kernel.support or ():
-                chosen = self.view.mask(mask)[entities]
-                entities, cells, values = entities[chosen], cells[chosen], values[chosen]
-            dofs = [numbering.dofs(entry["field"], component, entities, cells) for component in entry["components"]]
-            state[np.concatenate(dofs, axis=-1)] = values
-        state[numbering.void] = 0
+                chosen &= self.view.mask_in(kernel, mask)[entities]
+            parts.append((cells[chosen], entities[chosen], values[chosen]))
+        cells, entities, values = map(np.concatenate, zip(*parts))
+        if targets := self.view.targets(kernel):
+            order = np.argsort(targets.own_cells[cells], kind="stable")
+            return cells[order], entities[order], values[order]
+        return cells, entities, values
+
+    def dofs_of(self, entry: Projection, entities: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """The unknowns that a projection is for, with a row for each entity."""
+        return np.hstack([self.numbering.dofs(entry["field"], each, entities, cells) for each in entry["components"]])
+
+    def project_into(self, state: np.ndarray, entry: Projection, data: Bound) -> None:
+        """Store a projection of data, such as a Dirichlet condition, in the unknowns that it is for."""
+        cells, entities, values = self.projected(entry["kernel"], data)
+        state[self.dofs_of(entry, entities, cells)] = values
+        state[self.numbering.void] = 0
 
     def fixed_values(self, data: Bound) -> np.ndarray:
         """The Dirichlet values. They are projected again only if their data changes."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hybridc_runtime.assembly.manifest import ValueUse
+from hybridc_runtime.assembly.manifest import Kernel, ValueUse
 from hybridc_runtime.assembly.mesh_view import MeshView
 from hybridc_runtime.assembly.sets import companion
 from hybridc_runtime.entities import Mask
@@ -19,7 +19,7 @@ def two_values(name: str, cells: np.ndarray | tuple[int, int]) -> DataError:
     )
 
 
-def constant_table(view: MeshView, use: ValueUse, data: Data, interface: bool) -> tuple[np.ndarray, int, int]:
+def constant_table(view: MeshView, kernel: Kernel, use: ValueUse, data: Data) -> tuple[np.ndarray, int, int]:
     """A component's values, with the strides for the cell and for the entity."""
     if data.uniform is not None:
         return np.array([data.uniform.flat[use.component]]), 0, 0
@@ -27,13 +27,16 @@ def constant_table(view: MeshView, use: ValueUse, data: Data, interface: bool) -
         return np.ascontiguousarray(data.per_cell.reshape(view.mesh.num_cells, -1)[:, use.component]), 1, 0
     kind, table = use.site.kind, None if use.site.kind == "cell" else view.cell_entities(use.site.kind)
     cells, entities = (np.arange(view.mesh.num_cells),) * 2 if table is None else (table.owners, table.values)
-    for mask in filter(None, (use.mask, Mask("facet", None, "interior") if interface else None)):
-        needed = view.mask(mask)[entities]
+    for mask in filter(None, (use.mask, Mask("facet", None, "interior") if kernel.interface else None)):
+        needed = view.mask_in(kernel, mask)[entities]
         if others := companion(mask):
             needed |= view.mask(others)[cells]
         cells, entities = cells[needed], entities[needed]
     if use.within is not None:
         needed = view.mask(use.within)[cells]
+        cells, entities = cells[needed], entities[needed]
+    if targets := view.targets(kernel):
+        needed = targets.cells[cells]
         cells, entities = cells[needed], entities[needed]
     where = {} if table is None else {"entity_dim": view.dimension(kind), "entities": entities}
     values = data.at(np.zeros((view.mesh.dim, len(cells))), cells, **where)  # type: ignore[arg-type]

@@ -14,6 +14,7 @@ from hybridc_runtime.assembly.local_tables import Counts, Present, entities_at, 
 from hybridc_runtime.assembly.manifest import C_KINDS, Kernel
 from hybridc_runtime.assembly.mesh_view import MeshView
 from hybridc_runtime.assembly.numbering import Numbering
+from hybridc_runtime.assembly.sets import Targets
 from hybridc_runtime.entities import LOOPED_KINDS, Site
 from hybridc_runtime.errors import DataError
 
@@ -163,6 +164,8 @@ def groups_for(numbering: Numbering, kernel: Kernel) -> list[Group]:
 
 def _items(view: MeshView, kernel: Kernel) -> tuple[np.ndarray, np.ndarray | None]:
     table = view.mesh.cell_facets
+    if targets := view.targets(kernel):
+        return _items_for(view, kernel.export_site, targets)
     if not kernel.interface and not kernel.export_site.shared:
         cells = np.arange(len(table), dtype=np.int32)
         return (cells if kernel.support is None else cells[view.cells_touching(kernel.support)])[None], None
@@ -178,6 +181,18 @@ def _items(view: MeshView, kernel: Kernel) -> tuple[np.ndarray, np.ndarray | Non
     cells, places = view.mesh.facet_cells[facets, 0], np.empty(len(facets), np.int32)
     view.compiled.lib.hc_find_facets(view.c, len(facets), *map(view.compiled.pointer, (facets, places)))
     return cells[None], places[None]
+
+
+def _items_for(view: MeshView, site: Site, targets: Targets) -> tuple[np.ndarray, np.ndarray | None]:
+    """The cells that give values to some entities; for a shared facet, one of them for each."""
+    table = view.cell_entities(site.kind)
+    slots = np.flatnonzero(targets.entities[table.values] & targets.cells[table.owners])
+    if not site.shared:
+        return np.unique(table.owners[slots]).astype(np.int32)[None], None
+    slots = slots[np.argsort(~targets.own_cells[table.owners[slots]], kind="stable")]
+    slots = slots[np.unique(table.values[slots], return_index=True)[1]]
+    cells = table.owners[slots].astype(np.int32)
+    return cells[None], (slots - table.offsets[cells]).astype(np.int32)[None]
 
 
 def _runs(keys: list[np.ndarray], count: int) -> Iterator[np.ndarray | slice]:

@@ -32,7 +32,7 @@ class Setup:
         self._rules = [self._rule(rule, quadrature_degree) for rule in kernel.rules]
         self.rules = ffi.new("hc_rule[]", [(len(w), pointer(p), pointer(w)) for p, w in self._rules])
         self.members = {
-            m: view.mask(m) & False if interior and m.kind != "cell" else view.mask(m) for m in kernel.masks
+            m: view.mask(m) & False if interior and m.kind != "cell" else view.mask_in(kernel, m) for m in kernel.masks
         }
         self.masks = ffi.new("uint8_t *[]", [pointer(self.members[mask]) for mask in kernel.masks])
         self._flops: dict[Group, float] = {}
@@ -95,7 +95,7 @@ class Inputs:
         self.setup, self.view, self.kernel, self.data = setup, setup.view, setup.kernel, data
         view, kernel, compiled = setup.view, setup.kernel, setup.view.compiled
         ffi, pointer = compiled.ffi, compiled.pointer
-        self._values = [constant_table(view, use, data[use.name], kernel.interface) for use in kernel.values]
+        self._values = [constant_table(view, kernel, use, data[use.name]) for use in kernel.values]
         values = ffi.new("hc_value[]", [(pointer(table), *strides) for table, *strides in self._values])
         self.c_fields = {"rules": setup.rules, "masks": setup.masks, "values": values}
         if kernel.states:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -70,6 +70,7 @@ class Kernel:
     def __init__(self, function: Any, entry: KernelEntry, curved: bool) -> None:
         self.function, self.curved = function, curved
         self.twin: Kernel | None = None
+        self.fills: FieldSpace | None = None  # the field with on= whose facets, edges or vertices it gives values
         self.states: Sequence[int] = entry.get("states", ())
         self.tables = entry.get("tables", [])
         self.has_roots: bool = entry.get("roots", False)
@@ -100,6 +101,12 @@ class Kernel:
         self.kinds = {site.kind for site in sites if not site.shared}  # those whose count shapes the kernel
         self.kinds |= {kind for need, kind in _COUNTED.items() if need in self.needs}
 
+    def all_masks(self) -> list[Mask]:
+        """Every set of entities that running it looks up."""
+        masks = [*self.masks, *(self.support or ())]
+        masks += [mask for use in self.values for mask in (use.mask, use.within) if mask]
+        return masks
+
 
 class Compiled:
     def __init__(self, manifest: Manifest, library: Library) -> None:
@@ -121,6 +128,10 @@ class Compiled:
             kernel.twin = self.kernels.get(f"{name}_curved")
             kernel.data_names.update(self.states[index] for index in kernel.states)
         self.fields = [self._field(entry) for entry in manifest["fields"]]
+        for name, field in _projections(manifest):
+            if (space := self.fields[field]).on and space.kind in LOOPED_KINDS:
+                for kernel in filter(None, (self.kernels[name], self.kernels[name].twin)):
+                    kernel.fills = space
         self.data = {entry["name"]: _declaration(entry) for entry in (*manifest["data"], *manifest.get("states", ()))}
         self.kinds = [
             kind for kind in LOOPED_KINDS if kind == "facet" or any(kind in k.kinds for k in self.kernels.values())
@@ -160,6 +171,15 @@ class Compiled:
     def pointer(self, array: np.ndarray) -> Any:
         """The caller keeps the array alive for as long as C may use it."""
         return self.ffi.cast(self._void_pointer, self.ffi.from_buffer(array))
+
+
+def _projections(manifest: Manifest) -> Iterator[tuple[str, int]]:
+    """Each kernel that projects data onto a field, with that field."""
+    conditions, controls = manifest["conditions"], manifest.get("controls")
+    for entry in (*conditions, *manifest["initial_values"]):
+        yield entry["kernel"], entry["field"]
+    for slope in controls["conditions"] if controls else ():
+        yield slope["kernel"], conditions[slope["condition"]]["field"]
 
 
 def _declaration(entry: DatumEntry) -> Declaration:

@@ -12,9 +12,10 @@ from hybridc_runtime.arrays import offsets_from, ranges
 from hybridc_runtime.assembly.curved import PointTable, point_tables
 from hybridc_runtime.assembly.manifest import C_KINDS, Compiled, Kernel
 from hybridc_runtime.assembly.memory import aligned_empty
-from hybridc_runtime.assembly.sets import companion, members_of
+from hybridc_runtime.assembly.sets import Targets, companion, members_of, region_of, targets_of
 from hybridc_runtime.entities import Mask, entity_dimension
 from hybridc_runtime.errors import DataError
+from hybridc_runtime.fields.region import Region
 from hybridc_runtime.mesh import Mesh, Ragged
 from hybridc_runtime.mesh.curved_rules import facet_normal_slopes
 from hybridc_runtime.mesh.subdivision import subdivide_cells, triangulate_facets
@@ -33,6 +34,8 @@ class MeshView:
             cell = mesh.cell_facets.counts.argmax()
             raise DataError(f"Cell {cell} has {most} facets; the limit is {MAX_FACETS}. Split that cell.")
         self._masks: dict[Mask, np.ndarray] = {}
+        self._targets: dict[Kernel, Targets] = {}
+        self._regions: dict[tuple[Mask, int], Region] = {}
         self._counts: dict[str, tuple[np.ndarray, bool]] = {}
         self._alive: list[np.ndarray] = []
         self._lock = threading.RLock()
@@ -154,6 +157,34 @@ class MeshView:
         if mask not in self._masks:
             self._masks[mask] = members_of(self.mesh, mask)
         return self._masks[mask]
+
+    def read_tags(self) -> None:
+        """Look up every set now, so that unknown tags are reported early and later tagging is harmless."""
+        kernels = self.compiled.kernels.values()
+        masks = dict.fromkeys(mask for kernel in kernels for mask in kernel.all_masks())
+        for mask in (*masks, *filter(None, map(companion, masks))):
+            self.mask(mask)
+        for kernel in kernels:
+            if (space := kernel.fills) and space.on and kernel.support:
+                split = self.mask(space.split) if space.split else None
+                self._targets[kernel] = targets_of(self.mesh, self.mask(kernel.support[0]), space.on, split)
+        homes = [space.on for space in self.compiled.fields if space.on and space.kind != "global"]
+        homes += [mask for mask in masks if mask.where == "on" and mask.kind != "global"]
+        dimensions = {self.dimension(entry["kind"]) for entry in self.compiled.manifest["entries"] if "kind" in entry}
+        self._regions = {(on, d): region_of(self.mesh, on, d) for on in set(homes) for d in dimensions}
+
+    def region(self, on: Mask, dimension: int) -> Region | None:
+        """That of an on=, for a field on the entities of a dimension."""
+        return self._regions.get((on, dimension))
+
+    def targets(self, kernel: Kernel) -> Targets | None:
+        """For a kernel that fills a field with on=."""
+        return self._targets.get(kernel)
+
+    def mask_in(self, kernel: Kernel, mask: Mask) -> np.ndarray:
+        """A set as one kernel sees it: the support of one that fills a field with on= is its targets."""
+        targets = self.targets(kernel)
+        return targets.entities if targets and mask in (kernel.support or ()) else self.mask(mask)
 
     def cells_touching(self, masks: tuple[Mask, ...]) -> np.ndarray:
         touching = np.zeros(self.mesh.num_cells + 1, bool)  # the last entry takes the -1 of a missing neighbour

@@ -30,6 +30,7 @@ class ComplexField(Field):
         layout = parts.mesh, parts.name, parts.entity_dim, parts.degree, parts.shape[:-1]
         super().__init__(*layout, parts.quadrature_degree, parts.sided)
         self.parts = parts
+        self.living_on(parts.region)
 
     @property
     def real(self) -> Field:

@@ -19,6 +19,7 @@ from hybridc_runtime.fields.functional import functional_value
 from hybridc_runtime.fields.grids import Writable
 from hybridc_runtime.fields.pictures import Component, plot_field
 from hybridc_runtime.fields.polynomial import Polynomials
+from hybridc_runtime.fields.region import union_of
 from hybridc_runtime.fields.sampled import PointValues
 from hybridc_runtime.fields.sampling import rule_batches
 from hybridc_runtime.fields.topology import entity_name, same_mesh
@@ -181,10 +182,12 @@ class Field(MeshFunction, Writable):
         fields = [field for _, field in terms]
         layout = self.mesh, name, self.entity_dim, max(field.degree for field in fields), shape
         options = self.quadrature_degree, any(field.sided for field in fields)
+        region = union_of(field.region for field in fields)
         # A sum of polynomials in the same frames is one, and keeps no reference to its terms.
         if isinstance(self, Polynomials) and (total := self.combination(terms, constant)) is not None:
-            return PolynomialField(*layout, self.origins, self.frames, total, *options)
-        return ExpressionField(*layout, *linear_tape([m for m, _ in terms], constant, self.mesh.dim), fields, *options)
+            return PolynomialField(*layout, self.origins, self.frames, total, *options).living_on(region)
+        recipe = linear_tape([matrix for matrix, _ in terms], constant, self.mesh.dim)
+        return ExpressionField(*layout, *recipe, fields, *options).living_on(region)
 
     def _gradient_error(self, exact: Any, axis: int) -> float:
         if self.entity_dim != self.mesh.dim:
@@ -212,11 +215,13 @@ class Field(MeshFunction, Writable):
     def _integrals(self, integrand: Callable[..., np.ndarray], shape: Shape, degree: int) -> np.ndarray:
         """One integral for each row of the field."""
         totals = np.zeros((self._num_rows(), *shape))
+        owners = None
+        if self.region is not None and self.entity_dim < self.mesh.dim and not self.sided:
+            owners = self.region.owning_cells(self.mesh, self.entity_dim)
         for batch, reference, weights in rule_batches(self.mesh, self.entity_dim, self.sided, degree):
             entities = None if self.entity_dim == self.mesh.dim else batch.entities[None]
-            values = integrand(
-                batch.points(reference), batch.cells[None], entity_dim=self.entity_dim, entities=entities
-            )
+            cells = batch.cells if owners is None else owners[batch.entities]
+            values = integrand(batch.points(reference), cells[None], entity_dim=self.entity_dim, entities=entities)
             densities = batch.densities(reference)
             sums = (weights @ values) * densities[0] if len(densities) == 1 else weights @ (values * densities)
             np.add.at(totals, batch.rows, np.moveaxis(sums, -1, 0))

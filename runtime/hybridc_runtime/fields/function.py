@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,17 +11,21 @@ from numpy.typing import ArrayLike
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields.location import locate
 from hybridc_runtime.fields.points import Request
+from hybridc_runtime.fields.region import Region
 from hybridc_runtime.fields.sampling import BATCH_POINTS
 from hybridc_runtime.fields.topology import entity_name
 from hybridc_runtime.fields.values import Shape, format_point, real_array
 from hybridc_runtime.mesh import Mesh
 from hybridc_runtime.quadrature import MAX_DEGREE
 
+F = TypeVar("F", bound="MeshFunction")
+
 
 class MeshFunction(ABC):
     """A sided one lives on facets and has a value from each of a facet's cells, as a numerical flux does."""
 
     is_complex = False
+    region: Region | None = None
 
     def __init__(
         self,
@@ -48,6 +52,15 @@ class MeshFunction(ABC):
         for value in state.values():
             if isinstance(value, np.ndarray):  # copies of arrays come back writeable
                 value.flags.writeable = False
+
+    def living_on(self: F, region: Region | None) -> F:
+        """Give a new function its region, if it has one, and return it.
+
+        :meta private:
+        """
+        if region is not None:
+            self.region = region
+        return self
 
     @property
     def cell_values(self) -> np.ndarray | None:
@@ -99,7 +112,7 @@ class MeshFunction(ABC):
     def at_points(self, x: np.ndarray, derivative: Shape = ()) -> np.ndarray:
         """Values at points `x` of shape (dim, ...), differentiated along the axes in `derivative`."""
         flat = x.reshape(len(x), -1)
-        cells, entities = locate(self.mesh, flat, self.entity_dim)
+        cells, entities = locate(self.mesh, flat, self.entity_dim, self.region)
         if (cells < 0).any():
             missed = np.flatnonzero(cells < 0)
             in_cells = self.entity_dim == self.mesh.dim

@@ -13,8 +13,10 @@ import numpy as np
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields.data import FieldData
 from hybridc_runtime.fields.field import ExpressionField, PolynomialField, StateField
+from hybridc_runtime.fields.function import MeshFunction
 from hybridc_runtime.fields.functional import functional_value
 from hybridc_runtime.fields.points import Request
+from hybridc_runtime.fields.region import Region
 from hybridc_runtime.fields.sampled import Sampled
 from hybridc_runtime.fields.saving import FORMAT, FORMAT_VERSION
 from hybridc_runtime.fields.solution import Solution
@@ -62,6 +64,8 @@ def _unpack(archive: Any) -> Solution:
     objects: list[Any] = []
     for record in header["objects"]:
         objects.append(_build(record, arrays, objects))
+        if "region" in record:
+            _restore_region(objects[-1], *(arrays[name] for name in record["region"]))
     entries = {name: partial(objects.__getitem__, range(len(objects))[n]) for name, n in header["entries"].items()}
     return Solution(
         objects[header["mesh"]], entries, header["info"], header["outputs"], header.get("t"), header.get("complex", ())
@@ -106,6 +110,11 @@ def _build(record: Mapping[str, Any], arrays: Mapping[str, np.ndarray], objects:
         inputs = [objects[number] for number in record["inputs"]]
         return ExpressionField(mesh, name, shape=shape, inputs=inputs, **common, **program)
     raise ValueError(f"it holds an object of the unknown kind {kind!r}")
+
+
+def _restore_region(field: MeshFunction, cells: np.ndarray, entities: np.ndarray) -> None:
+    counts = field.mesh.num_cells, field.mesh.num_faces(field.entity_dim)
+    field.living_on(Region(*(mask.astype(bool).reshape(count) for mask, count in zip((cells, entities), counts))))
 
 
 def _mesh(record: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Mesh:

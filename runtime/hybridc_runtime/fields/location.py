@@ -8,6 +8,7 @@ import numpy as np
 
 from hybridc_runtime import lagrange
 from hybridc_runtime.arrays import best_in_groups, cross, dot, norm, ranges, unit
+from hybridc_runtime.fields.region import Region
 from hybridc_runtime.fields.topology import once_per_mesh, side_numbers
 from hybridc_runtime.mesh.curved_rules import straight_pieces
 from hybridc_runtime.mesh.curves import Curves, area_vectors, images
@@ -66,8 +67,11 @@ def _cell_tree(mesh: Mesh) -> BoxTree:
     return BoxTree(low - margin, high + margin)
 
 
-def locate(mesh: Mesh, x: np.ndarray, entity_dim: int) -> tuple[np.ndarray, np.ndarray]:
-    """A cell, and an entity of the given dimension in it, for each point of x (dim, n); -1 where there is none."""
+def locate(mesh: Mesh, x: np.ndarray, entity_dim: int, region: Region | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """A cell, and an entity of the given dimension in it, for each point of x (dim, n); -1 where there is none.
+
+    A point on the surface of the `region` belongs to it.
+    """
     tree = _cell_tree(mesh)
     found = np.full((2, x.shape[1]), -1, np.intp)
     for start in range(0, x.shape[1], _BATCH_POINTS):
@@ -78,6 +82,11 @@ def locate(mesh: Mesh, x: np.ndarray, entity_dim: int) -> tuple[np.ndarray, np.n
             held = mesh.faces(mesh.dim, entity_dim).take(cells)
             points, cells, entities = points[held.owners], cells[held.owners], held.values
         depth = _depths(mesh, entity_dim, batch.take(points, axis=1), cells, entities) if len(points) else points
+        if region is not None:
+            priorities = np.where(depth >= -TOLERANCE, region.priorities(cells, entities), 0)
+            highest = np.zeros(batch.shape[1], int)
+            np.maximum.at(highest, points, priorities)
+            depth = np.where(priorities == highest[points], depth, -np.inf)
         deepest = np.full(batch.shape[1], -TOLERANCE)
         np.maximum.at(deepest, points, depth)
         winners = np.flatnonzero(depth >= deepest[points])

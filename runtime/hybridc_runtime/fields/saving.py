@@ -3,6 +3,7 @@
 The array "header" holds UTF-8 JSON: the format and its version, the info, the entries, and a list of
 objects (meshes, fields, data). These refer to earlier objects by position and to arrays by name.
 Version 2 adds the time, the names of complex entries, and the kinds "sampled" and "state".
+A field may have a "region", which a reader can do without.
 """
 
 from __future__ import annotations
@@ -103,6 +104,8 @@ class _Packer:
     def _field(self, field: MeshFunction) -> dict[str, Any]:
         names = ("name", "entity_dim", "degree", "shape", "quadrature_degree", "sided")
         record = {"mesh": self.add(field.mesh), **{name: getattr(field, name) for name in names}}
+        if field.region is not None:
+            record["region"] = [self._array(mask) for mask in field.region]
         if isinstance(field, Polynomials):
             arrays = {name: self._array(getattr(field, name)) for name in ("origins", "frames", "coefficients")}
             return {"kind": "polynomial", **record, **arrays}

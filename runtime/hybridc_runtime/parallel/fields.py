@@ -15,6 +15,7 @@ from hybridc_runtime.fields import Field, Solution, functional_value
 from hybridc_runtime.fields.field import Terms
 from hybridc_runtime.fields.loading import load
 from hybridc_runtime.fields.location import locate
+from hybridc_runtime.fields.region import TOP_PRIORITY
 from hybridc_runtime.fields.values import Shape, format_point, real_array
 from hybridc_runtime.parallel.collective import Comm, check_comm, together, unsupported, working_alone
 from hybridc_runtime.parallel.data import local_value
@@ -36,6 +37,7 @@ class DistributedField(WritableInPieces, Field):
             local.mesh, local.name, local.entity_dim, local.degree, local.shape, local.quadrature_degree, local.sided
         )
         self.local = local
+        self.living_on(local.region)
 
     def __call__(self, x: Any) -> Any:
         """As for any field. The ranks may ask for different points, anywhere in the whole mesh."""
@@ -53,14 +55,20 @@ class DistributedField(WritableInPieces, Field):
         return values if values.ndim else float(values)
 
     def _wherever(self, x: np.ndarray) -> np.ndarray:
-        """The lowest rank that finds a point in a cell of its own answers, or else one that finds it in a ghost."""
+        """The lowest rank that finds a point in a cell of its own answers, or else one that finds it in a ghost.
+
+        Before that comes a rank that finds it in the field's region.
+        """
         mesh, comm = self.mesh, self.mesh.comm
         with mesh.ownership.together():
-            cells, entities = locate(mesh, x, self.entity_dim)
-        claims = comm.rank + comm.size * np.where(cells < 0, 2, ~mesh.owned[cells])
+            cells, entities = locate(mesh, x, self.entity_dim, self.region)
+        priorities = 0 if self.region is None else self.region.priorities(cells, entities)
+        places = 2 * (TOP_PRIORITY - priorities) + ~mesh.owned[cells]
+        last_place = 2 * (TOP_PRIORITY + 1)
+        claims = comm.rank + comm.size * np.where(cells < 0, last_place, places)
         winners, values = np.empty_like(claims), np.zeros((*self.shape, len(cells)))
         comm.Allreduce(claims, winners, mpi().MIN)
-        if (missed := winners >= 2 * comm.size).any():
+        if (missed := winners >= last_place * comm.size).any():
             where = "outside the mesh" if self.entity_dim == mesh.dim else "on no entity"
             raise DataError(f"The point {format_point(x[:, missed.argmax()])} is {where} of the field '{self.name}'.")
         with mesh.ownership.together():

@@ -18,6 +18,7 @@ from hybridc_runtime.fields.expression import Formula
 from hybridc_runtime.fields.field import StateField
 from hybridc_runtime.fields.function import MeshFunction
 from hybridc_runtime.fields.polynomial import Polynomials
+from hybridc_runtime.fields.region import Region
 from hybridc_runtime.fields.sampled import PointValues
 from hybridc_runtime.fields.symbolic import FormulaData
 from hybridc_runtime.fields.tagged import TaggedData
@@ -108,8 +109,18 @@ class _Gatherer:
 
     def _field(self, field: MeshFunction) -> Any:
         if id(field) not in self._recipes:
-            self._recipes[id(field)] = field, self._new_field(field)
+            self._recipes[id(field)] = field, self._with_region(field, self._new_field(field))
         return self._recipes[id(field)][1]
+
+    def _with_region(self, field: MeshFunction, recipe: Any) -> Any:
+        """A rank far from the region may know of none."""
+        part = self.part
+        if isinstance(field, Restriction) or on_all(self.comm, field.region is None):
+            return recipe
+        dimensions = part.dim, field.entity_dim
+        masks = field.region or [np.zeros(part.num_faces(d), bool) for d in dimensions]
+        region = _Recipe(Region, tuple(map(self._rows, dimensions, masks)))
+        return _Recipe(MeshFunction.living_on, (recipe, region))
 
     def _new_field(self, field: MeshFunction) -> Any:
         part = self.part

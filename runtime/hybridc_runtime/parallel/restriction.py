@@ -11,6 +11,7 @@ import numpy as np
 from hybridc_runtime.arrays import edge_keys, offsets_from, ranges
 from hybridc_runtime.fields import Field, PolynomialField
 from hybridc_runtime.fields.field import StateField
+from hybridc_runtime.fields.region import Region
 from hybridc_runtime.fields.sampling import rule_requests
 from hybridc_runtime.fields.values import Shape
 from hybridc_runtime.mesh import Mesh
@@ -52,7 +53,7 @@ def restricted(field: Field, part: Mesh, numbers: Mapping[int, np.ndarray]) -> F
     rows = whole.cell_facets.positions(cells) if field.sided else view.entities(field.entity_dim)
     layout = part, field.name, field.entity_dim, field.degree, field.shape
     arrays = field.origins[rows], field.frames[rows], field.coefficients[rows]
-    return PolynomialField(*layout, *arrays, field.quadrature_degree, field.sided)
+    return PolynomialField(*layout, *arrays, field.quadrature_degree, field.sided).living_on(view.region)
 
 
 class Restriction(Field):
@@ -63,6 +64,8 @@ class Restriction(Field):
             mesh, field.name, field.entity_dim, field.degree, field.shape, field.quadrature_degree, field.sided
         )
         self.field, self.numbers = field, numbers
+        if (whole := field.region) is not None:
+            self.living_on(Region(whole.cells[numbers[mesh.dim]], whole.entities[self.entities(field.entity_dim)]))
 
     def same_as(self, other: object) -> bool:
         return isinstance(other, Restriction) and self.mesh is other.mesh and self.field.same_as(other.field)

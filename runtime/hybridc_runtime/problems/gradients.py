@@ -6,8 +6,9 @@ dJ/dc = (J's own derivative) - z . dF/dc + (dJ/du - A^T z) . dg/dc, the last on 
 
 from __future__ import annotations
 
+import copy
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,9 +17,9 @@ from hybridc_runtime.assembly.binding import tags_meant
 from hybridc_runtime.assembly.groups import Group
 from hybridc_runtime.assembly.systems import Inverse
 from hybridc_runtime.checks import check_names
-from hybridc_runtime.errors import DataError
-from hybridc_runtime.fields import Field, bind
-from hybridc_runtime.manifest import GradientPart
+from hybridc_runtime.errors import DataError, HybridcError
+from hybridc_runtime.fields import Data, Field, bind
+from hybridc_runtime.manifest import GradientPart, Projection
 from hybridc_runtime.problems.equations import Equations
 
 
@@ -32,8 +33,18 @@ class _Terms(NamedTuple):
     values: np.ndarray
 
 
+class _Pieces(NamedTuple):
+    """A control that was given by tag: the form of each value, and the number of the one that holds at each place."""
+
+    forms: dict[Any, Any]
+    numbers: Data | None  # None if the tags overlap
+
+
 class Gradients:
-    """`inverse` is that of a linear solve. It serves for as long as the solver keeps it, so solutions stay small."""
+    """`inverse` is that of a linear solve. It serves for as long as the solver keeps it, so solutions stay small.
+
+    Gradients are computed when asked for, unless they call a user's function, which might change by then.
+    """
 
     def __init__(
         self, equations: Equations, state: np.ndarray, inverse: Inverse | None, given: Mapping[str, Any]
@@ -44,15 +55,60 @@ class Gradients:
         self.controls, self.state = controls, state
         self._kept = weakref.ref(inverse) if inverse else lambda: None
         self._inverse: Inverse | None = None
-        self._forms = {name: _form_of(given.get(name, 0), self._shape(name)) for name in controls["names"]}
+        with self.backend.together():
+            self._forms = {name: self._form_of(name, given.get(name, 0)) for name in controls["names"]}
         self._adjoints: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+        self._early: dict[tuple[str, str], Any] = {}
+        for output in filter(self._calls_a_function, controls["outputs"]):
+            self._compute_early(output)
+        self._inverse = None  # any factors made for those would keep every solution large
 
     def _shape(self, control: str) -> tuple[int, ...]:
         return self.assembler.compiled.data[control].shape
 
+    def _form_of(self, control: str, value: Any) -> _Pieces | int | None:
+        """None for one value, the length of an array by cell, or the pieces of a dictionary. 0 is any length."""
+        if isinstance(value, Mapping):
+            forms = {tag: self._form_of(control, piece) for tag, piece in value.items()}
+            return _Pieces(forms, self._numbered(control, value))
+        if value is None or isinstance(value, Field):  # under MPI, None stands for rank 0's array
+            return 0 if value is None else value.mesh.num_cells
+        found, shape = np.shape(value), self._shape(control)
+        return found[0] if found[1:] == shape and len(found) == len(shape) + 1 else None
+
+    def _numbered(self, control: str, tags: Iterable[Any]) -> Data | None:
+        """Bound now, since the mesh may be tagged again."""
+        view, numbers = self.assembler.view, {tag: float(number) for number, tag in enumerate(tags)}
+        try:
+            return bind(control, numbers, (), view.mesh, varying=False, tags_of=tags_meant(view.compiled, control))
+        except DataError:
+            return None
+
+    def _calls_a_function(self, output: str) -> bool:
+        compiled, data = self.assembler.compiled, self.equations.data
+        parts = *self.controls["outputs"][output], *self.controls["residual"], *self.controls["conditions"]
+        read = set(self.equations.matrix_data).union(*(compiled.kernels[part["kernel"]].data_names for part in parts))
+        return not self.backend.agree(all(data[name].same_as(data[name]) for name in read))
+
+    def _compute_early(self, output: str) -> None:
+        """A failure waits until that gradient is asked for: the solve itself has succeeded."""
+        for control in self.controls["names"]:
+            try:
+                self._early[output, control] = self._gradient(output, control)
+            except HybridcError as error:
+                self._early[output, control] = error
+        self._adjoints.pop(output, None)
+
     def __call__(self, output: str, control: str) -> Any:
         check_names([output], self.controls["outputs"], "scalar integral among its outputs", "The problem")
         check_names([control], self.controls["names"], "control", "The problem")
+        if (output, control) not in self._early:
+            return self._gradient(output, control)
+        if isinstance(known := self._early[output, control], HybridcError):
+            raise known
+        return copy.deepcopy(known)
+
+    def _gradient(self, output: str, control: str) -> Any:
         if output not in self._adjoints:
             self._adjoints[output] = self._adjoint(output)
         adjoint, reactions = self._adjoints[output]
@@ -61,8 +117,10 @@ class Gradients:
             *self._terms(self.controls["residual"], control, adjoint, -1),
             *self._boundary_terms(control, reactions.copy()),
         ]
-        form = self._forms[control]
-        return self._by_tag(control, form, terms) if isinstance(form, dict) else self._summed(control, form, terms)
+        return self._in_form(control, self._forms[control], terms)
+
+    def _in_form(self, control: str, form: _Pieces | int | None, terms: list[_Terms]) -> Any:
+        return self._by_tag(control, form, terms) if isinstance(form, _Pieces) else self._summed(control, form, terms)
 
     def _adjoint(self, output: str) -> tuple[np.ndarray, np.ndarray]:
         """z, and dJ/du - A^T z, which is zero but on the fixed unknowns."""
@@ -116,26 +174,30 @@ class Gradients:
                 yield _Terms(component, kind, cells.ravel(), entities.ravel(), sign * values.ravel())
 
     def _boundary_terms(self, control: str, reactions: np.ndarray) -> Iterator[_Terms]:
-        """A later condition overrides an earlier one, and so does a later cell around one entity."""
-        assembler, numbering = self.assembler, self.assembler.numbering
+        """A later condition overrides an earlier one, and so does a later row for one entity."""
+        assembler = self.assembler
         slopes = [slope for slope in self.controls["conditions"] if slope["control"] == control]
         for index, condition in reversed(list(enumerate(assembler.compiled.manifest["conditions"] if slopes else []))):
-            masks = assembler.compiled.kernels[condition["kernel"]].support or ()
-            own = [(slope["kernel"], slope["component"]) for slope in slopes if slope["condition"] == index]
-            for name, component in (*own, (condition["kernel"], None)):
-                left = reactions if component is None else reactions.copy()
-                for _, (_, kind, cells, entities, values) in reversed(list(self._export(name, None))):
-                    chosen = np.logical_and.reduce([assembler.view.mask(mask)[entities] for mask in masks])
-                    cells, entities, values = cells[chosen][::-1], entities[chosen][::-1], values[chosen][::-1]
-                    dofs = np.hstack(
-                        [numbering.dofs(condition["field"], c, entities, cells) for c in condition["components"]]
-                    )
-                    last = np.unique(dofs[:, 0], return_index=True)[1]
-                    if component is not None:
-                        yield _Terms(
-                            component, kind, cells[last], entities[last], (values * left[dofs]).sum(axis=1)[last]
-                        )
-                    left[dofs] = 0
+            kind = assembler.compiled.kernels[condition["kernel"]].export_site.kind
+            for slope in (slope for slope in slopes if slope["condition"] == index):
+                with self.backend.together():
+                    rows = assembler.projected(slope["kernel"], self.equations.data)
+                cells, entities, values = (each[::-1] for each in rows)
+                dofs = assembler.dofs_of(condition, entities, cells)
+                last = np.unique(dofs[:, 0], return_index=True)[1]
+                weighted = (values * reactions[dofs]).sum(axis=1)
+                yield _Terms(slope["component"], kind, cells[last], entities[last], weighted[last])
+            reactions[self._fixed_by(condition)] = 0
+
+    def _fixed_by(self, condition: Projection) -> np.ndarray:
+        """The unknowns that a condition sets, found without a look at its data."""
+        view = self.assembler.view
+        kernel = view.compiled.kernels[condition["kernel"]]
+        table = view.cell_entities(kernel.export_site.kind)
+        chosen = np.ones(len(table.values), bool)
+        for mask in kernel.support or ():
+            chosen &= view.mask_in(kernel, mask)[table.values]
+        return self.assembler.dofs_of(condition, table.values[chosen], table.owners[chosen])
 
     def _summed(self, control: str, count: int | None, terms: list[_Terms]) -> float | np.ndarray:
         shape, cells = self._shape(control), self.assembler.view.mesh.num_cells
@@ -147,32 +209,17 @@ class Gradients:
         total = self.backend.total(by_cell.sum(axis=0)).reshape(shape)
         return total if shape else float(total)
 
-    def _by_tag(self, control: str, forms: dict[Any, Any], terms: list[_Terms]) -> dict[Any, Any]:
+    def _by_tag(self, control: str, pieces: _Pieces, terms: list[_Terms]) -> dict[Any, Any]:
         view = self.assembler.view
-        numbers = {tag: float(number) for number, tag in enumerate(forms)}
-        parts: list[list[_Terms]] = [[] for _ in forms]
+        parts: list[list[_Terms]] = [[] for _ in pieces.forms]
         with self.backend.together():
-            try:
-                pieces = bind(
-                    control, numbers, (), view.mesh, varying=False, tags_of=tags_meant(view.compiled, control)
-                )
-            except DataError:
-                raise DataError(f"The tags of '{control}' overlap, so it has no derivative for each.") from None
+            if pieces.numbers is None:
+                raise DataError(f"The tags of '{control}' overlap, so it has no derivative for each.")
             for component, kind, *arrays in terms:
                 cells, entities, values = (each[arrays[2] != 0] for each in arrays)
                 where: Any = {} if kind == "cell" else {"entity_dim": view.dimension(kind), "entities": entities}
-                piece = pieces.at(np.zeros((view.mesh.dim, len(cells))), cells, **where)
+                piece = pieces.numbers.at(np.zeros((view.mesh.dim, len(cells))), cells, **where)
                 for number, part in enumerate(parts):
                     own = piece == number
                     part.append(_Terms(component, kind, cells[own], entities[own], values[own]))
-        return {tag: self._summed(control, form, part) for (tag, form), part in zip(forms.items(), parts)}
-
-
-def _form_of(value: Any, shape: tuple[int, ...]) -> Any:
-    """None for one value, the length of an array by cell, or a dictionary of these. 0 stands for any length."""
-    if isinstance(value, Mapping):
-        return {tag: _form_of(piece, shape) for tag, piece in value.items()}
-    if value is None or isinstance(value, Field):  # under MPI, None stands for rank 0's array
-        return 0 if value is None else value.mesh.num_cells
-    found = np.shape(value)
-    return found[0] if found[1:] == shape and len(found) == len(shape) + 1 else None
+        return {tag: self._in_form(control, form, part) for (tag, form), part in zip(pieces.forms.items(), parts)}
