@@ -158,6 +158,8 @@ class _PairFunction:
 def _sympy_pairs(name: str, value: Any, shape: Shape) -> Any:
     import sympy
 
+    from hybridc_runtime.fields.complex_formulas import pair_of
+
     entries = np.array(value.tolist() if hasattr(value, "tolist") else value, dtype=object)
     if entries.size != prod(shape) or [n for n in entries.shape if n != 1] != [n for n in shape if n != 1]:
         if not entries.ndim and value == 0:
@@ -170,17 +172,5 @@ def _sympy_pairs(name: str, value: Any, shape: Shape) -> Any:
         except sympy.SympifyError:
             raise DataError(f"'{name}' mixes SymPy expressions with {entry!r}, which is not one.") from None
         entry = entry.xreplace({symbol: sympy.Symbol(str(symbol), real=True) for symbol in entry.free_symbols}).doit()
-        pairs.append(_real_and_imaginary(entry))
+        pairs.append(pair_of(entry))
     return np.array(pairs, dtype=object).reshape(*shape, 2)
-
-
-def _real_and_imaginary(entry: Any) -> tuple[Any, Any]:
-    import sympy
-
-    if isinstance(entry, sympy.Piecewise):
-        branches = [(_real_and_imaginary(value), condition) for value, condition in entry.args]
-        real, imaginary = (sympy.Piecewise(*((pair[i], when) for pair, when in branches)) for i in range(2))
-        return real, imaginary
-    if entry.has(sympy.Piecewise) and isinstance(folded := sympy.piecewise_fold(entry), sympy.Piecewise):
-        return _real_and_imaginary(folded)
-    return entry.as_real_imag() if isinstance(entry, sympy.Expr) else (entry, sympy.S.Zero)

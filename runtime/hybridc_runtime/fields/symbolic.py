@@ -95,7 +95,9 @@ def bind_sympy(name: str, value: Any, shape: Shape, dim: int, time: float | None
         return real_array(f"'{name}' was given", formula).reshape(entries.shape)
     if entries.shape != shape:
         raise DataError(f"'{name}' has shape {shape}, but the SymPy value given for it has shape {entries.shape}.")
-    _program(name, formula, ())
+    program = _program(name, formula, ())
+    if not symbols:  # the parts of a complex constant
+        return program.run(np.zeros((dim, 1))).reshape(shape)
     return FormulaData(name, shape, partial(_program, name, formula), formula, time if "t" in symbols else None)
 
 
@@ -141,6 +143,8 @@ def _with_real_symbols(expr: Any) -> Any:
 def _program(name: str, formula: Formula, axes: Shape) -> Program:
     import sympy
 
+    from hybridc_runtime.fields.complex_formulas import ComplexRecorder, Part
+
     for axis in axes:
         # Derivatives are taken piece by piece, as for {tag: value}: a jump adds nothing.
         slopes = (_with_real_symbols(entry).diff(sympy.Symbol("xyz"[axis], real=True)) for entry in formula)
@@ -155,9 +159,13 @@ def _program(name: str, formula: Formula, axes: Shape) -> Program:
         if isinstance(expr, sympy.DiracDelta):
             raise DataError(f"'{name}' holds {expr}, which has no point values.")
         symbols = sorted(expr.free_symbols, key=str)
-        return ["call", _special_function(name, expr, symbols), [recorder.record(symbol) for symbol in symbols]]
+        function = partial(_real_values, name, _special_function(name, expr, symbols))
+        return ["call", function, [recorder.record(symbol) for symbol in symbols]]
 
-    recorder = Recorder({"x": ["x", 0], "y": ["x", 1], "z": ["x", 2], "t": _TIME}, number, other)
+    inputs = {"x": ["x", 0], "y": ["x", 1], "z": ["x", 2], "t": _TIME}
+    recorder = Recorder(inputs, number, other)
+    if any(entry.has(Part, sympy.re, sympy.im, sympy.arg, sympy.I) for entry in formula):
+        recorder = ComplexRecorder(inputs, number, other, special=partial(_special_function, name))
     outputs = [recorder.record(entry) for entry in formula]
     return Program(recorder.tape, outputs)
 
@@ -174,12 +182,18 @@ def _special_function(name: str, expr: Any, symbols: list[Any]) -> Callable[...,
     except (NotImplementedError, ValueError, TypeError) as error:
         raise refusal(error) from None
 
-    def evaluate(*coordinates: np.ndarray) -> np.ndarray:
+    def evaluate(*arguments: np.ndarray) -> np.ndarray:
         try:
-            values = np.asarray(function(*coordinates))
+            return np.asarray(function(*arguments))
         except (NameError, ValueError, TypeError) as error:
+            if any(map(np.iscomplexobj, arguments)) and not any(np.imag(each).any() for each in arguments):
+                return evaluate(*map(np.real, arguments))  # SciPy has some functions for real arguments only
             raise refusal(error) from None
-        is_real = np.iscomplexobj(values) and not values.imag.any()
-        return real_array(f"'{name}' has", values.real if is_real else values)
 
     return evaluate
+
+
+def _real_values(name: str, function: Callable[..., np.ndarray], *coordinates: np.ndarray) -> np.ndarray:
+    values = function(*coordinates)
+    is_real = np.iscomplexobj(values) and not values.imag.any()
+    return real_array(f"'{name}' has", values.real if is_real else values)
