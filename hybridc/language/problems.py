@@ -19,7 +19,7 @@ from hybridc.language.forms import Equation, Form, real_equations, scaled
 from hybridc.language.location import cited, form_error, user_location
 from hybridc.language.measures import check_place
 from hybridc.language.node import Node, walk
-from hybridc.language.rewriting import is_affine, is_linear, without
+from hybridc.language.rewriting import data_names, is_affine, is_linear, without
 from hybridc.language.scalars import Scalar
 from hybridc.language.spaces import Datum, Domain
 from hybridc.language.symbols import Function, datum_entries
@@ -39,7 +39,7 @@ from hybridc.language.terminals import (
     Unknown,
 )
 from hybridc_runtime.checks import did_you_mean
-from hybridc_runtime.reserved import RESERVED_PREFIX
+from hybridc_runtime.reserved import RESERVED_PREFIX, TIME
 
 Conditions = DirichletBC | Iterable[DirichletBC] | None
 Outputs = Mapping[str, Form | ExprLike] | None
@@ -204,6 +204,8 @@ class Eigenproblem(Problem):
         if RATE in a.traits | m.traits:
             raise form_error("An eigenproblem has no Dt.")
         self._complete([a, m], bcs, outputs, keep)
+        if TIME in data_names(self.nodes):
+            raise form_error("An eigenproblem has no Time. Use a Constant, and give its value to eigenpairs.")
         if self.is_complex:
             if not self.complex_linear:
                 raise form_error("The trial function of an eigenproblem cannot stand in conj, real, imag or abs.")

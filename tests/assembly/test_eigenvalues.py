@@ -8,6 +8,7 @@ import scipy.linalg
 
 import hybridc as hc
 from hybridc import dF, dot, ds, dx, grad
+from hybridc_runtime.problems import eigen, nearest_pairs
 
 pytestmark = pytest.mark.filterwarnings("error")
 PLANE = hc.Domain(2)
@@ -38,6 +39,12 @@ def dense(mesh, rho=1.0, **data):
 
 def nearest(values, count, shift=0.0):
     return np.sort(values[np.argsort(abs(values - shift))[:count]])
+
+
+def pieces(mesh, sizes):
+    points = np.concatenate([size * mesh.points + [3 * i, 0] for i, size in enumerate(sizes)])
+    loops = [loop + i * len(mesh.points) for i in range(len(sizes)) for loop in mesh.faces(2, 0)]
+    return hc.Mesh.from_polygons(points, loops)
 
 
 @pytest.mark.parametrize("data", [{}, {"wall": 50}, {"c": 1e-10}, {"b": 1, "wall": 1}, {"c": -30}])
@@ -74,9 +81,7 @@ def test_a_contrast_costs_few_solves():
 
 def test_modes_of_one_eigenvalue_are_orthogonal():
     """Seven separate squares all have the same spectrum."""
-    points = np.concatenate([SQUARES.points + [2 * i, 0] for i in range(7)])
-    loops = [loop + i * len(SQUARES.points) for i in range(7) for loop in SQUARES.faces(2, 0)]
-    values, modes = compiled().Solver(hc.Mesh.from_polygons(points, loops)).eigenpairs(22)
+    values, modes = compiled().Solver(pieces(SQUARES, np.ones(7))).eigenpairs(22)
     assert values == pytest.approx(np.repeat(nearest(dense(SQUARES), 4), 7)[:22], abs=1e-9)
     u, v = modes[8]["uT"], modes[9]["uT"]
     assert (u + v).l2_error(0) == pytest.approx(np.sqrt(2))
@@ -96,7 +101,80 @@ def test_all_eigenvalues_and_no_more():
 
 
 def test_a_restarted_basis_gives_the_same(monkeypatch):
-    monkeypatch.setattr("hybridc_runtime.problems.eigen._BASIS_BYTES", 0)
+    monkeypatch.setattr(nearest_pairs, "_BASIS_BYTES", 0)
     mesh = hc.meshes.unit_square(8, "quad")
     values = compiled().Solver(mesh).eigenpairs(30, -500)[0]
     assert values == pytest.approx(nearest(dense(mesh), 30), abs=1e-8)
+
+
+MULTIPLE = {
+    "torus": lambda: hc.meshes.unit_square(4, "quad").periodic("left", "right").periodic("bottom", "top"),
+    "equal pieces": lambda: pieces(hc.meshes.unit_square(2, "quad"), np.ones(7)),
+    "many pieces": lambda: pieces(hc.meshes.unit_square(1, "quad"), np.linspace(0.5, 2, 30)),
+}
+
+
+@pytest.mark.parametrize("name", MULTIPLE)
+def test_shifts_at_multiple_eigenvalues_in_any_units(name):
+    mesh, random = MULTIPLE[name](), np.random.default_rng(0)
+    solver, right = compiled().Solver(mesh), np.sort(dense(mesh))
+    for trial in range(18):
+        count = int(random.choice([1, 2, 3, 5, 8, 33]))
+        shift = random.choice(right) * (1 + random.choice([0, 1e-13, 1e-11, 1e-8])) if trial % 3 else 0.0
+        K, rho = random.choice([(1, 1), (1e11, 1e-9), (1e-20, 1e6)])
+        values, modes = solver.eigenpairs(count, shift * K / rho, K=K, rho=rho)
+        distances = np.sort(abs(values * rho / K - shift))
+        assert distances == pytest.approx(np.sort(abs(right - shift))[:count], abs=1e-7)
+        assert sum(mode["uT"] for mode in modes).l2_error(0) ** 2 * rho == pytest.approx(count)
+        assert max(mode.info.residual for mode in modes) <= 1e-7
+
+
+def test_a_moved_shift_misses_nothing_on_the_far_side():
+    """The shift moves down from the middle value, and the copies above it are only just nearer than those below."""
+    mesh = pieces(hc.meshes.unit_square(1, "quad"), np.ones(12))
+    c = np.array([1.0] * 4 + [2.0] + [2.99] * 7)
+    assert compiled().Solver(mesh).eigenpairs(8, 2.0, c=c)[0] == pytest.approx(c[4:], abs=1e-9)
+
+
+def spoil_candidates(monkeypatch, spoil):
+    def spoilt(*arguments):
+        candidates = nearest_pairs.nearest_pairs(*arguments)
+        spoil(candidates)
+        return candidates
+
+    monkeypatch.setattr(eigen, "nearest_pairs", spoilt)
+
+
+@pytest.mark.parametrize("units", [1e-12, 1, 1e12])
+def test_a_value_that_is_slightly_wrong_is_not_returned(units, monkeypatch):
+    spoil_candidates(monkeypatch, lambda found: np.multiply.at(found.values, -1, 1 + 1e-5))
+    with pytest.raises(hc.SolveError, match="keep a relative residual"):
+        compiled().Solver(SQUARES).eigenpairs(1, K=units, wall=50 * units)
+
+
+def test_a_mode_that_was_found_twice_is_not_returned(monkeypatch):
+    spoil_candidates(monkeypatch, lambda found: np.copyto(found.vectors[2], found.vectors[1]))
+    with pytest.raises(hc.SolveError, match="keep a relative residual"):
+        compiled().Solver(SQUARES).eigenpairs(3, wall=50)
+
+
+def test_a_search_that_is_cut_short_warns(monkeypatch):
+    monkeypatch.setattr(nearest_pairs, "_SEARCH_STEPS", (1, 1))
+    with pytest.warns(hc.HybridcWarning, match="one may be missing"):
+        compiled().Solver(SQUARES).eigenpairs(4, wall=50)
+
+
+@pytest.mark.parametrize("contrast", [1e16, 1e22])
+@pytest.mark.parametrize("count", [1, 6])
+def test_a_spectrum_that_drowns_in_rounding_warns(contrast, count):
+    with pytest.warns(hc.HybridcWarning, match="Rounding may have moved"):
+        compiled().Solver(SQUARES).eigenpairs(count, K=np.where(SQUARES.cell_centroids[:, 0] < 0.5, contrast, 1))
+
+
+@pytest.mark.parametrize("place", ["a", "m", "output"])
+def test_time_is_refused_by_name(place):
+    V = hc.CellSpace(PLANE, 0)
+    u, v = hc.TrialFunction(V), hc.TestFunction(V)
+    a, m, output = (1 + hc.Time(PLANE) if name == place else 1 for name in ("a", "m", "output"))
+    with pytest.raises(hc.FormError, match="no Time"):
+        hc.Eigenproblem(a * u * v * dx, m * u * v * dx, outputs={"mean": output * u * dx})

@@ -1,4 +1,4 @@
-"""Arnoldi's method with a band of start vectors, in Ruhe's one-vector-at-a-time form.
+"""Arnoldi's method with a band of start vectors, one vector at a time (Ruhe, Math. Comp. 33, 1979).
 
 One chain of Krylov vectors sees one copy of a multiple eigenvalue. Here a new chain can be started at any time, and
 each step extends the chain that holds most of the wanted residuals.
@@ -6,6 +6,7 @@ each step extends the chain that holds most of the wanted residuals.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -13,6 +14,11 @@ import numpy as np
 from hybridc_runtime.errors import SolveError
 
 _BREAKDOWN = 1e-13  # a new direction this short, beside the operator's norm, is rounding error
+_ZERO_VALUE = 10 * _BREAKDOWN  # a Ritz value this small, beside that norm, stands for an infinite eigenvalue
+_NEGATIVE_SQUARE = 1e-16  # beside the square of what was taken out; rounding leaves the square of this
+_HERMITIAN_SKEW = 1e-10  # beside the norm; neglecting it changes the pairs by less than their tolerance
+_RUINOUS_SKEW = 1e-4  # in an operator that is known to be Hermitian, this shows that the solves are noise
+_DEPENDENT = 1e-10  # unit vectors with a singular value below this span one dimension less
 
 
 class Indefinite(Exception):
@@ -105,21 +111,22 @@ class Arnoldi:
                 square = np.vdot(x, weighed).real
                 if square > np.vdot(parts, parts).real:
                     return coefficients, x, weighed, float(np.sqrt(square))
-        if square < -1e-16 * np.vdot(coefficients, coefficients).real:
+        if square < -_NEGATIVE_SQUARE * np.vdot(coefficients, coefficients).real:
             raise Indefinite
         return coefficients, x, weighed, 0.0
 
     def ritz(self) -> Ritz:
+        """The eigenpairs of T within the basis, with the residuals that the recurrence predicts."""
         square = self._matrix[: self.done, : self.done]
         skew = np.abs(square - square.conj().T).max(initial=0)
-        if self.operator.is_hermitian and skew > 1e-4 * self._norm:
+        if self.operator.is_hermitian and skew > _RUINOUS_SKEW * self._norm:
             raise SolveError(
                 "The linear solves are too inaccurate for eigenvalues. Try another shift or linear_solver."
             )
-        is_hermitian = self.operator.is_hermitian or bool(skew <= 1e-10 * self._norm)
+        is_hermitian = self.operator.is_hermitian or bool(skew <= _HERMITIAN_SKEW * self._norm)
         values, weights = np.linalg.eigh(square) if is_hermitian else np.linalg.eig(square)
-        real = np.abs(values) > 10 * _BREAKDOWN * self._norm
-        values, weights = values[real], weights[:, real]
+        is_finite = np.abs(values) > _ZERO_VALUE * self._norm
+        values, weights = values[is_finite], weights[:, is_finite]
         ends = self._matrix[self.done : self.done + self.chains, : self.done]
         return Ritz(values, weights, np.abs(ends @ weights / values), is_hermitian)
 
@@ -128,7 +135,7 @@ class Arnoldi:
         if np.iscomplexobj(weights) and self.operator.dtype.kind != "c":
             weights = np.hstack([weights.real, weights.imag])
         axes, sizes, _ = np.linalg.svd(weights, full_matrices=False)
-        axes = axes[:, sizes > 1e-10].T.copy()
+        axes = axes[:, sizes > _DEPENDENT].T.copy()
         other = Arnoldi(self.operator, len(axes) + steps + 1)
         np.matmul(axes, self._basis[: self.done], out=other._basis[: len(axes)])
         np.matmul(axes, self._weighed[: self.done], out=other._weighed[: len(axes)])
@@ -141,6 +148,7 @@ class Arnoldi:
         return block[:-1], np.abs(np.diag(block, -1))
 
     def combination(self, first: int, weights: np.ndarray) -> np.ndarray:
+        """Of the basis vectors from `first` on. It is real if T is."""
         weights = weights if self.operator.dtype.kind == "c" else weights.real + weights.imag
         return weights @ self._basis[first : self.done]
 
@@ -148,15 +156,19 @@ class Arnoldi:
         """Ritz vectors after one more application of T, as rows."""
         return (weights / values).T @ self._images[: self.done]
 
-    def restart(self, count: int) -> None:
-        """Stewart's Krylov-Schur restart: keep the invariant subspace of about `count` of the largest Ritz values."""
+    def restart(self, count: int, distance: Callable[[np.ndarray], np.ndarray]) -> None:
+        """Stewart's Krylov-Schur restart: keep the invariant subspace of `count` or more Ritz values, those of least
+        `distance`."""
         from scipy.linalg import schur
 
         done, chains, matrix = self.done, self.chains, self._matrix
-        sizes = np.sort(np.abs(np.linalg.eigvals(matrix[:done, :done])))[::-1][count - 1 : (count + done) // 2 + 1]
-        widest = np.argmin(sizes[1:] / np.maximum(sizes[:-1], np.finfo(float).tiny))  # cut in a gap
-        cut = (sizes[widest] + sizes[widest + 1]) / 2
-        form, axes, kept = schur(matrix[:done, :done], sort=lambda a, b=0.0: abs(a + 1j * b) > cut)
+        square = matrix[:done, :done]
+        with np.errstate(all="ignore"):  # a Ritz value may be zero
+            nearness = np.sort(np.nan_to_num(1 / distance(np.linalg.eigvals(square))))[::-1]
+            nearness = nearness[count - 1 : (count + done) // 2 + 1]
+            widest = np.argmin(nearness[1:] / np.maximum(nearness[:-1], np.finfo(float).tiny))  # cut in a gap
+            cut = 2 / (nearness[widest] + nearness[widest + 1])
+            form, axes, kept = schur(square, sort=lambda a, b=0.0: bool(distance(np.array(a + 1j * b)) < cut))
         ends = matrix[done : done + chains, :done] @ axes[:, :kept]
         matrix[:] = 0
         matrix[:kept, :kept], matrix[kept : kept + chains, :kept] = form[:kept, :kept], ends

@@ -1,11 +1,13 @@
-"""The eigenvalues nearest to a target, by shift and invert.
+"""The eigenvalues nearest to a target, by shift and invert (Ericsson and Ruhe, Math. Comp. 35, 1980).
 
-Rounding errors in T = (a - shift m)^-1 m are in proportion to its largest eigenvalue. So the shift must keep away
-from all eigenvalues, by a fair part of the distance to the farthest one wanted, and it is moved off the target if not.
+Rounding errors in T = (a - shift m)^-1 m are in proportion to its largest eigenvalue. So the shift must keep away from
+all eigenvalues, and it is moved off the target until every pair passes this test. For a candidate (z, y), one more
+solve gives u = (z - shift) T y, whose true residual is a u - z m u = (z - shift) m (y - u). The mode is u.
 """
 
 from __future__ import annotations
 
+import math
 import warnings
 from functools import cache
 from typing import TYPE_CHECKING, NamedTuple
@@ -17,45 +19,48 @@ from hybridc_runtime.assembly.binding import Bound
 from hybridc_runtime.assembly.systems import base_info
 from hybridc_runtime.errors import DataError, HybridcWarning, SolveError, warn
 from hybridc_runtime.fields import Solution
-from hybridc_runtime.problems.arnoldi import Arnoldi, Indefinite, Ritz
+from hybridc_runtime.problems.arnoldi import Indefinite
+from hybridc_runtime.problems.nearest_pairs import FAIR_SHARE, TIE, Candidates, Stuck, TooNear, nearest_pairs
 from hybridc_runtime.problems.pencil import Pencil
 from hybridc_runtime.progress import progress
 
 if TYPE_CHECKING:
     from threadpoolctl import ThreadpoolController
 
-_RESIDUAL = 1e-11  # relative; the eigenvalues of a Hermitian problem err by its square, so it needs less
-_HERMITIAN_RESIDUAL = 1e-9
-_WIDEST_GAP = 1e4  # between the distances of two successive eigenvalues from the shift
-_SEARCH_STEPS = 60  # at most, in a chain that looks for missed eigenvalues
-_BLIND_STEPS = 3  # between two looks at the Ritz values, far from convergence
-_BASIS_BYTES = 2**29  # beyond which the basis is restarted sooner
+_VERIFIED = 1e-7  # the true residual of a pair, relative to (z - shift) m u
+_INEXACT_SOLVES = 100  # a pair's residual may be this many times the user's tolerance for the linear solves
+_NOISE = 100  # what rounding does is up to this many times its estimate, which counts the diagonal alone
+_NOISIEST = 1e-2  # a residual above this is refused even if rounding explains it
+_NOTICEABLE = 1e-5  # rounding gets a warning if it is this share of the range of the eigenvalues
+_NEXT_FEW = 8  # eigenvalues beyond the wanted ones, which count for that range
+_FIRST_MOVE = 1e4  # roundings of the largest eigenvalue; nearer than that, a singular matrix stays singular
+_LONG_MOVE, _SHORT_MOVE = 1e3, 3  # factors on the shift's distance, before and after the spectrum has been seen
 _SHIFTS = 8
-_EPSILON = np.finfo(float).eps
 
 
 class Pairs(NamedTuple):
-    values: np.ndarray
-    vectors: np.ndarray  # as rows
-    residuals: np.ndarray
-    reach: float  # how far from the target the next few eigenvalues lie
+    """Eigenpairs with the evidence for them."""
 
-
-class _TooNear(Exception):
-    """The shift should be about this far from the target."""
-
-    def __init__(self, distance: float, found: int | None = None) -> None:
-        self.distance, self.found = distance, found  # the eigenvalues seen before rounding hid the rest
-
-
-class _Stuck(Exception):
-    """A failure that another shift would not mend."""
+    values: np.ndarray  # (count,)
+    modes: np.ndarray  # (count, unknowns), with |m(u, u)| = 1
+    residuals: np.ndarray  # (count,), true and relative
+    rounding: float  # by how much the rounding of the matrix may have moved a value
+    reach: float  # how far from the target the next few distinct eigenvalues lie
+    is_complete: bool
 
 
 def eigenpairs(backend: Backend, data: Bound, count: int, target: complex) -> tuple[np.ndarray, list[Solution]]:
+    """The `count` eigenvalues nearest to the target, ascending, and a solution for each."""
+    if backend.assembler.fixed_values(data).any():
+        raise DataError("The Dirichlet values of an eigenproblem must be zero.")
     # The threads of BLAS spin after each call, on the cores that the kernels and the substitutions need next.
     with _thread_pools().limit(limits=1, user_api="blas"), progress(None, "solves for eigenvalues") as advance:
-        return _eigenpairs(Pencil(backend, data, advance), count, target)
+        pencil = Pencil(backend, data, advance)
+        with warnings.catch_warnings():  # inverse iteration thrives on ill-conditioning
+            warnings.simplefilter("ignore", HybridcWarning)
+            pairs = _with_good_shift(pencil, count, target)
+        _warn_of_doubts(pencil, pairs, target)
+        return _solutions(pencil, pairs)
 
 
 @cache
@@ -65,143 +70,144 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def _eigenpairs(pencil: Pencil, count: int, target: complex) -> tuple[np.ndarray, list[Solution]]:
-    backend, assembler, data = pencil.backend, pencil.assembler, pencil.data
-    if assembler.fixed_values(data).any():
-        raise DataError("The Dirichlet values of an eigenproblem must be zero.")
-    values, vectors, residuals, reach = _with_good_shift(pencil, count, target)
-    order, modes = np.argsort(values, kind="stable"), []
-    earlier: list[tuple[np.ndarray, np.ndarray]] = []
-    for index in order:
-        vector = vectors[index]
-        for other, weighed in earlier:
-            vector = vector - (weighed @ vector) * other
-        peak = vector[np.argmax(np.abs(vector))]
-        vector *= abs(peak) / peak
-        square = np.vdot(vector, weighed := pencil.mass(vector))
-        if assembler.symmetric and not pencil.weighs_by_mass and not pencil.is_complex:
-            earlier.append((vector, weighed / square))
-        modes.append(vector / np.sqrt(abs(square)))
-    # Each entry of the matrix is rounded, and those on its diagonal are the largest.
-    diagonal = np.abs(pencil.inverse.operator.matrix.diagonal())
-    error = _EPSILON * max(diagonal @ pencil.state(mode)[: len(diagonal)] ** 2 for mode in modes)
-    if error > 1e-5 * reach:
+def _warn_of_doubts(pencil: Pencil, pairs: Pairs, target: complex) -> None:
+    # The whole spectrum of a soft material may drown in the rounding of a stiff one, and pass for copies of zero.
+    reach = min(pairs.reach, max(map(pencil.softest_range, pairs.modes)))
+    error = max(pairs.rounding, TIE * abs(pencil.shift - target))
+    if error > _NOTICEABLE * max(reach, np.abs(pairs.values).max()):
         warn(
-            f"Rounding may have moved the eigenvalues by {error:.0e}. The usual causes are a very high contrast in a "
-            "coefficient and very thin cells."
+            f"Rounding may have moved the eigenvalues by {error:.0e}. The usual causes are a very high "
+            "contrast in a coefficient and very thin cells."
         )
-    info = {**base_info(assembler, pencil.timer), **pencil.inverse.linear_solver.info, "iterations": pencil.solves}
-    solutions = []
-    for index, mode in zip(order, modes):
-        value = values[index]  # info holds JSON values, so a complex one takes two entries
-        own = {"eigenvalue": float(value.real), "residual": float(residuals[index])}
-        own |= {"eigenvalue_imag": float(value.imag)} if pencil.is_complex else {}
-        solutions.append(backend.solution(data, pencil.state(mode), info | own))
-    return values[order], solutions
+    if not pairs.is_complete:
+        warn("The eigenvalues lie so close together, seen from the shift, that one may be missing. Use a nearer shift.")
+
+
+def _solutions(pencil: Pencil, pairs: Pairs) -> tuple[np.ndarray, list[Solution]]:
+    info = {**base_info(pencil.assembler, pencil.timer), **pencil.inverse.linear_solver.info}
+    order, solutions = np.argsort(pairs.values, kind="stable"), []
+    for index in order:
+        value, mode = pairs.values[index], pairs.modes[index]
+        peak = mode[np.argmax(np.abs(mode))]
+        own = {"iterations": pencil.solves, "eigenvalue": float(value.real), "residual": float(pairs.residuals[index])}
+        if pencil.is_complex:  # info holds JSON values, so a complex one takes two entries
+            own["eigenvalue_imag"] = float(value.imag)
+        solutions.append(pencil.backend.solution(pencil.data, pencil.state(mode * (abs(peak) / peak)), info | own))
+    return pairs.values[order], solutions
 
 
 def _with_good_shift(pencil: Pencil, count: int, target: complex) -> Pairs:
-    distance, found, failure = 0.0, None, None
+    """Move the shift down from the target until the pairs are verified."""
+    distance, move = 0.0, _LONG_MOVE
+    found: int | None = None
+    failure: SolveError | None = None
     for _ in range(_SHIFTS):
         try:
-            with warnings.catch_warnings():  # inverse iteration thrives on ill-conditioning
-                warnings.simplefilter("ignore", HybridcWarning)
-                pencil.set_shift(target - distance)
-                try:
-                    return _nearest(pencil, count, target)
-                except Indefinite:
-                    pencil.weigh_equally()
-                    return _nearest(pencil, count, target)
-        except _TooNear as advice:
+            candidates = _candidates(pencil, count, target, target - distance)
+            pairs = _measured(pencil, candidates, target)
+        except TooNear as advice:
             if advice.found is not None and advice.found == found:
                 raise DataError(
                     f"{count} eigenpairs were asked for, but the problem has only {found} on this mesh."
                 ) from None
-            distance, found = advice.distance, advice.found
-        except _Stuck as error:
+            distance, found, move = advice.distance, advice.found, _SHORT_MOVE
+        except Stuck as error:
             raise SolveError(str(error)) from None
         except SolveError as error:
             failure = failure or error
-            distance = 1e3 * distance or 1e-12 * (pencil.scale or 1)  # below that, rounding keeps it singular
+            distance = move * distance or _FIRST_MOVE * pencil.rounding or 1.0
+        else:
+            if (better := _better_distance(pencil, candidates, pairs, distance)) is None:
+                return pairs
+            distance = better
+            failure = SolveError(
+                f"The eigenpairs keep a relative residual of {pairs.residuals.max():.0e} at every shift tried. The "
+                "problem is too ill-conditioned, or the linear solves are too inaccurate."
+            )
     raise failure or SolveError("No shift was found that lies well apart from the eigenvalues. Try another.")
 
 
-def _nearest(pencil: Pencil, count: int, target: complex) -> Pairs:
-    """Converge the wanted Ritz pairs, then start a new chain to look for copies, until one finds nothing."""
-    affordable = _BASIS_BYTES // (3 * pencil.size * pencil.dtype.itemsize + 1)
-    arnoldi, last_solve = Arnoldi(pencil, min(max(affordable, 3 * count + 30), 5 * count + 60)), pencil.solves
-    last_solve += 200 * count + 2000
-    while arnoldi.chains or arnoldi.start_chain():
-        if pencil.solves > last_solve:
-            raise _Stuck("The eigenvalue iteration does not converge. Try another shift or count.")
-        if arnoldi.capacity <= arnoldi.done + 2 * arnoldi.chains + _BLIND_STEPS + 3:
-            if arnoldi.done <= count + 8:
-                raise _Stuck("The eigenvalue iteration met too many equal eigenvalues. Try another shift or count.")
-            arnoldi.restart(count + 4)
-        ritz = _wanted(arnoldi.ritz(), pencil, count, target)
-        errors = (ritz.residuals**2).sum(axis=1)  # by chain
-        tolerance = max(_HERMITIAN_RESIDUAL if ritz.is_hermitian else _RESIDUAL, pencil.backend.tolerance or 0)
-        if len(ritz.values) < count or errors.sum() > tolerance**2:
-            arnoldi.extend(int(np.argmax(errors)))
-            for _ in range(_BLIND_STEPS if errors.sum() > (1e3 * tolerance) ** 2 else 0):
-                if arnoldi.chains:
-                    arnoldi.extend(arnoldi.chains - 1)
-        elif (missed := _missed(arnoldi, np.abs(ritz.values).min())) is not None:
-            arnoldi.start_chain(missed)
-            for remaining in range(arnoldi.chains, 0, -1):  # part of it may lie in the other chains' ends
-                arnoldi.extend(remaining - 1)
-        else:
-            break
-    ritz = _wanted(arnoldi.ritz(), pencil, count, target)
-    if len(ritz.values) < count:
-        raise _TooNear(1e8 / np.abs(ritz.values).max(initial=1e-300) if len(ritz.values) else 0, len(ritz.values))
-    distances = np.sort(np.abs(pencil.shift - target + 1 / arnoldi.ritz().values))[: count + 8]
-    reach = distances[-1] if len(distances) > count + 1 else np.inf
-    return Pairs(*_pairs(arnoldi, ritz, pencil), np.linalg.norm(ritz.residuals, axis=0), reach)
+def _candidates(pencil: Pencil, count: int, target: complex, shift: complex) -> Candidates:
+    pencil.set_shift(shift)
+    try:
+        return nearest_pairs(pencil, count, target)
+    except Indefinite:
+        pencil.weigh_equally()
+        return nearest_pairs(pencil, count, target)
 
 
-def _wanted(ritz: Ritz, pencil: Pencil, count: int, target: complex) -> Ritz:
-    """Those nearest to the target. Raises _TooNear if their distances from the shift have too wide a gap."""
-    sizes = np.sort(np.abs(ritz.values))[::-1][: min(count + 1, len(ritz.values) // 2)]  # the rest are far off yet
-    for gap in np.flatnonzero(sizes[:-1] > _WIDEST_GAP * sizes[1:])[-1:]:
-        if 0.05 / sizes[gap + 1] > 10 * abs(pencil.shift - target):
-            raise _TooNear(0.05 / sizes[gap + 1])
-    order = np.argsort(np.abs(pencil.shift - target + 1 / ritz.values), kind="stable")[:count]
-    return Ritz(ritz.values[order], ritz.weights[:, order], ritz.residuals[:, order], ritz.is_hermitian)
-
-
-def _missed(arnoldi: Arnoldi, smallest: float) -> np.ndarray | None:
-    """A vector on which T beats the smallest wanted eigenvalue, from a search outside the eigenvectors in hand."""
-    ritz, limit = arnoldi.ritz(), (1 + 1e-9) * smallest  # an equal one is no better than the one in hand
-    sizes = np.abs(ritz.values)
-    # A Ritz vector has no more of an eigenvector than its residual over their distance.
-    errors = np.linalg.norm(ritz.residuals, axis=0) * sizes
-    search = arnoldi.outside(ritz.weights[:, (sizes >= smallest) | (errors <= 1e-3 * (limit - sizes))], _SEARCH_STEPS)
-    first = search.done
-    if not search.start_chain():
+def _better_distance(pencil: Pencil, candidates: Candidates, pairs: Pairs, distance: float) -> float | None:
+    """How far from the target the next shift should lie, or None if the pairs are as good as they can be."""
+    allowed = max(_VERIFIED, _INEXACT_SOLVES * (pencil.backend.tolerance or 0))
+    residual, fair = pairs.residuals.max(), FAIR_SHARE * pairs.reach
+    if residual <= allowed:  # but seen from afar, different eigenvalues pass for one
+        return None if residual * distance <= allowed * pairs.reach else fair
+    clearance = np.abs(np.append(candidates.values, candidates.others) - pencil.shift).min()
+    if max(clearance, distance) < fair / 10:  # the noise falls in proportion as the shift moves away
+        return min(fair, 10 * max(clearance * residual / allowed, distance))
+    imaginary = np.abs(candidates.values.imag) - allowed * np.abs(candidates.values - pencil.shift)
+    if not pencil.is_complex and imaginary.max() > _NOISE * pairs.rounding:
+        raise SolveError(
+            "The problem has complex eigenvalues among those asked for. Use hc.Domain(dim, dtype=complex)."
+        )
+    if residual <= min(_NOISE * pairs.rounding / clearance, _NOISIEST):
         return None
-    for _ in range(_SEARCH_STEPS):
-        search.extend(0)
-        block, lengths = search.chain_since(first)
-        values, weights = np.linalg.eig(block)
-        top = np.argmax(sizes := np.abs(values))
-        if sizes[top] > limit:
-            return search.combination(first, weights[:, top])
-        # The chain's polynomial has grown so much at the limit that any eigenvalue beyond it would have shown.
-        if lengths[-1] * abs(weights[-1, top]) <= 1e-8 * sizes[top] or np.prod((limit - sizes) / lengths) > 1e5:
-            break
-    return None
+    return _SHORT_MOVE * distance or fair
 
 
-def _pairs(arnoldi: Arnoldi, ritz: Ritz, pencil: Pencil) -> tuple[np.ndarray, np.ndarray]:
-    values, vectors = pencil.shift + 1 / ritz.values, arnoldi.vectors(ritz.values, ritz.weights)
+def _measured(pencil: Pencil, candidates: Candidates, target: complex) -> Pairs:
+    """The modes that one more solve makes of the candidates, and their true residuals."""
+    values, vectors = candidates.values, candidates.vectors
     if not pencil.is_complex:
-        if (np.abs(ritz.values.imag) > 1e-8 * np.abs(ritz.values)).any():
-            raise _Stuck(
-                "The problem has complex eigenvalues among those asked for. Use hc.Domain(dim, dtype=complex)."
-            )
         # A double eigenvalue may come as a conjugate pair, whose real and imaginary parts span its space.
-        values, vectors = values.real, np.where(ritz.values.imag[:, None] < 0, vectors.imag, vectors.real)
-    elif ritz.is_hermitian and not pencil.shift.imag:
+        values, vectors = values.real, np.where(values.imag[:, None] < 0, vectors.imag, vectors.real)
+    elif candidates.is_hermitian and not pencil.shift.imag:
         values = values.real
-    return values, vectors
+    steps = values - (pencil.shift if pencil.is_complex else pencil.shift.real)
+    loads = np.array([pencil.mass(vector) for vector in vectors])
+    _normalise(vectors, loads)
+    roundings = pencil.roundings(vectors)
+    # Copies of one eigenvalue are made orthogonal first, so that a mode that was found twice fails the test.
+    are_copies = np.abs(values[:, None] - values) <= _VERIFIED / 10 * np.abs(steps) + _NOISE * roundings.min()
+    _orthogonalise(pencil, vectors, loads, are_copies)
+    residuals = np.empty(len(values))
+    for index, step in enumerate(steps):
+        vectors[index] = step * pencil.solve(loads[index])
+        load = pencil.mass(vectors[index])
+        size = pencil.load_norm(load)
+        residuals[index] = pencil.load_norm(loads[index] - load) / size if size > 0 else 1.0
+        loads[index] = load
+    if candidates.is_hermitian:  # the solve has added a little of the nearer modes
+        _orthogonalise(pencil, vectors, loads, np.ones_like(are_copies))
+    _normalise(vectors, loads)
+    reach = _reach(candidates, target, _NOISE * roundings.min())
+    return Pairs(values, vectors, residuals, roundings.max(), reach, candidates.is_complete)
+
+
+def _reach(candidates: Candidates, target: complex, blur: float) -> float:
+    """The distance of the next few eigenvalues, not counting copies of the last wanted. Infinite if all are copies."""
+    last = candidates.values[-1]
+    distinct = candidates.others[np.abs(candidates.others - last) > blur][:_NEXT_FEW]
+    if len(distinct):
+        return abs(distinct[-1] - target)
+    return abs(last - target) if (np.abs(candidates.values - last) > blur).any() else math.inf
+
+
+def _normalise(vectors: np.ndarray, loads: np.ndarray) -> None:
+    """Scale the rows in place to |m(u, u)| = 1, unless it is zero. `loads` are m times the vectors."""
+    for vector, load in zip(vectors, loads):
+        size = math.sqrt(abs(np.vdot(vector, load))) or 1.0
+        vector /= size
+        load /= size
+
+
+def _orthogonalise(pencil: Pencil, vectors: np.ndarray, loads: np.ndarray, are_paired: np.ndarray) -> None:
+    """Gram-Schmidt in place, on the pairs of rows that are marked. The product is m, if m is Hermitian."""
+    duals = loads if pencil.has_hermitian_mass else vectors
+    squares = np.empty(len(vectors), vectors.dtype)
+    for index, vector in enumerate(vectors):
+        if are_paired[index, :index].any():
+            parts = are_paired[index, :index] * (duals[:index] @ vector.conj()).conj() / squares[:index]
+            vector -= parts @ vectors[:index]
+            loads[index] -= parts @ loads[:index]
+        squares[index] = np.vdot(duals[index], vector) or 1.0

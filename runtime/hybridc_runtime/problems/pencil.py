@@ -12,6 +12,10 @@ from hybridc_runtime.assembly.systems import Timer
 from hybridc_runtime.fields import bind
 from hybridc_runtime.reserved import SHIFT
 
+_EPSILON = float(np.finfo(float).eps)
+_MASS_ROUNDING = 1e-12  # of a product with m, relative to the sum of its terms
+_EXACT_SOLVES = 1e-8  # a tolerance below this keeps T Hermitian to the accuracy that is asked of the pairs
+
 
 class Pencil:
     """T = (a - shift m)^-1 m, for Arnoldi's method. Vectors of a complex problem have one entry for each pair.
@@ -33,23 +37,33 @@ class Pencil:
             self._parts = [np.concatenate([numbering.dofs(f, c + i).ravel() for f, c in pairs]) for i in (0, 1)]
             self._parts = [part[np.unique(self._parts[0], return_index=True)[1]] for part in self._parts]
             self.size = len(self._parts[0])
+        self._first_diagonal: np.ndarray | None = None  # before a long move of the shift evens it out
+        self._probe_mass()
+
+    def _probe_mass(self) -> None:
+        """Two random vectors show which rows m has, how large they are, and whether it may be an inner product."""
         x, y = np.random.default_rng(1).standard_normal((2, self.size))
         mx, my = self.mass(x), self.mass(y)
-        x, y = x * (mx != 0), y * (mx != 0)
+        row_sizes = np.abs(mx) + np.abs(my)
+        self._row_weights = np.divide(1, np.sqrt(row_sizes), out=np.zeros(self.size), where=row_sizes > 0)
         self._mass_trace = float(np.abs(x * mx).sum())
-        self.weighs_by_mass = bool(abs(y @ self.mass(x) - np.conj(x @ my)) <= 1e-12 * self._mass_trace < (x @ mx).real)
-        self.support: np.ndarray | slice = _as_slice(np.flatnonzero(mx)) if self.weighs_by_mass else slice(None)
+        noise = _MASS_ROUNDING * self._mass_trace
+        self.has_hermitian_mass = bool(abs(y @ mx - np.conj(x @ my)) <= noise)
+        self.weighs_by_mass = self.has_hermitian_mass and bool((x @ mx).real > noise)
+        self.support: np.ndarray | slice = _as_slice(np.flatnonzero(row_sizes)) if self.weighs_by_mass else slice(None)
 
     @property
     def is_hermitian(self) -> bool:
         """An inexact solve is not quite."""
-        is_exact = self.backend.tolerance is None or self.backend.tolerance < 1e-8
+        is_exact = self.backend.tolerance is None or self.backend.tolerance < _EXACT_SOLVES
         return self.assembler.symmetric and self.weighs_by_mass and not self.is_complex and is_exact
 
     def weigh_equally(self) -> None:
+        """Use the Euclidean inner product, since m has turned out to be none."""
         self.weighs_by_mass, self.support = False, slice(None)
 
     def state(self, vector: np.ndarray, imaginary_sign: int = 1) -> np.ndarray:
+        """The vector in the real layout of the assembler."""
         if not self.is_complex:
             return vector
         state = np.zeros(self.assembler.numbering.size)
@@ -68,15 +82,38 @@ class Pencil:
         load[self._fixed] = 0
         return self._vector(load, self._row_sign)
 
+    def load_norm(self, load: np.ndarray) -> float:
+        """The size of a product with m. Rows are weighed by m's own, so that the units of the fields cancel."""
+        return float(np.linalg.norm(self._row_weights * load))
+
+    def roundings(self, modes: np.ndarray) -> np.ndarray:
+        """How far the rounding of the matrix may move the eigenvalue of each mode, given with |m(u, u)| = 1."""
+        diagonal = np.abs(self.inverse.operator.matrix.diagonal())  # the largest entries
+        energies = np.array([diagonal @ self.state(mode)[: len(diagonal)] ** 2 for mode in modes])
+        return _EPSILON * (energies + abs(self.shift))
+
+    def softest_range(self, mode: np.ndarray) -> float:
+        """About the largest eigenvalue of the softest material, from the least diagonal entry of each component."""
+        diagonal = self._first_diagonal
+        if diagonal is None or not diagonal.any():
+            return np.inf
+        rows = np.flatnonzero(diagonal)
+        component, least = self.backend.components[rows], np.full(len(self.backend.blocks), np.inf)
+        np.minimum.at(least, component, diagonal[rows])
+        return float(least[component] @ self.state(mode)[rows] ** 2) or np.inf
+
     def set_shift(self, shift: complex) -> None:
-        """Factor a - shift m. `scale` is then about the size of the largest eigenvalue, even if that failed."""
+        """Factor a - shift m. `rounding` is then about that of the largest eigenvalue, even if this failed."""
         vars(self).pop("inverse", None)  # free the old factors before making new ones
         value = np.array([shift.real, shift.imag] if self.is_complex else shift.real)
         data = {**self.data, SHIFT: bind("shift", value, value.shape, self.assembler.view.mesh, varying=False)}
-        self.shift, self.scale = shift, abs(shift)
+        self.shift, self.rounding = shift, _EPSILON * abs(shift)
         with self.timer("assemble"):
             operator, _ = self.assembler.assemble(data)
-        self.scale = max(abs(shift), np.abs(operator.matrix.diagonal()).sum() / (self._mass_trace or 1))
+        diagonal = np.abs(operator.matrix.diagonal())
+        if self._first_diagonal is None:
+            self._first_diagonal = diagonal
+        self.rounding = max(self.rounding, _EPSILON * diagonal.sum() / (self._mass_trace or 1))
         with self.timer("solve"):
             self.inverse = self.backend.inverse(operator, data, None)
 
@@ -89,11 +126,14 @@ class Pencil:
         return self.mass(self._whole(x))[self.support] if self.weighs_by_mass else x
 
     def apply(self, x: np.ndarray, weighed: np.ndarray) -> np.ndarray:
+        return self.solve(self._whole(weighed) if self.weighs_by_mass else self.mass(x))
+
+    def solve(self, load: np.ndarray) -> np.ndarray:
+        """(a - shift m)^-1 times a load."""
         self.solves += 1
         self._advance()
-        load = self.state(self._whole(weighed) if self.weighs_by_mass else self.mass(x), self._row_sign)
         with self.timer("assemble"):
-            load = self.assembler.condensed(self.inverse.operator, load)
+            load = self.assembler.condensed(self.inverse.operator, self.state(load, self._row_sign))
         return self._vector(self.inverse.solve(load, np.zeros(self._fixed.stop - self._fixed.start), self.timer))
 
 
