@@ -4,8 +4,10 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 
 SEEDS ?= 200:300
+SHARED_TESTS = $(wildcard ../shared/faults ../shared/cases/test_solving.py ../shared/cases/test_reported.py)
 
 .PHONY: demo test test-mpi docs notebook test-seeds test-faults test-install test-sanitized test-lanes test-arm
+.PHONY: test-combinations test-benchmarks refusals
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/demo.py build/demo.vtu
@@ -26,12 +28,22 @@ docs: $(VENV)/.installed-docs
 notebook: $(VENV)/.installed-docs
 	$(BIN)/jupyter-execute --timeout 600 docs/tutorial.ipynb
 
+# Writes docs/refusals.md from the table of combinations.
+refusals: $(VENV)/.installed-test
+	PYTHONPATH=tests $(BIN)/python -m combinations.test_refusals_page
+
 # The further checks of .ci/run. Each keeps about one core busy.
 test-seeds: $(VENV)/.installed-test
 	HYBRIDC_TEST_SEEDS=$(SEEDS) $(BIN)/python -m pytest --quiet tests/properties/test_random_forms.py -k random_problem
 
 test-faults: $(VENV)/.installed-test
-	[ ! -d ../shared/faults ] || PYTHONDONTWRITEBYTECODE=1 $(BIN)/python -m pytest --quiet -p no:cacheprovider ../shared/faults
+	$(if $(SHARED_TESTS),PYTHONDONTWRITEBYTECODE=1 $(BIN)/python -m pytest --quiet -p no:cacheprovider $(SHARED_TESTS))
+
+test-combinations: $(VENV)/.installed-test
+	$(BIN)/python -m pytest --quiet tests/combinations/check_pairs.py tests/combinations/check_curved_examples.py
+
+test-benchmarks: $(VENV)/.installed-test $(VENV)/.installed-bench
+	$(BIN)/python -m pytest --quiet tests/check_benchmarks.py
 
 test-install:
 	PYTHON=$(PYTHON) bash .ci/check-install

@@ -1,6 +1,6 @@
 """What curved walls gain and cost: two reference values, and the assembly of a disk against its straight twin.
 
-    python benchmarks/curved.py [eigenvalue] [cylinder] [assembly]
+    python benchmarks/curved.py [eigenvalue] [cylinder] [assembly] [--short]
 
 A missed target gives exit status 1.
 """
@@ -37,9 +37,9 @@ def disk(rings: int) -> hc.Mesh:
     return triangles(points).curved("boundary", lambda x: x[0] ** 2 + x[1] ** 2 - 1)
 
 
-def eigenvalue() -> bool:
+def eigenvalue(short: bool) -> bool:
     compiled, exact = hc.compile(EXAMPLES / "laplace_eigen_hho.py", dim=2, k=3), jn_zeros(0, 1)[0] ** 2
-    mesh = disk(5)
+    mesh = disk(2 if short else 5)
     curved, straight = (abs(compiled.Solver(each).eigenpairs(1)[0][0] - exact) for each in (mesh, mesh.skeleton))
     print(f"Disk, k = 3, {mesh.num_cells} cells: first eigenvalue off by {curved:.1e}, straight by {straight:.1e}")
     return curved <= 1e-8
@@ -60,8 +60,9 @@ def channel(sides: int = 48, rows: int = 14) -> hc.Mesh:
     return hc.meshes.dual(mesh).curved("obstacle", lambda x: np.hypot(*(x - 0.2)) - 0.05)
 
 
-def cylinder() -> bool:
-    compiled, mesh = hc.compile(EXAMPLES / "navier_stokes_hho.py", dim=2, k=3, channel=True), channel()
+def cylinder(short: bool) -> bool:
+    compiled = hc.compile(EXAMPLES / "navier_stokes_hho.py", dim=2, k=3, channel=True)
+    mesh = channel(16, 6) if short else channel()
     g = {"inlet": lambda x: [1.2 * x[1] * (0.41 - x[1]) / 0.41**2, 0 * x[1]], ("walls", "obstacle"): 0}
     unknowns = 8 * mesh.num_facets + (30 + 10) * mesh.num_cells  # all of them, before condensation
     print(f"Schäfer-Turek 2D-1, k = 3, {mesh.num_cells} polygons, {unknowns} unknowns; relative errors:")
@@ -72,8 +73,8 @@ def cylinder() -> bool:
     return drag <= 1e-5 and lift <= 1e-3 and unknowns < 100_000
 
 
-def assembly() -> bool:
-    mesh, met = disk(129), True
+def assembly(short: bool) -> bool:
+    mesh, met = disk(3 if short else 129), True
     print(f"Disk of {mesh.num_cells} cells, {len(mesh.curves.cells)} of them curved; a new Solver and its assembly:")
     for k in range(4):
         compiled, best = hc.compile(EXAMPLES / "poisson_hho.py", dim=2, k=k), [np.inf, np.inf]
@@ -90,11 +91,13 @@ def main() -> None:
     jobs = {job.__name__: job for job in (eigenvalue, cylinder, assembly)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("jobs", nargs="*", metavar="JOB", help="by default all")
-    chosen = parser.parse_args().jobs or list(jobs)
+    parser.add_argument("--short", action="store_true", help="on tiny meshes, only to check that it runs")
+    options = parser.parse_args()
+    chosen = options.jobs or list(jobs)
     if unknown := set(chosen) - set(jobs):
         parser.error(f"there is no job {unknown.pop()!r}")
-    missed = [name for name in chosen if not jobs[name]()]
-    sys.exit(f"missed: {', '.join(missed)}" if missed else 0)
+    missed = [name for name in chosen if not jobs[name](options.short)]
+    sys.exit(f"missed: {', '.join(missed)}" if missed and not options.short else 0)
 
 
 if __name__ == "__main__":

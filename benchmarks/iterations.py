@@ -1,6 +1,6 @@
 """Iterations of the multilevel solver as meshes grow, at the default tolerance.
 
-    python benchmarks/iterations.py [--threads 2] [--only WORD] [--large]
+    python benchmarks/iterations.py [--threads 2] [--only WORD] [--large] [--short]
 
 Each series grows about a hundredfold in unknowns. Exit status 1 means that one with a target grew by more than 1.5x.
 Where GMRES calls conjugate gradients, their steps follow in brackets.
@@ -13,7 +13,7 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from unittest import mock
 
@@ -108,9 +108,10 @@ def count_iterations(series: Series, index: int, threads: int) -> tuple[int, int
     return len(system.rhs), count, f"{count}{inner}"
 
 
-def solve_large(form: str, threads: int) -> tuple[str, float]:
+def solve_large(form: str, threads: int, short: bool) -> tuple[str, float]:
     """A row of the table, and the process's peak memory."""
-    solver, data = problem_on(meshes.unit_cube(30 if form == STOKES else 31), form, 1, threads)
+    size = 30 if form == STOKES else 31
+    solver, data = problem_on(meshes.unit_cube(3 if short else size), form, 1, threads)
     start = time.perf_counter()
     info = solver.solve(**data, **({} if form == STOKES else {"lam": 1e8})).info
     seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
@@ -123,18 +124,21 @@ def main() -> int:
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--only", default="", metavar="WORD", help="run the series whose names hold this word")
     parser.add_argument("--large", action="store_true")
+    parser.add_argument("--short", action="store_true", help="on the smallest meshes, only to check that it runs")
     options = parser.parse_args()
     missed = False
     if options.large:
         print("| Form | Unknowns | Iterations | Seconds | Peak GB |\n|---|---|---|---|---|")
         for form in (form for form in (STOKES, ELASTICITY) if options.only.lower() in form):
             with ProcessPoolExecutor(1) as process:
-                row, gigabytes = process.submit(solve_large, form, options.threads).result()
+                row, gigabytes = process.submit(solve_large, form, options.threads, options.short).result()
             missed |= gigabytes > MOST_GIGABYTES
             print(row, flush=True)
         return int(missed)
     print("| Problem | Unknowns | Iterations | Growth |\n|---|---|---|---|")
     for series in (series for series in SERIES if options.only.lower() in series.name.lower()):
+        if options.short:
+            series = replace(series, sizes=series.sizes[:1])
         sizes, counts, texts = zip(*(count_iterations(series, i, options.threads) for i in range(len(series.sizes))))
         growth, unknowns = max(counts) / counts[0], " / ".join(f"{size:,}" for size in dict.fromkeys(sizes))
         missed |= series.has_target and growth > MOST_GROWTH

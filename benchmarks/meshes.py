@@ -1,6 +1,6 @@
 """Time and peak memory of making, joining and reading large meshes.
 
-    python benchmarks/meshes.py [--cells 1000000]
+    python benchmarks/meshes.py [--cells 1000000] [--short]
 
 Each job runs in a process of its own, at the given size and at a tenth of it. A missed target gives exit status 1.
 """
@@ -106,9 +106,13 @@ def compare(cells: int) -> bool:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--cells", type=int, default=1_000_000, help="the larger size")
+    parser.add_argument("--short", action="store_true", help="on tiny meshes, only to check that it runs")
     parser.add_argument("--job", help=argparse.SUPPRESS)
     parser.add_argument("--folder", type=Path, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
+    if arguments.short:
+        compare(2000)
+        return
     if arguments.job is None:
         sys.exit(0 if compare(arguments.cells) else 1)
     if arguments.job == "write":

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import argparse
 import runpy
 from pathlib import Path
 
@@ -30,11 +31,14 @@ CASES = [
 ]
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--short", action="store_true", help="on tiny meshes, only to check that it runs")
+    short = parser.parse_args().short
     print("| Example | k | Cells | Rate | Theory |\n|---|---|---|---|---|")
     for name, k, mesh_of, sizes, exact, theory in CASES:
         path = EXAMPLES / f"{name}.py"
         form, data = hc.compile(path, dim=3, k=k), runpy.run_path(str(path))["manufactured"](*exact)
-        solutions = [form.Solver(mesh_of(n)).solve(**data) for n in sizes]
+        solutions = [form.Solver(mesh_of(n)).solve(**data) for n in ((2, 4) if short else sizes)]
         coarse, fine = (solution["u"].l2_error(exact[0]) for solution in solutions)
         cells = solutions[-1].mesh.num_cells
         print(f"| `{name}` | {k} | {cells:,} | {np.log2(coarse / fine):.2f} | {theory} |", flush=True)

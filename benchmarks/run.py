@@ -1,7 +1,7 @@
 """Time hybridc beside NGSolve, print the ratios as Markdown tables, and plot them.
 
     pip install ".[bench]"
-    python benchmarks/run.py [SECTION ...] [--plot FILE]
+    python benchmarks/run.py [SECTION ...] [--plot FILE] [--short]
 
 Run it on an idle machine. The polytopes section reads the FVCA meshes from --meshes, and times HArDCore beside hybridc
 if --hardcore-2d or --hardcore-3d names its program hho-diffusion.
@@ -32,6 +32,8 @@ FORMS = [MIXED, EQUAL, *(f"examples/{name}" for name in ("poisson_hdg", "poisson
 ONE_BLAS_THREAD = {"OPENBLAS_NUM_THREADS": "1"}
 Rows = Iterator[list[str]]
 ratios: dict[str, dict[str, float]] = {}
+SHORT = {"size": 4, "k": 1, "repeats": 1}
+limits: dict[str, int] = {}  # the most that a measurement's arguments may be; --short sets them
 
 
 def script(file: str, *arguments: object, environment: dict[str, str]) -> dict[str, Any]:
@@ -45,7 +47,14 @@ def script(file: str, *arguments: object, environment: dict[str, str]) -> dict[s
 
 def measure(name: str, environment: dict[str, str] | None = None, **arguments: Any) -> dict[str, Any]:
     blas = {} if name in ("job", "gradient", "helmholtz") else ONE_BLAS_THREAD
+    for key in limits:
+        if isinstance(arguments.get(key), int):
+            arguments[key] = min(arguments[key], limits[key])
     return script("measurements.py", name, json.dumps(arguments), environment=blas | (environment or {}))
+
+
+def job_flags(options: argparse.Namespace) -> tuple[object, ...]:
+    return ("--repeats", 1, "--size", SHORT["size"]) if options.short else ("--repeats", options.repeats)
 
 
 def microseconds(result: dict[str, Any]) -> float:
@@ -76,7 +85,7 @@ def race(options: argparse.Namespace) -> Rows:
     ]
     gains: dict[str, tuple[float, float]] = {}
     for name in options.jobs:
-        arguments = name, "--repeats", options.repeats
+        arguments = name, *job_flags(options)
         peer = script("job_ngsolve.py", *arguments, environment=ONE_BLAS_THREAD)
         one, own = (script("job_hybridc.py", *arguments, "--threads", n, environment={}) for n in (1, 2))
         gains[name] = peer["seconds"] / own["seconds"], one["seconds"] / own["seconds"]
@@ -163,7 +172,7 @@ def euler(options: argparse.Namespace) -> Rows:
 def schemes(options: argparse.Namespace) -> Rows:
     yield ["The heat job", "Seconds", "Error"]
     for label, flags in (("BDF2 by hand", ()), ("Dt and schemes.BDF(2)", ("--with-dt",))):
-        result = script("job_hybridc.py", "heat-2d", "--repeats", options.repeats, *flags, environment={})
+        result = script("job_hybridc.py", "heat-2d", *job_flags(options), *flags, environment={})
         yield [label, f"{result['seconds']:.2f}", f"{result['error']:.2e}"]
 
 
@@ -184,7 +193,7 @@ def threads(options: argparse.Namespace) -> Rows:
 
 
 def forms(options: argparse.Namespace) -> Rows:
-    cases = [(2, 1), (2, 3), (3, 1), (3, 2)]
+    cases = [(2, 1), (3, 1)] if options.short else [(2, 1), (2, 3), (3, 1), (3, 2)]
     yield ["µs a cell (kernel's GFLOP/s)", *(f"{SIMPLICES[dim][0]}, k={k}" for dim, k in cases)]
     for form in (*FORMS, "benchmarks/varying_diffusion"):
         row = [Path(form).name]
@@ -233,6 +242,8 @@ def compiling(options: argparse.Namespace) -> Rows:
     examples = [
         p for p in sorted(HERE.parent.glob("examples/*.py")) if "\ndef problem(" in p.read_text(encoding="utf-8")
     ]
+    if options.short:
+        examples = examples[:1]
     for dim, k in ((2, 3), (3, 3)):
         found = {path.stem: times for path in examples if (times := seconds(path, dim, k))}
         cold, warm = (sorted((times[i], name) for name, times in found.items()) for i in (0, 1))
@@ -280,7 +291,10 @@ def main() -> None:
     for dim in (2, 3):
         parser.add_argument(f"--hardcore-{dim}d", type=Path, metavar="PROGRAM")
     parser.add_argument("--plot", type=Path, default=Path("build/benchmarks.png"))
+    parser.add_argument("--short", action="store_true", help="on tiny meshes, only to check that it runs")
     options = parser.parse_args()
+    if options.short:
+        limits.update(SHORT)
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"no section {', '.join(unknown)}")
     for name in options.sections or SECTIONS:

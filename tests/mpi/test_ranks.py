@@ -58,6 +58,18 @@ def test_time_steps_gradients_spaces_and_saving_on_three_ranks():
     check(3, "check_time.py", "check_spaces.py")
 
 
+def test_every_feature_with_mpi():
+    pairs = ROOT / "tests" / "combinations" / "check_pairs.py"
+    output = mpiexec(3, "-m", "pytest", "-q", "-x", "--tb=short", "-p", "no:cacheprovider", pairs, "-k", "MPI")
+    assert output.count(" passed") == 3 and "skipped" not in output
+
+
+def test_the_benchmark_runs():
+    command = [sys.executable, ROOT / "benchmarks" / "mpi.py", "--size", "4", "--repeats", "1"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=600)
+    assert done.returncode == 0 and "| L2 error |" in done.stdout, done.stdout + done.stderr
+
+
 def test_one_cold_compile_serves_all_ranks(tmp_path):
     compiler, log, script = tmp_path / "cc", tmp_path / "log", tmp_path / "script.py"
     compiler.write_text(f'#!/bin/sh\necho "$@" >> {shlex.quote(str(log))}\nexec cc "$@"\n')
