@@ -72,7 +72,7 @@ EXAMPLES = {
     "patch_recovery": Example({"u": cos(x + 2 * y)}, "recovered"),
     "plasticity_hho": Example({"mu": 1, "bulk": 2, "sigma_y": 1, "pressure": 0.1}, tags={"loaded": "top"}),
     "plate_eigen_hho": Example({}),
-    "poisson_periodic": Example({"f": x}),
+    "poisson_periodic": Example({"f": x + y / 4}),
     "reservoir_hho": Example({"permeability": [1, 2], "well_index": 1, "well_pressure": 3}, "p"),
     "stokes_darcy_hho": Example({**SWIRL, "source": 1, "g_pore": y}),
     "stokes_hho": Example(SWIRL),
