@@ -20,7 +20,7 @@ def did_you_mean(name: object, known: Iterable[object]) -> str:
 
 def check_names(given: Iterable[str], known: Collection[str], what: str, owner: str) -> None:
     """Raise DataError for the first name that is not known: "`owner` has no `what` named ..."."""
-    for name in (name for name in given if name not in known):
+    for name in (name for name in given if name not in list(known)):
         hint = did_you_mean(name, known)
         raise DataError(f"{owner} has no {what} named {name!r}.{hint} It has: {', '.join(known) or 'none'}.")
 

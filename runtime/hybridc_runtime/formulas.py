@@ -46,11 +46,15 @@ class Recorder:
     def _product(self, factors: Iterable[Any]) -> Instruction:
         return ["product", [[self.record(factor), 1] for factor in factors]]
 
+    def _factors(self, product: Any) -> tuple[list[Any], list[Any]]:
+        """Its constants and its other factors, each of a size that a double holds."""
+        return _within_range(*_constants_apart(product))
+
     def _term(self, expr: Any) -> list[Any]:
         """The index of what varies in it, and its constant factor."""
         if not expr.is_Mul:
             return [self.record(expr), 1.0]
-        constants, factors = _within_range(*_constants_apart(expr))
+        constants, factors = self._factors(expr)
         index = self.record(factors[0]) if len(factors) == 1 else self._append(self._product(factors))
         return [index, self._number(expr.func(*constants))]
 
@@ -68,7 +72,7 @@ class Recorder:
             constants, terms = _constants_apart(expr)
             return ["sum", self._number(expr.func(*constants)), [self._term(term) for term in terms]]
         if expr.is_Mul:
-            constants, factors = _within_range(*_constants_apart(expr))
+            constants, factors = self._factors(expr)
             return ["sum", 0.0, [self._term(expr)]] if constants else self._product(factors)
         if expr.is_Pow and expr.exp.is_Integer:
             return ["product", [[self.record(expr.base), int(expr.exp)]]]
@@ -89,7 +93,7 @@ class Recorder:
             return self._instruction(expr.rewrite(sympy.Piecewise))
         if kind in _CALLS and not isinstance(expr, sympy.core.function.AppliedUndef):
             return ["call", _CALLS[kind], [self.record(argument) for argument in expr.args]]
-        if kind in ("Derivative", "Integral", "Sum", "Subs") and (done := expr.doit()) != expr:
+        if kind in ("Derivative", "Integral", "Sum", "Subs") and not (done := expr.doit()).has(type(expr)):
             return self._instruction(done)
         return self._other(expr)
 

@@ -39,7 +39,14 @@ def coupled(dim, kind, split=None):
     g, c = hc.Coefficient(domain, "g", default=0), hc.Constant(domain, "c", default=0)
     K, measure = hc.Constant(domain, "K", default=1), MEASURES[kind]("solid")
     F = (w**3 - 1) * z * measure + (u - 2) * v * dx + (p - 5) * q * dx
-    outputs = {"warm": u + 273, "hot": p + 273, "grown": hc.exp(u), "flux": K * w, "J": w * measure}
+    outputs = {
+        "warm": u + 273,
+        "hot": p + 273,
+        "grown": hc.exp(u),
+        "flux": K * w,
+        "fed": g * hc.exp(w),
+        "J": w * measure,
+    }
     bcs = [hc.DirichletBC(w, g + c, ("skin", "right"))]
     return hc.compile(hc.Problem(F == 0, bcs=bcs, outputs=outputs, controls=[c]))
 
@@ -121,3 +128,30 @@ def test_a_field_as_data_on_the_mesh_of_its_region(seed):
     u = coupled(2, "facet").Solver(mesh).solve({"w": 1})["u"]
     form = hc.Coefficient(hc.Domain(2), "f") * hc.ds
     assert hc.integrate(form, mesh.submesh(mesh.cells_tagged("solid")), f=u) == pytest.approx(2 * 3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_complex_fields_patch_polynomials_and_cracks(seed):
+    domain = hc.Domain(2, dtype=complex)
+    spaces = {"u": hc.CellSpace(domain, 0, on="solid"), "r": hc.PatchSpace(domain, 1, on="solid")}
+    U = hc.MixedSpace(**spaces, c=hc.FacetSpace(domain, 0, on="skin"))
+    (u, r, c), (v, s, d) = hc.TrialFunctions(U), hc.TestFunctions(U)
+    F = (hc.inner(u - 1j, v) + hc.inner(r - 2, s)) * dx("solid") + hc.inner(c - 3, d) * dF("skin")
+    mesh = shuffled(2, seed)
+    solution = hc.compile(hc.Problem(F == 0)).Solver(mesh).solve()
+    corners = mesh.points[np.isclose(mesh.points[:, 0], 0.5)].T
+    for field, value in ((solution["u"], 1j), (solution["u"].imag, 1), (solution["r"], 2), (solution["c"], 3)):
+        assert field(corners) == pytest.approx(value)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_outputs_on_vertices_read_the_data_of_the_region(seed):
+    mesh = shuffled(2, seed)
+    solver = coupled(2, "vertex").Solver(mesh)
+    fed = solver.solve({"w": 1}, g={"solid": 1, "void": 100})["fed"]
+    corners = np.flatnonzero(np.isclose(mesh.points[:, 0], 0.5))
+    around = mesh.faces(0, 2).take(corners)
+    vertices = corners[around.owners]
+    assert fed.at(mesh.points[vertices].T, around.values, entity_dim=0, entities=vertices) == pytest.approx(np.e)
+    with pytest.raises(hc.DataError, match="'flux' differs between the cells around a vertex"):
+        solver.solve({"w": 1}, K=1 + 4e-9 * mesh.cell_centroids[:, 1])["flux"]

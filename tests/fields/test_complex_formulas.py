@@ -64,6 +64,7 @@ def test_constants_pieces_and_extreme_sizes():
     assert_allclose(evaluated(pieces), np.where(abs(z) < 1, np.log(z.real - 9 + 0j), 1j * z.imag))
     assert_allclose(evaluated(sympy.tanh(1000 * x + I)), np.tanh(1000 * z.real + 1j), atol=1e-14)
     assert_allclose(evaluated(1 / sympy.sqrt(1e200 * x + 1e200 * I * y)), 1e-100 / np.sqrt(z))
+    assert_allclose(evaluated(I * sympy.exp((x - 3) / 0.001)), 1j * (z.real == 3), atol=1e-12)
     with pytest.raises(hc.DataError, match="cannot evaluate"):
         evaluated(sympy.Function("unknown")(x + I))
 

@@ -132,3 +132,22 @@ def test_a_global_field_on_cells_that_some_ranks_lack(comm, mesh):
     F = (u - hc.SpatialCoordinate(PLANE)[0]) * v * dx + jump(u) * jump(v) * dS + (mean * v + u * other) * dx("corner")
     serial, parallel = (hc.compile(hc.Problem(F == 0)).Solver(mesh, comm=each).solve() for each in (None, comm))
     assert parallel["u"].l2_error(x) == pytest.approx(serial["u"].l2_error(x), rel=1e-9)
+
+
+@pytest.mark.parametrize("side", [0, 1])
+def test_the_surface_of_a_region_belongs_to_it(comm, halves, folder, side):
+    halves.tag_cells("solid", lambda p: (p[0] > 0.5) == side)
+    halves.tag_facets("skin", lambda p: np.isclose(p[0], 0.5) | (p[0] < 1e-9))
+    spaces = {"u": hc.CellSpace(PLANE, 0, on="solid"), "w": hc.FacetSpace(PLANE, 0, on="solid")}
+    U = hc.MixedSpace(**spaces, p=hc.EntitySpace(PLANE, 0, 0, on="solid"))
+    (u, w, p), (v, z, q), g = hc.TrialFunctions(U), hc.TestFunctions(U), hc.Constant(PLANE, "g")
+    F = (u - w) * (v - z) * dF("solid") + (p - u) * q * hc.dV("solid")
+    bcs = [hc.DirichletBC(w, g, "skin"), hc.DirichletBC(p, g, "skin")]
+    problem = hc.Problem(F == 0, bcs=bcs, outputs={"warm": u + 273, "J": u * dx}, controls=[g])
+    solution = hc.compile(problem).Solver(halves, comm=comm).solve(g={"solid": 2})
+    assert solution.gradient("J", "g") == pytest.approx({"solid": 0.5})
+    solution.save(folder / "u.npz")
+    skin = halves.points[np.isclose(halves.points[:, 0], 0.5)].T
+    for each in (solution, hc.load(folder / "u.npz"), hc.load(folder / "u.npz", comm=comm)):
+        for name, value in {"u": 2, "w": 2, "p": 2, "warm": 275}.items():
+            assert each[name](skin) == pytest.approx(value)

@@ -168,8 +168,8 @@ class MeshView:
             if (space := kernel.fills) and space.on and kernel.support:
                 split = self.mask(space.split) if space.split else None
                 self._targets[kernel] = targets_of(self.mesh, self.mask(kernel.support[0]), space.on, split)
-        homes = [space.on for space in self.compiled.fields if space.on and space.kind != "global"]
-        homes += [mask for mask in masks if mask.where == "on" and mask.kind != "global"]
+        homes = [space.on for space in self.compiled.fields if space.on]
+        homes += [mask for mask in masks if mask.where == "on"]
         dimensions = {self.dimension(entry["kind"]) for entry in self.compiled.manifest["entries"] if "kind" in entry}
         self._regions = {(on, d): region_of(self.mesh, on, d) for on in set(homes) for d in dimensions}
 

@@ -18,6 +18,7 @@ from hybridc_runtime.errors import DataError, SolveError
 from hybridc_runtime.fields import ExpressionField, Field, Info, PolynomialField, Solution, functional_value
 from hybridc_runtime.fields.region import Region, union_of
 from hybridc_runtime.manifest import OutputEntry
+from hybridc_runtime.reserved import TIME
 
 Exported = list[tuple[Group, np.ndarray]]
 _SAME_VALUE = 1e-10  # of the largest value: what rounding may leave between the cells around an edge or vertex
@@ -38,7 +39,10 @@ def solution_of(assembler: Assembler, data: Bound, state: np.ndarray, info: Mapp
         entries |= _states(assembler, data, state)
     complex_names = [entry["name"] for entry in compiled.manifest["entries"] if entry.get("complex")]
     outputs = tuple(compiled.manifest["outputs"])
-    return Solution(assembler.view.mesh, entries, Info(info), outputs, complex_names=complex_names)
+    time = data[TIME].uniform if TIME in data else None
+    return Solution(
+        assembler.view.mesh, entries, Info(info), outputs, time if time is None else float(time), complex_names
+    )
 
 
 def _states(assembler: Assembler, data: Bound, state: np.ndarray) -> dict[str, Callable[[], Field]]:
@@ -90,11 +94,12 @@ def _reads(assembler: Assembler, name: str, data: Bound, state: np.ndarray, fiel
     blocks = {block.component for block in assembler.compiled.kernels[name].layout if block.field == field}
     if not blocks:
         return False
-    halved = state.copy()
+    changed = state.copy()
     for component in blocks:
-        halved[assembler.numbering.dofs(field, component)] /= 2
+        dofs = assembler.numbering.dofs(field, component)
+        changed[dofs] = np.where(state[dofs] == 0, 1, state[dofs] / 2)
     try:
-        again = assembler.export(name, data, halved)
+        again = assembler.export(name, data, changed)
     except SolveError:  # which did not happen with the field as it was
         return True
     return not all(np.array_equal(old, new) for (_, old), (_, new) in zip(exported, again))
@@ -151,9 +156,11 @@ def _field(assembler: Assembler, data: Bound, state: np.ndarray, entry: OutputEn
         return polynomial.living_on(region)
     inputs: list[Any] = [polynomial, *(data[name] for name in tape["data"])]
     recipe: tuple[Any, Any, Any] = tape["instructions"], tape["outputs"], tape["gradient"]
-    return ExpressionField(
+    formula = ExpressionField(
         mesh, entry["name"], dimension, entry["degree"], tuple(entry["shape"]), *recipe, inputs, **options
-    ).living_on(region)
+    )
+    formula.watch_functions()
+    return formula.living_on(region)
 
 
 _COMPUTE = {"number": _number, "functional": _functional, "field": _field}

@@ -11,6 +11,7 @@ from hybridc_runtime.assembly.chunks import Chunk
 from hybridc_runtime.assembly.constants import two_values
 from hybridc_runtime.assembly.inputs import Inputs, Points
 from hybridc_runtime.fields import Data
+from hybridc_runtime.fields.values import CallableData
 
 Uses = Mapping[tuple[str, tuple[int, ...]], list[tuple[int, int]]]
 
@@ -28,7 +29,7 @@ def sample(inputs: Inputs, wanted: Mapping[Points, Uses], chunks: list[Chunk]) -
             data = inputs.data[name]
             values = points.evaluate(data, derivative)
             # A function of x has one value on both sides, unless they are those of a periodic seam.
-            if opposite is not None and (is_periodic or data.same_as(data)):
+            if opposite is not None and (is_periodic or not isinstance(data, CallableData)):
                 points.check_agreement(name, data, derivative, values, opposite)
             for place, component in components:
                 alive.append(np.ascontiguousarray(values.reshape(-1, *values.shape[-3:])[component]))

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -137,10 +138,8 @@ class ComplexRecorder(Recorder):
             reals, imaginaries = zip(*map(self._parts, expr.args))
             return self._sum(*reals), self._sum(*imaginaries)
         if expr.is_Mul:
-            product = self._parts(expr.args[0])
-            for factor in expr.args[1:]:
-                product = self._multiplied(product, self._parts(factor))
-            return product
+            constants, factors = self._factors(expr)
+            return reduce(self._multiplied, map(self._parts, constants + factors))
         if kind in ("conjugate", "log", "exp", "sin", "cos", "tan", "sinh", "cosh", "tanh"):
             return self._elementary(kind, self._parts(expr.args[0]))
         return self._through_numpy(expr)

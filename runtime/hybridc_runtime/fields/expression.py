@@ -8,11 +8,12 @@ from __future__ import annotations
 
 import copy
 import pickle
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache, cached_property
-from typing import Any, TypeVar
+from types import MappingProxyType
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -27,6 +28,7 @@ from hybridc_runtime.fields.tagged import TaggedData
 from hybridc_runtime.fields.tape import Program, Tape
 from hybridc_runtime.fields.topology import same_mesh
 from hybridc_runtime.fields.values import CallableData, Data, Shape, require_finite
+from hybridc_runtime.fields.witness import Witness, witness_of
 from hybridc_runtime.mesh import Mesh
 
 T = TypeVar("T")
@@ -52,6 +54,8 @@ class Formula(MeshFunction):
     `outputs` holds the instruction for each flat component, and `gradient_outputs` for each flat
     component of shape + (dim,).
     """
+
+    _witnesses: Mapping[int, Witness] = MappingProxyType({})  # by the number of an input that calls a user's function
 
     def __init__(
         self,
@@ -93,8 +97,26 @@ class Formula(MeshFunction):
         # A user's function among the inputs may give other values next time.
         return self is other and self._is_stable
 
+    def watch_functions(self) -> None:
+        """From now on, warn if a user's function among the inputs gives other values than it does now.
+
+        :meta private:
+        """
+        functions = {which: each for which, each in enumerate(self.inputs) if _calls_a_function(each)}
+        witnesses = {which: witness_of(cast(Data, each), self) for which, each in functions.items()}
+        self._witnesses = {which: witness for which, witness in witnesses.items() if witness}
+
+    def _check_functions(self) -> None:
+        for which, witness in self._witnesses.items():
+            if not witness.still_holds(source := cast(Data, self.inputs[which])):
+                warn(
+                    f"The function given for '{source.name}' has changed since the solve, and the output '{self.name}' "
+                    "uses its new values. Bind what it depends on, as in lambda x, a=a: ..., or give SymPy data."
+                )
+
     def stand_in(self, source: Data | MeshFunction, verb: str) -> Polynomials:
         """The projection of an input that cannot be stored, with a warning."""
+        self._check_functions()
         degree = _PROJECTION_DEGREES[self.entity_dim]
         warn(
             f"'{self.name}' depends on '{source.name}', a function that cannot be stored. "
@@ -104,7 +126,8 @@ class Formula(MeshFunction):
 
     def __getstate__(self) -> dict[str, Any]:
         inputs = [each if _pickles(each) else self.stand_in(each, "pickled") for each in self.inputs]
-        return {**self.__dict__, "inputs": tuple(inputs)}
+        witnesses = {which: each for which, each in self._witnesses.items() if inputs[which] is self.inputs[which]}
+        return {**self.__dict__, "inputs": tuple(inputs), "_witnesses": witnesses}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Formula:
         twin = memo[id(self)] = object.__new__(type(self))
@@ -154,6 +177,11 @@ class Formula(MeshFunction):
         layout = self.mesh, self.name, self.entity_dim, self.degree, self.shape
         return Sampled(*layout, samples, self.quadrature_degree, self.sided)
 
+    @cached_property
+    def _owning_cells(self) -> np.ndarray:
+        assert self.region is not None
+        return self.region.owning_cells(self.mesh, self.entity_dim)
+
     def _evaluate(
         self, x: np.ndarray, cells: np.ndarray, entity_dim: int, entities: np.ndarray | None, derivative: Shape
     ) -> np.ndarray:
@@ -177,6 +205,10 @@ class Formula(MeshFunction):
                 f"The field '{self.name}' is not a polynomial and has no derivative of order {len(derivative)}. "
                 "Make hc.project(..., space) of it an output, and differentiate that."
             )
+
+        self._check_functions()
+        if self.region is not None and entities is not None and self.entity_dim < self.mesh.dim - 1:
+            cells = np.where(self.region.cells[cells], cells, self._owning_cells[entities])  # where data is read
 
         @cache
         def evaluate_input(which: int, axes: Shape) -> np.ndarray:
@@ -205,6 +237,12 @@ def linear_tape(matrices: Sequence[np.ndarray], constant: np.ndarray, dim: int) 
 
     rows = range(len(constant))
     return tape, [record(row, []) for row in rows], [record(row, [axis]) for row in rows for axis in range(dim)]
+
+
+def _calls_a_function(source: Data | MeshFunction) -> bool:
+    if isinstance(source, TaggedData):
+        return any(map(_calls_a_function, source.pieces))
+    return isinstance(source, CallableData)
 
 
 def _pickles(source: Data | MeshFunction) -> bool:

@@ -123,8 +123,8 @@ class CallableData(Data):
         values = self.conform(self.function(points), self.shape, count).reshape(self.shape + x.shape[1:])
         require_finite(self.name, values, x, cells)
         if not self._probed and count > _PROBES:
-            self._probed = True
             self._require_pointwise(x, values)
+            self._probed = True
         return values
 
     def _require_pointwise(self, x: np.ndarray, values: np.ndarray) -> None:
@@ -177,7 +177,7 @@ def number_array(subject: str, value: Any, dtype: type) -> np.ndarray:
         array = np.asarray(value)
         if array.dtype.kind == "O" and not any(item is None or isinstance(item, (str, bytes)) for item in array.flat):
             array = array.astype(complex)
-            array = array if array.imag.any() else array.real
+            array = array if (abs(array.imag) > 0).any() else array.real  # SymPy's NaN has NaN in both parts
     except (TypeError, ValueError, OverflowError):
         raise DataError(f"{subject} {reprlib.repr(value)}, which is not a number or an array of numbers.") from None
     if array.dtype.kind == "c" and dtype is float:

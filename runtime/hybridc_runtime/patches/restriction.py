@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -66,8 +67,8 @@ def carried(name: str, value: Any, shape: Shape, patches: Patches) -> Callable[[
             )
         return lambda union: value.values[union.indices[union.owners[mesh.dim]]]
     if isinstance(value, Mapping) and not isinstance(value, Solution):
-        pieces = {tag: carried(f"{name}[{tag!r}]", piece, shape, patches) for tag, piece in value.items()}
-        return lambda union: {tag: piece(union) for tag, piece in pieces.items()}
+        pieces = {id(piece): carried(f"{name}[{tag!r}]", piece, shape, patches) for tag, piece in value.items()}
+        return partial(_carried_by_tag, {tag: id(piece) for tag, piece in value.items()}, pieces)
     data = bind(name, value, shape, mesh, varying=True)
     if (uniform := data.uniform) is not None:
         return lambda union: uniform
@@ -76,3 +77,9 @@ def carried(name: str, value: Any, shape: Shape, patches: Patches) -> Callable[[
     if isinstance(value, Field) and same_mesh(value.mesh, mesh):
         return lambda union: restricted(value, union.mesh, union.originals)
     return lambda union: value
+
+
+def _carried_by_tag(keys: Mapping[Any, int], pieces: Mapping[int, Callable[[Union], Any]], union: Union) -> Any:
+    """Tags may overlap where they were given the very same value, so that stays one object."""
+    values = {key: piece(union) for key, piece in pieces.items()}
+    return {tag: values[key] for tag, key in keys.items()}

@@ -7,6 +7,7 @@ dJ/dc = (J's own derivative) - z . dF/dc + (dJ/du - A^T z) . dg/dc, the last on 
 from __future__ import annotations
 
 import copy
+import threading
 import weakref
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -47,7 +48,12 @@ class Gradients:
     """
 
     def __init__(
-        self, equations: Equations, state: np.ndarray, inverse: Inverse | None, given: Mapping[str, Any]
+        self,
+        equations: Equations,
+        state: np.ndarray,
+        inverse: Inverse | None,
+        given: Mapping[str, Any],
+        lock: threading.RLock,
     ) -> None:
         self.equations, self.assembler, self.backend = equations, equations.assembler, equations.backend
         controls = self.assembler.compiled.manifest["controls"]
@@ -55,6 +61,7 @@ class Gradients:
         self.controls, self.state = controls, state
         self._kept = weakref.ref(inverse) if inverse else lambda: None
         self._inverse: Inverse | None = None
+        self._lock = lock
         with self.backend.together():
             self._forms = {name: self._form_of(name, given.get(name, 0)) for name in controls["names"]}
         self._adjoints: dict[str, tuple[np.ndarray, np.ndarray]] = {}
@@ -110,7 +117,8 @@ class Gradients:
 
     def _gradient(self, output: str, control: str) -> Any:
         if output not in self._adjoints:
-            self._adjoints[output] = self._adjoint(output)
+            with self._lock:  # the solver's factors serve one thread at a time
+                self._adjoints[output] = self._adjoint(output)
         adjoint, reactions = self._adjoints[output]
         terms = [
             *self._terms(self.controls["outputs"][output], control, None, 1),

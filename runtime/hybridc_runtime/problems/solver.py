@@ -38,7 +38,6 @@ from hybridc_runtime.problems.time.run import Run
 from hybridc_runtime.problems.time.schemes import Scheme
 from hybridc_runtime.problems.time.timed_data import data_at_t, depends_on_time
 from hybridc_runtime.quadrature import MAX_DEGREE
-from hybridc_runtime.reserved import TIME
 from hybridc_runtime.solvers import Method, check_method, check_tolerance
 
 
@@ -223,10 +222,8 @@ class Solver:
             state = newton.solve(state)
             info, inverse = newton.info(state), None
         solution = self._backend.solution(bound, state, info)
-        if TIME in bound:
-            solution.t = float(data["t"])
         if self._compiled.manifest.get("controls"):
-            solution._gradients = Gradients(equations, state, inverse, data)
+            solution._gradients = Gradients(equations, state, inverse, data, self._lock)
         return solution
 
     def steps(self, initial: Guess, times: ArrayLike, scheme: Scheme, /, **data: Any) -> Iterator[Solution]:
