@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -49,6 +50,7 @@ from hybridc.language.terminals import (
     operands,
 )
 from hybridc_runtime import monomials
+from hybridc_runtime.errors import FormError
 from hybridc_runtime.reserved import PATCH_FRAME
 
 # Coefficients in an entity's basis, as one matrix for each source.
@@ -103,10 +105,12 @@ class Lowering:
     def _for_geometry(self, root: N) -> N:
         if self.bases.curved:
             return with_leaves(root, _on_curved_cell)
-        if CURVATURE in root.traits:
-            flat = _HIDDEN_ZERO if self.has_twin else ZERO
-            return with_leaves(root, lambda leaf: flat if CURVATURE in leaf.traits else leaf)
-        return root
+        if CURVATURE not in root.traits:
+            return root
+        if not self.has_twin:
+            with suppress(FormError):  # a form may divide by the curvature, and be meant for curved walls alone
+                return with_leaves(root, lambda leaf: ZERO if CURVATURE in leaf.traits else leaf)
+        return with_leaves(root, lambda leaf: _HIDDEN_ZERO if CURVATURE in leaf.traits else leaf)
 
     def _add_terms(
         self,

@@ -145,6 +145,8 @@ def power(base: Scalar, exponent: Scalar) -> Scalar:
     general = call("exp", multiply(exponent, principal_value("ln", base)))
     at_zero = call("conditional", call("eq", exponent, ZERO), ONE, general)
     at_zero = call("conditional", s.call("lt", ZERO, parts(exponent)[0]), ZERO, at_zero)
+    for whole in (1, 2):  # these powers have a first or a second derivative there that is not zero
+        at_zero = call("conditional", call("eq", exponent, s.number(whole)), _whole_power(base, whole), at_zero)
     return call("conditional", call("eq", base, ZERO), at_zero, general)
 
 

@@ -156,6 +156,8 @@ def product(factors: Iterable[tuple[Scalar, int]]) -> Scalar:
     kept = sorted(((f, e) for f, e in exponents.items() if e and f != ONE), key=lambda pair: pair[0].digest)
     if not kept or not weight:
         return number(weight)
+    if changes := _simplifying_factors(dict(kept)):
+        return scale(weight, product(changes))
     high = [(f, e) for f, e in kept if abs(e) > _HIGHEST_EXPANDED_POWER and not _has_parts(f)]
     if len(high) > 1:
         return scale(weight, _with_powers_joined(kept, high))
@@ -177,12 +179,35 @@ def _expands_too_far(base: Scalar, exponent: int) -> bool:
     return highest > _HIGHEST_EXPANDED_POWER and _has_parts(base)
 
 
+def _simplifying_factors(exponents: dict[Scalar, int]) -> list[tuple[Scalar, int]] | None:
+    """The factors of an equal product that is defined and smooth at more points, if there is one."""
+    for factor, exponent in exponents.items():
+        others = [(other, power) for other, power in exponents.items() if other != factor]
+        if exponent % 2 == 0 and (square := _square_of_root(factor)) is not None:
+            return [*others, (square, exponent // 2)]
+        if not _has_parts(factor):
+            continue
+        if abs(exponent) == 1 or not _expands_too_far(factor, exponent):
+            return [*others, (factor, exponent)]
+        # (q / s)**5 / q is 0 / 0 at q = 0, so a power is taken out to cancel q.
+        if any(power * exponent * exponents.get(part, 0) < 0 for part, power in _factors_of(split_weight(factor)[1])):
+            sign = 1 if exponent > 0 else -1
+            return [*others, (factor, exponent - sign), (factor, sign)]
+    return None
+
+
+def _square_of_root(scalar: Scalar) -> Scalar | None:
+    if isinstance(scalar, Call) and scalar.name == "hypot":
+        return add(*(multiply(side, side) for side in scalar.operands))
+    return scalar.operands[0] if isinstance(scalar, Call) and scalar.name == "sqrt" else None
+
+
 def _with_powers_joined(factors: list[tuple[Scalar, int]], high: list[tuple[Scalar, int]]) -> Scalar:
     """a**7 / b**5 becomes (a / b)**5 * a**2, so that a ratio that is multiplied by itself stays a ratio."""
     common = min(abs(exponent) for _, exponent in high)
-    signs = [(factor, 1 if exponent > 0 else -1) for factor, exponent in high]
-    taken_out = [(factor, -sign * common) for factor, sign in signs]
-    return product([(product(signs), common), *factors, *taken_out])
+    shares = [(factor, int(exponent / common)) for factor, exponent in high]
+    taken_out = [(factor, -share * common) for factor, share in shares]
+    return product([(product(shares), common), *factors, *taken_out])
 
 
 def _times_power(weight: float, base: float, exponent: int) -> float:
@@ -217,10 +242,6 @@ def divide(a: Scalar, b: Scalar) -> Scalar:
 
 def power(base: Scalar, exponent: Scalar) -> Scalar:
     if isinstance(exponent, Number):
-        if exponent.value % 2 == 0 and isinstance(base, Call) and base.name == "sqrt":  # smooth at zero this way
-            return power(base.operands[0], number(exponent.value / 2))
-        if exponent.value % 2 == 0 and isinstance(base, Call) and base.name == "hypot":
-            return power(add(*(multiply(side, side) for side in base.operands)), number(exponent.value / 2))
         if exponent.value.is_integer() and abs(exponent.value) <= 1024:
             return product([(base, int(exponent.value))])
         if exponent.value == 0.5:

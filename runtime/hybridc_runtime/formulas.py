@@ -113,20 +113,32 @@ def _within_range(constants: list[Any], factors: list[Any]) -> tuple[list[Any], 
     size = sympy.Mul(*(abs(each) for each in constants if each.is_Number and each.is_finite))
     is_extreme = size != 0 and not 1 / _EXTREME_NUMBER < size < _EXTREME_NUMBER
     moved = size if is_extreme else sympy.S.One
-    constants_left = [sympy.Mul(*constants) / moved] if is_extreme else constants
+    growths = [each for each in factors if isinstance(each, sympy.exp)]
+    if len(growths) + is_extreme > 1:
+        exponent = sympy.Add(*(each.args[0] for each in growths)) + sympy.log(moved).evalf(20)
+        others = [each for each in factors if each not in growths]
+        return [sympy.Mul(*constants) / moved], [sympy.exp(exponent, evaluate=False), *others]
     powers = [each for each in factors if each.is_Pow and each.exp.is_Number and abs(each.exp) > _HIGH_POWER]
     highest = max((abs(each.exp) for each in powers), default=0)
     powers = [each for each in powers if 2 * abs(each.exp) > highest]
-    if len(powers) > 1:  # a power of a product is the product of the powers only for these
-        powers = [each for each in powers if each.base.is_positive or all(p.exp.is_Integer for p in powers)]
-    if len(powers) + is_extreme > 1:
-        common = min(abs(each.exp) for each in powers)
-        signs = [1 if each.exp > 0 else -1 for each in powers]
-        ratio = sympy.Mul(*(each.base**sign for each, sign in zip(powers, signs)))
-        rests = [each.base ** (each.exp - sign * common) for each, sign in zip(powers, signs)]
-        whole = sympy.Pow(moved.evalf(20) ** (1 / common) * ratio, common, evaluate=False)
-        return constants_left, [whole, *(each for each in rests + factors if each not in powers and each != 1)]
-    for growth in (each for each in factors if is_extreme and isinstance(each, sympy.exp)):
-        whole = sympy.exp(growth.args[0] + sympy.log(moved).evalf(20), evaluate=False)
-        return constants_left, [whole, *(each for each in factors if each != growth)]
-    return constants, factors
+    if len(powers) + is_extreme < 2:
+        return constants, factors
+    others = [each for each in factors if each not in powers]
+    return [sympy.Mul(*constants) / moved], [*_as_powers_of_ratios(moved, powers), *others]
+
+
+def _as_powers_of_ratios(number: Any, powers: list[Any]) -> list[Any]:
+    """Factors of the product of a positive number and some high powers."""
+    import sympy
+
+    def whole(share: Any, base: Any, exponent: Any) -> Any:
+        return sympy.Pow(share.evalf(20) ** (1 / exponent) * base, exponent, evaluate=False)
+
+    if not all(each.exp.is_Integer for each in powers) and not all(each.base.is_positive for each in powers):
+        # The power of a product would differ from the product of these powers, so they only share the number.
+        return [whole(number ** sympy.Rational(1, len(powers)), each.base, each.exp) for each in powers]
+    common = min(abs(each.exp) for each in powers)
+    signs = [1 if each.exp > 0 else -1 for each in powers]
+    ratio = sympy.Mul(*(each.base**sign for each, sign in zip(powers, signs)))
+    rests = [each.base ** (each.exp - sign * common) for each, sign in zip(powers, signs)]
+    return [whole(number, ratio, common), *(rest for rest in rests if rest != 1)]

@@ -116,5 +116,5 @@ def test_the_normal_turns_along_a_curved_wall(dim, quick_builds):
     values = hc.as_vector([hc.inner(gap, gap), (tangential_part - n) ** 2, hc.div(n), hc.div(hc.Conormal(domain)), 1])
     error, other_error, curvature, again, area = hc.integrate(values * hc.ds("top"), mesh)
     assert max(error, other_error) < 1e-7 and (curvature, again) == pytest.approx([(dim - 1) / 2 * area] * 2, rel=1e-4)
-    assert hc.integrate(hc.div(n) * hc.ds("top"), mesh) == pytest.approx(curvature)
+    assert hc.integrate(1 / hc.div(n) * hc.ds("top"), mesh) == pytest.approx(area**2 / curvature)
     assert hc.integrate(hc.div(n) * hc.ds("top"), mesh.skeleton) == 0
