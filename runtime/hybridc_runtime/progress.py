@@ -31,8 +31,11 @@ def progress(total: float | None, label: str) -> Iterator[Callable[..., object]]
                 if _is_watched():
                     from tqdm import tqdm
 
+                    class Bar(tqdm):
+                        monitor_interval = 0  # or tqdm leaves a thread behind, and a later fork warns
+
                     layout = "{desc}: {n:g} [{elapsed}]" if total is None else "{l_bar}{bar}| [{elapsed}<{remaining}]"
-                    bar = stack.enter_context(tqdm(None, label, total, False, initial=done, bar_format=layout))
+                    bar = stack.enter_context(Bar(None, label, total, False, initial=done, bar_format=layout))
             elif bar is not None:
                 bar.update(count if total is None else min(count, total - bar.n))
 

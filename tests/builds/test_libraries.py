@@ -1,5 +1,6 @@
 """Building, caching and loading C."""
 
+import errno
 import math
 import os
 import shlex
@@ -13,7 +14,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from hybridc_runtime.errors import CompileError
+from hybridc_runtime.errors import CompileError, HybridcWarning
 from hybridc_runtime.native import cache, load_library
 from hybridc_runtime.native.build import build_library
 
@@ -239,3 +240,13 @@ def test_clearing_keeps_other_files_and_loaded_libraries(cache_dir):
     cache.clear()
     assert [path.name for path in cache_dir.rglob("*") if path.is_file()] == ["notes.txt"]
     assert library.lib.answer(0) == 42 and build_library(SOURCES).exists()
+
+
+def test_a_lock_that_fails_is_reported(monkeypatch, tmp_path):
+    def no_locks(descriptor, operation):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr("fcntl.flock", no_locks)
+    with pytest.warns(HybridcWarning, match="Cannot lock files in .*No locks available"):
+        path = cache.obtain(tmp_path / "entry", "made", ".txt", lambda: b"content")
+    assert path.read_bytes() == b"content"

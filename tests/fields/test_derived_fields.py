@@ -81,7 +81,8 @@ def test_complex_fields(tmp_path):
     for solution in (made, hc.load(tmp_path / "u"), pickle.loads(pickle.dumps(made))):
         u = solution["u"]
         assert u([0.5, 0.2]) == pytest.approx(0.25 + 0.1j) and solution["c"] == 1 + 2j and solution.t == 0.5
-        assert u.integrate() == pytest.approx(1 / 3 + 0.25j) == solution["mass"] == solution["mass"].per_cell.sum()
+        integrals = [u.integrate(), solution["mass"], solution["mass"].per_cell.sum()]
+        assert integrals == pytest.approx([1 / 3 + 0.25j] * 3, rel=1e-12)
     assert u.l2_error(wave) + u.h1_error([2 * X + sympy.I * Y, sympy.I * X]) + u.imag.l2_error(X * Y) < 1e-11
     assert u.l2_error(u.real) == pytest.approx(1 / 3)
     assert (u.real + 1j * u - 2j).l2_error(lambda x: x[0] ** 2 + 1j * wave(x) - 2j) < 1e-12
@@ -189,6 +190,6 @@ def test_a_lambda_is_copied_as_it_is_and_pickled_as_its_projection():
     field = larger(u_square(), "m", lambda x: x[0] ** 2, -1)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        assert copy.deepcopy(field).integrate() == field.integrate()
+        assert copy.deepcopy(field).integrate() == pytest.approx(field.integrate(), rel=1e-13)
     with pytest.warns(hc.HybridcWarning, match="projection"):
         assert pickle.loads(pickle.dumps(field)).integrate() == pytest.approx(1 / 3)

@@ -1,7 +1,10 @@
 """Good separators on any mesh, the kept analysis, the limits of memory, and SuperLU's own."""
 
 import copy
+import os
+import sys
 import threading
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,7 +13,7 @@ from solvers.systems import poisson, stokes
 
 import hybridc as hc
 from hybridc import meshes
-from hybridc_runtime.solvers import Memory, costs, factors, frontal, prepare
+from hybridc_runtime.solvers import Memory, costs, factors, free_memory, frontal, prepare
 from hybridc_runtime.solvers.free_memory import available_memory
 from hybridc_runtime.solvers.team import Team
 
@@ -87,6 +90,13 @@ def test_the_memory_limit_of_a_job_is_seen(line, folder, limit, use, tmp_path):
     (tmp_path / "proc/self").mkdir(parents=True)
     (tmp_path / "proc/self/cgroup").write_text(f"9:pids:/other\n{line}\n")
     assert available_memory(tmp_path) == 4_000_000
+
+
+def test_free_memory_on_macos_is_not_the_total(monkeypatch, tmp_path):
+    pages = {"vm.page_free_count": 700, "vm.page_purgeable_count": 0, "vm.page_pageable_external_count": 300}
+    monkeypatch.setattr(os, "uname", lambda: SimpleNamespace(sysname="Darwin"))
+    monkeypatch.setattr(free_memory, "sysctl", lambda name: pages[name].to_bytes(4, sys.byteorder))
+    assert available_memory(tmp_path) == 1000 * os.sysconf("SC_PAGE_SIZE")
 
 
 def test_superlu_names_its_index_limit(monkeypatch):

@@ -6,6 +6,7 @@ import contextvars
 import math
 import os
 import threading
+import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from queue import Empty, SimpleQueue
@@ -24,6 +25,7 @@ _FOR_ANY_ITEM, _FOR_AN_ADDITION, _FOR_A_SAMPLE = 600, 8, 40
 _FOR_A_STORED_NUMBER = 8  # of the factors or the exports, which come from memory or go there
 _POINTS_PER_TASK = 1 << 15  # the arrays of a user's function then stay in the cache
 _IDLE_SECONDS = 1.0
+_EXIT_SECONDS = 0.1  # the longest wait for a thread that has ended to leave the system's count
 
 # Small groups share a task, and with it one call of each of the user's functions.
 Task = list[tuple[Job, slice]]
@@ -127,36 +129,73 @@ class _Run:
 
 
 class _Helpers:
-    """Threads that stay for a moment after a run, because starting one takes as long as a small run."""
+    """Threads that stay for a moment after a run, because starting one takes as long as a small run.
+
+    They end before a fork, since Python warns of one in a process that has threads.
+    """
 
     def __init__(self) -> None:
-        self._requests: SimpleQueue[Callable[[], None]] = SimpleQueue()
+        self._requests: SimpleQueue[Callable[[], None] | None] = SimpleQueue()  # None ends a thread
+        self._threads: list[threading.Thread] = []
         self._idle, self._lock = 0, threading.Lock()
+        self._runs: set[_Run] = set()
+        self._ending = threading.RLock()
 
-    def start(self, work: Callable[[], None]) -> None:
-        with self._lock:
-            if self._idle:
-                self._idle -= 1
-            else:
-                threading.Thread(target=self._serve, name="hybridc assembly", daemon=True).start()
-            self._requests.put(work)
+    def start(self, run: _Run, count: int) -> None:
+        """Have that many threads help with a run, which must then be released."""
+        with self._ending, self._lock:
+            self._runs.add(run)
+            for _ in range(count):
+                if self._idle:
+                    self._idle -= 1
+                else:
+                    thread = threading.Thread(target=self._serve, name="hybridc assembly", daemon=True)
+                    thread.start()
+                    self._threads = [*filter(threading.Thread.is_alive, self._threads), thread]
+                self._requests.put(partial(contextvars.copy_context().run, run.help))
+
+    def release(self, run: _Run) -> None:
+        self._runs.discard(run)
+
+    def end(self) -> None:
+        """End all threads, unless a run needs them: it may be waiting for the caller."""
+        with self._ending:
+            if self._runs:
+                return
+            for _ in self._threads:
+                self._requests.put(None)
+            for thread in self._threads:
+                _join_wholly(thread)
+            self._requests, self._threads, self._idle = SimpleQueue(), [], 0
 
     def _serve(self) -> None:
         while True:
             try:
-                self._requests.get(timeout=_IDLE_SECONDS)()
-                change = 1
+                request = self._requests.get(timeout=_IDLE_SECONDS)
             except Empty:
-                change = -1
-            with self._lock:
-                if change > 0 or self._idle:
-                    self._idle += change
-                    if change < 0:
+                with self._lock:
+                    if self._idle:  # or else a request is on its way
+                        self._idle -= 1
                         return
+                continue
+            if request is None:
+                return
+            request()
+            del request  # it holds the run's arrays
+            with self._lock:
+                self._idle += 1
+
+
+def _join_wholly(thread: threading.Thread) -> None:
+    """`join` may return while Linux still counts the thread."""
+    thread.join()
+    deadline = time.monotonic() + _EXIT_SECONDS
+    while os.path.exists(f"/proc/self/task/{thread.native_id}") and time.monotonic() < deadline:
+        time.sleep(0)
 
 
 _helpers = _Helpers()
-os.register_at_fork(after_in_child=_helpers.__init__)  # type: ignore[misc]
+os.register_at_fork(before=_helpers.end, after_in_child=_helpers.__init__)  # type: ignore[misc]
 
 
 def run_jobs(compiled: Compiled, jobs: list[Job], threads: int, label: str) -> None:
@@ -164,11 +203,12 @@ def run_jobs(compiled: Compiled, jobs: list[Job], threads: int, label: str) -> N
     with progress(sum(len(job.group) for job in jobs), label) as advance:
         run = _Run(compiled, tasks, advance)
         try:
-            for _ in range(min(threads, len(tasks)) - 1):
-                _helpers.start(partial(contextvars.copy_context().run, run.help))
+            if (helpers := min(threads, len(tasks)) - 1) > 0:
+                _helpers.start(run, helpers)
             run.work()
         except BaseException as error:
             run.errors[-1] = error
         run.wait()
+        _helpers.release(run)
     if run.errors:
         raise run.errors[min(run.errors)]

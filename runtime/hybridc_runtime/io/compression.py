@@ -41,12 +41,51 @@ def _lzma(block: bytes, size: int) -> bytes:
 
 
 def _lz4(block: bytes, size: int) -> bytes:
-    import lz4.block
-
+    try:
+        import lz4.block
+    except ImportError:
+        return _lz4_in_python(block, size)
     try:
         return lz4.block.decompress(block, uncompressed_size=size)
     except (lz4.block.LZ4BlockError, OverflowError) as error:
         raise ValueError(error) from None
+
+
+def _lz4_in_python(block: bytes, size: int) -> bytes:
+    """The LZ4 block format: runs of literal bytes, each but the last followed by a copy of earlier output.
+
+    A run starts with a byte whose halves are the two lengths. A copy has a distance of two bytes, and four bytes more
+    than its length says.
+    """
+    content, place = bytearray(), 0
+    try:
+        while True:
+            literals, copied = divmod(block[place], 16)
+            literals, place = _lz4_length(literals, block, place + 1)
+            content += block[place : place + literals]
+            place += literals
+            if place == len(block):
+                return bytes(content)
+            distance = block[place] + 256 * block[place + 1]
+            copied, place = _lz4_length(copied, block, place + 2)
+            copied += 4
+            if not 0 < distance <= len(content) or len(content) + copied > size:
+                raise ValueError("a copy reaches outside its block")
+            start = len(content) - distance
+            pattern = content[start : start + copied]  # a copy that overlaps itself repeats
+            content += (pattern * -(-copied // len(pattern)))[:copied]
+    except IndexError:
+        raise ValueError("a block is cut short") from None
+
+
+def _lz4_length(length: int, block: bytes, place: int) -> tuple[int, int]:
+    """A length of 15 grows by the next bytes, up to the first below 255. Also returns the place after them."""
+    goes_on = length == 15
+    while goes_on:
+        length += block[place]
+        goes_on = block[place] == 255
+        place += 1
+    return length, place
 
 
 _DECOMPRESSORS = {"vtkZLibDataCompressor": _zlib, "vtkLZMADataCompressor": _lzma, "vtkLZ4DataCompressor": _lz4}

@@ -13,7 +13,7 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
-from ..errors import CompileError
+from ..errors import CompileError, warn
 
 # The cache directory may be one that holds a user's files too; hybridc touches only this folder in it.
 _LAYOUT = "builds-v1"
@@ -88,8 +88,14 @@ def locked(path: Path) -> Iterator[None]:
     descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR | os.O_CREAT, 0o666)
     _open_locks.add(descriptor)
     try:
-        with suppress(OSError):  # on a file system without locks work is repeated, and renaming keeps it correct
+        try:
             fcntl.flock(descriptor, fcntl.LOCK_EX)
+        except OSError as error:  # some network file systems have no locks; renaming still keeps each file whole
+            place = cache_directory() if path.is_relative_to(cache_directory()) else path
+            warn(
+                f"Cannot lock files in {place} ({error.strerror or error}), so processes that build there at the same "
+                "time do not wait for each other. Use a folder on a local disk; HYBRIDC_CACHE_DIR sets the cache's."
+            )
         yield
     finally:
         if descriptor in _open_locks:

@@ -10,7 +10,7 @@ from typing import Any
 from ..errors import CompileError
 from . import cache
 from .build import build_library
-from .cpu import cpu_features
+from .cpu import cpu_features, lacking_features
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +96,7 @@ def load_library(sources: Mapping[str, str], declarations: str) -> Library:
 
 
 def _reopen(path: Path, sources: Mapping[str, str], declarations: str, needs: frozenset[str]) -> Library:
-    if needs <= cpu_features() and cache.is_intact(path):  # a package's library may be in no cache
+    if not lacking_features(needs) and cache.is_intact(path):  # a package's library may be in no cache
         with suppress(CompileError):
             return open_library(path, sources, declarations)
     return load_library(sources, declarations)

@@ -13,7 +13,7 @@ from ..manifest import Manifest
 from ..version import VERSION
 from . import cache
 from .build import build_library, check_file_names
-from .cpu import cpu_features
+from .cpu import cpu_features, lacking_features
 from .library import Library, open_library
 
 FORMAT = 2
@@ -112,7 +112,7 @@ def _intact_sources(folder: Path, record: Record) -> dict[str, str]:
 
 def _obstacle(folder: Path, library: Record) -> str | None:
     """Why the package's own library must not be loaded here."""
-    if lacking := sorted(set(library["cpu_features"]) - cpu_features()):
+    if lacking := lacking_features(library["cpu_features"]):
         return f"it was built for another processor (this one lacks {', '.join(lacking[:6])})"
     if library.get("hybridc_version") != VERSION:
         return f"it was built by hybridc {library.get('hybridc_version')}"

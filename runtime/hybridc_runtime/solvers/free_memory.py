@@ -4,13 +4,18 @@ from __future__ import annotations
 
 import math
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from hybridc_runtime.native.cpu import sysctl
+
 # By version of Linux's control groups: the folder, and the names of the limit and of the use that is not file cache.
 _VERSION_1 = "sys/fs/cgroup/memory", "memory.limit_in_bytes", "total_rss"
 _VERSION_2 = "sys/fs/cgroup", "memory.max", "anon"
+# Pages that macOS hands out without swapping: unused ones, those that programs gave up, and the file cache.
+_MACOS_PAGES = "vm.page_free_count", "vm.page_purgeable_count", "vm.page_pageable_external_count"
 
 
 def available_memory(root: Path = Path("/")) -> float:
@@ -20,6 +25,8 @@ def available_memory(root: Path = Path("/")) -> float:
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     with suppress(OSError, ValueError, IndexError):
         limits.append(1024 * int((root / "proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]))
+    if os.uname().sysname == "Darwin" and all(counts := [sysctl(name) for name in _MACOS_PAGES]):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * sum(int.from_bytes(count, sys.byteorder) for count in counts))
     return min(limits)
 
 

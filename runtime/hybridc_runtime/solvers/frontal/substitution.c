@@ -4,7 +4,7 @@
 
 enum { MOST_VECTORS = 8 };       /* at a time: a small front is then read from memory once for all of them */
 enum { WORTH_SHARING = 150000 }; /* entries */
-enum { AHEAD = 768 }; /* numbers. Fronts lie in memory in the order of their use, and are fetched this far ahead */
+enum { ENTRIES_AHEAD = 768 }; /* Fronts lie in memory in the order of their use, and are fetched this far ahead */
 
 typedef struct {
     const Factors *factors;
@@ -44,7 +44,7 @@ static void solve_lower(const Panel *panel, const Scalar *triangle, Scalar *w) {
         int k = 0;
         for (; k + CHAINS <= known; k += CHAINS)
             UNROLLED_FOR (int i = 0; i < CHAINS; i++) {
-                __builtin_prefetch(l + (k + i) * VECTORS + AHEAD / LANES);
+                __builtin_prefetch(l + (k + i) * VECTORS + ENTRIES_AHEAD / LANES);
                 UNROLLED_FOR (int v = 0; v < VECTORS; v++)
                     sums[i][v] = add_scaled(sums[i][v], l[(k + i) * VECTORS + v], w[k + i]);
             }
@@ -60,7 +60,7 @@ static void solve_lower(const Panel *panel, const Scalar *triangle, Scalar *w) {
         UNROLLED_FOR (int i = 0; i < TILE; i++) x[i] = w[known + i];
         UNROLLED_FOR (int j = 0; j < TILE - 1; j++) {
             if (known + j == pivots) break;
-            __builtin_prefetch(tile + j * TILE + AHEAD);
+            __builtin_prefetch(tile + j * TILE + ENTRIES_AHEAD);
             UNROLLED_FOR (int i = j + 1; i < TILE; i++) x[i] -= times(tile[j * TILE + i], x[j]);
         }
         UNROLLED_FOR (int i = 0; i < TILE; i++) w[known + i] = x[i];
@@ -73,7 +73,7 @@ INLINE void add_strip(const Scalar *strip, const Scalar *w, int columns, Vector 
     UNROLLED_FOR (int v = 0; v < VECTORS; v++) x[v] = ((const Vector *)w)[v];
     for (int64_t k = columns; k--;) {
         Vector sum = sums[k];
-        __builtin_prefetch(strip + k * TILE - AHEAD);
+        __builtin_prefetch(strip + k * TILE - ENTRIES_AHEAD);
         UNROLLED_FOR (int v = 0; v < VECTORS; v++)
             sum = add_product(sum, ((const Vector *)strip)[k * VECTORS + v], x[v]);
         sums[k] = sum;
@@ -94,7 +94,7 @@ static void solve_upper(const Panel *panel, const Scalar *triangle, const Scalar
             Scalar x[TILE] = {0};
             UNROLLED_FOR (int j = TILE - 1; j >= 0; j--) {
                 if (j >= count) continue;
-                __builtin_prefetch(tile + j * TILE - AHEAD);
+                __builtin_prefetch(tile + j * TILE - ENTRIES_AHEAD);
                 x[j] = y[index[first + j]] - sum_of_lanes(sums[first + j]);
                 UNROLLED_FOR (int i = TILE - 1; i > j; i--) x[j] -= times(tile[j * TILE + i], x[i]);
                 w[first + j] = x[j];

@@ -2,13 +2,9 @@
 #pragma once
 #include "frontal.h"
 #include "memory.h"
+#include "specialise.h"
 #include "tasks.h"
 
-#ifdef __OPTIMIZE__
-#define INLINE static inline __attribute__((always_inline))
-#else /* inlining without optimising makes huge code, above all under the sanitizers */
-#define INLINE static inline
-#endif
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
 
