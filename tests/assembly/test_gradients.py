@@ -130,3 +130,28 @@ def test_gradients_see_the_tags_of_their_own_solve(f, quick_builds):
     solution.gradient("J", "k").clear()
     gradient = solution.gradient("J", "k")
     assert gradient["a"] == pytest.approx(0.5) and gradient["b"] == pytest.approx({"low": 0.125, "high": 0.375})
+
+
+def test_a_global_unknown_counts_on_its_own_cells_only(quick_builds):
+    U = hc.MixedSpace(u=hc.CellSpace(PLANE, 0), mean=hc.GlobalSpace(PLANE, on="west"))
+    (u, mean), (v, other), k = hc.TrialFunctions(U), hc.TestFunctions(U), hc.Constant(PLANE, "k")
+    F = (u - k + mean) * v * dx + (k * mean - 2 * u) * other * dx
+    solver = hc.compile(hc.Problem(F == 0, outputs={"J": (u + 3 * mean) * dx}, controls=[k])).Solver(MESH)
+    difference = (solver.solve(k=1.3 + 1e-5)["J"] - solver.solve(k=1.3 - 1e-5)["J"]) / 2e-5
+    assert solver.solve(k=1.3).gradient("J", "k") == pytest.approx(difference)
+
+
+@pytest.mark.filterwarnings("error::hybridc.HybridcWarning")
+def test_a_rule_that_is_too_low_for_the_gradient_warns(quick_builds):
+    space, k, f = hc.CellSpace(PLANE, 1), hc.Constant(PLANE, "k"), hc.Coefficient(PLANE, "f", default=1)
+    u, v = hc.TrialFunction(space), hc.TestFunction(space)
+
+    def solver(measure, degree):
+        problem = hc.Problem((u + u**3 - k * f) * v * measure == 0, outputs={"J": (u - f) ** 2 * measure}, controls=[k])
+        return hc.compile(problem).Solver(MESH, quadrature_degree=degree)
+
+    with pytest.warns(hc.HybridcWarning, match="quadrature_degree=2.*Give 12 or more"):
+        solver(dx, 2).solve(k=1).gradient("J", "k")
+    for each in (solver(dx, 12), solver(dx(degree=2), 2)):
+        low, middle, high = (each.solve(k=1 + step, f=lambda x: np.exp(3 * x[0])) for step in (-1e-5, 0, 1e-5))
+        assert middle.gradient("J", "k") == pytest.approx((high["J"] - low["J"]) / 2e-5, rel=1e-7)

@@ -18,7 +18,7 @@ from hybridc_runtime.assembly.binding import tags_meant
 from hybridc_runtime.assembly.groups import Group
 from hybridc_runtime.assembly.systems import Inverse
 from hybridc_runtime.checks import check_names
-from hybridc_runtime.errors import DataError, HybridcError
+from hybridc_runtime.errors import DataError, HybridcError, warn
 from hybridc_runtime.fields import Data, Field, bind
 from hybridc_runtime.manifest import GradientPart, Projection
 from hybridc_runtime.problems.equations import Equations
@@ -109,11 +109,26 @@ class Gradients:
     def __call__(self, output: str, control: str) -> Any:
         check_names([output], self.controls["outputs"], "scalar integral among its outputs", "The problem")
         check_names([control], self.controls["names"], "control", "The problem")
+        self._warn_of_low_rules(output)
         if (output, control) not in self._early:
             return self._gradient(output, control)
         if isinstance(known := self._early[output, control], HybridcError):
             raise known
         return copy.deepcopy(known)
+
+    def _warn_of_low_rules(self, output: str) -> None:
+        """A term may be integrated exactly while its derivative takes the solver's rule, or the other way round."""
+        given, compiled = self.assembler.quadrature_degree, self.assembler.compiled
+        parts = *self.controls["outputs"][output], *self.controls["residual"]
+        entry = next(entry for entry in compiled.manifest["entries"] if entry["name"] == output)
+        kernels = [compiled.kernels[name] for name in (*entry["kernels"], *(part["kernel"] for part in parts))]
+        rules = (rule for kernel in (*kernels, *compiled.family("assemble")) for rule in kernel.rules)
+        needed = max((rule.degree for rule in rules if rule.adjustable), default=0)
+        if given is not None and given < needed:
+            warn(
+                f"With quadrature_degree={given}, the gradient may differ from the derivative of the computed "
+                f"'{output}' by the error of that rule. Give {needed} or more, or write dx(degree={given})."
+            )
 
     def _gradient(self, output: str, control: str) -> Any:
         if output not in self._adjoints:
@@ -136,10 +151,13 @@ class Gradients:
         load = np.zeros(numbering.size)
         for field, terms in self._exported(self.controls["outputs"][output], None):
             if isinstance(field, int):
-                is_global = assembler.compiled.fields[field].kind == "global"
+                space = assembler.compiled.fields[field]
+                is_global, values = space.kind == "global", terms.values
+                if is_global and space.on:  # all cells share its unknowns, but it is zero outside its own
+                    values = values * assembler.view.mask(space.on)[terms.cells][..., None]
                 entities = assembler.view.patches[terms.cells] if is_global else terms.entities
                 dofs = numbering.dofs(field, terms.component, entities, terms.cells)
-                load += np.bincount(dofs.ravel(), terms.values.ravel(), len(load))
+                load += np.bincount(dofs.ravel(), values.ravel(), len(load))
         load[numbering.void] = 0
         inverse = self._inverse or self._kept()
         if not self.backend.agree(inverse is not None) or inverse is None:
