@@ -82,3 +82,13 @@ def test_a_missing_axis_is_found_in_a_function_that_only_an_output_holds():
     solver = hc.compile(hc.Problem(u * v * dx == v * dx, outputs={"sum": u + f})).Solver(halves())
     with pytest.raises(hc.DataError, match="axis=0"):
         solver.solve(f=lambda p: p[0] * np.linalg.norm(p))["sum"].integrate()
+
+
+def test_a_run_keeps_the_tags_of_its_start():
+    mesh = halves()
+    solver = hc.compile(hc.Problem((hc.Dt(u) - f) * v * dx == 0)).Solver(mesh)
+    run = solver.steps({"u": 0}, [0, 1, 2], hc.schemes.BDF(1, dt=1), f={"west": t, "east": 0})
+    next(run)
+    mesh.tag_cells("west", range(4))
+    mesh.tag_cells("east", [])
+    assert next(run)["u"].integrate() == pytest.approx((1 + 2) / 2)

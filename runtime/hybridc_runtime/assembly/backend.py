@@ -18,6 +18,7 @@ from hybridc_runtime.assembly.systems import Inverse, System
 from hybridc_runtime.checks import check_names
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields import Data, Solution, bind, real_pairs
+from hybridc_runtime.fields.tagged import KnownTags
 from hybridc_runtime.reserved import INITIAL
 from hybridc_runtime.solvers import Memory, Method, prepare
 
@@ -91,9 +92,9 @@ class Backend:
         """The user's data, checked against the form's declarations."""
         return bind_all(self.assembler.view, data, self.assembler.quadrature_degree)
 
-    def rebound(self, name: str, value: Any) -> Data:
-        """A new value of one datum."""
-        return bind_one(self.assembler.view, name, value, self.assembler.quadrature_degree)
+    def rebound(self, name: str, value: Any, tags: KnownTags) -> Data:
+        """A new value of one datum, by the tags that the mesh had when it was first bound."""
+        return bind_one(self.assembler.view, name, value, self.assembler.quadrature_degree, tags)
 
     def updated(self, data: Bound, state: np.ndarray) -> Bound:
         """The States after a solve, as data for the next."""

@@ -11,6 +11,7 @@ from hybridc_runtime.assembly.mesh_view import MeshView
 from hybridc_runtime.checks import check_names
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields import Data, bind, bind_state, real_pairs
+from hybridc_runtime.fields.tagged import KnownTags
 from hybridc_runtime.reserved import PATCH_FRAME
 
 Bound = dict[str, Data]
@@ -30,14 +31,16 @@ def bind_all(view: MeshView, given: Mapping[str, Any], quadrature_degree: int | 
     return bound
 
 
-def bind_one(view: MeshView, name: str, value: Any, quadrature_degree: int | None) -> Data:
+def bind_one(
+    view: MeshView, name: str, value: Any, quadrature_degree: int | None, tags: KnownTags | None = None
+) -> Data:
     compiled, (shape, varying, _) = view.compiled, view.compiled.data[name]
     if name in compiled.complex_data:
         value, shape = real_pairs(name, value, shape), (*shape, 2)
     if name in compiled.states:
         degree = compiled.state_degree(quadrature_degree)
         return bind_state(name, value, shape, compiled.state_components[name], view.mesh, degree)
-    return bind(name, value, shape, view.mesh, varying=varying, tags_of=tags_meant(compiled, name))
+    return bind(name, value, shape, view.mesh, varying=varying, tags_of=tags_meant(compiled, name), tags=tags)
 
 
 @lru_cache(1024)

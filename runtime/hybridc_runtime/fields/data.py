@@ -10,7 +10,7 @@ import numpy as np
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields.function import MeshFunction
 from hybridc_runtime.fields.symbolic import bind_sympy, holds_sympy
-from hybridc_runtime.fields.tagged import TaggedData, bind_tagged
+from hybridc_runtime.fields.tagged import KnownTags, TaggedData, bind_tagged
 from hybridc_runtime.fields.topology import entity_name, same_mesh
 from hybridc_runtime.fields.values import CallableData, CellwiseData, Data, Shape, real_array, require_finite
 
@@ -20,11 +20,20 @@ if TYPE_CHECKING:
 __all__ = ["Data", "FieldData", "bind"]
 
 
-def bind(name: str, value: Any, shape: Shape, mesh: Mesh, *, varying: bool, tags_of: str | None = None) -> Data:
+def bind(
+    name: str,
+    value: Any,
+    shape: Shape,
+    mesh: Mesh,
+    *,
+    varying: bool,
+    tags_of: str | None = None,
+    tags: KnownTags | None = None,
+) -> Data:
     """Check `value` and tie it to the mesh. Unless `varying`, it must be constant on each cell or tag.
 
     A tag may name both cells and facets. `tags_of`, "cells" or "facets", says which it then means;
-    without that it means cells, with a warning.
+    without that it means cells, with a warning. `tags` are those that count, if not the mesh's present ones.
     """
     shape = tuple(shape)
     if isinstance(value, Mapping) and hasattr(value, "outputs"):
@@ -40,8 +49,9 @@ def bind(name: str, value: Any, shape: Shape, mesh: Mesh, *, varying: bool, tags
             value,
             shape,
             mesh,
+            tags or KnownTags.of(mesh),
             tags_of,
-            lambda label, piece: bind(label, piece, shape, mesh, varying=varying, tags_of=tags_of),
+            lambda label, piece: bind(label, piece, shape, mesh, varying=varying, tags_of=tags_of, tags=tags),
         )
     elif isinstance(value, MeshFunction):
         data = _bind_field(name, value, shape, mesh)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,17 @@ from hybridc_runtime.mesh.tags import as_tag
 
 if TYPE_CHECKING:
     from hybridc_runtime.mesh import Mesh
+
+
+class KnownTags(NamedTuple):
+    """The members of a mesh's tags at one moment."""
+
+    cell_tags: Mapping[Any, np.ndarray]
+    facet_tags: Mapping[Any, np.ndarray]
+
+    @classmethod
+    def of(cls, mesh: Mesh) -> KnownTags:
+        return cls(dict(mesh.cell_tags), dict(mesh.facet_tags))
 
 
 class TaggedData(Data):
@@ -122,12 +133,13 @@ def bind_tagged(
     values: Mapping[Any, Any],
     shape: Shape,
     mesh: Mesh,
+    known: KnownTags,
     tags_of: str | None,
     bind_piece: Callable[[str, Any], Data],
 ) -> Data:
     """A key is a tag or a tuple of tags. Values that are constant on every cell become one array."""
     groups = [[as_tag(tag) for tag in (key if isinstance(key, (tuple, frozenset)) else (key,))] for key in values]
-    on_cells = _cell_tags_among(name, [tag for group in groups for tag in group], mesh, tags_of)
+    on_cells = _cell_tags_among(name, [tag for group in groups for tag in group], known, tags_of)
     labels, given = [repr(key) for key in values], list(values.values())
     pieces = [bind_piece(f"{name}[{label}]", value) for label, value in zip(labels, given)]
 
@@ -146,9 +158,9 @@ def bind_tagged(
                 chosen[members[earlier < 0]] = number
         return chosen
 
-    cell_pieces = assign("cell", mesh.num_cells, mesh.cell_tags)
+    cell_pieces = assign("cell", mesh.num_cells, known.cell_tags)
     if any(tag not in on_cells for group in groups for tag in group):
-        facet_pieces = assign("facet", mesh.num_facets, mesh.facet_tags)
+        facet_pieces = assign("facet", mesh.num_facets, known.facet_tags)
         facet_pieces = np.where(facet_pieces < 0, across_seams(mesh, facet_pieces), facet_pieces)
         return TaggedData(name, shape, mesh, labels, pieces, cell_pieces, facet_pieces)
     tables = [piece.per_cell for piece in pieces if piece.per_cell is not None]
@@ -167,7 +179,7 @@ def _agree(a: Data, b: Data, what: str, shared: np.ndarray) -> bool:
     return a.same_as(b)
 
 
-def _cell_tags_among(name: str, tags: list[Any], mesh: Mesh, tags_of: str | None) -> set[Any]:
+def _cell_tags_among(name: str, tags: list[Any], mesh: KnownTags, tags_of: str | None) -> set[Any]:
     """Which of the tags mean cells. gmsh numbers cell groups and facet groups separately, so one may mean either."""
     of_cells, of_facets = set(tags) & set(mesh.cell_tags), set(tags) & set(mesh.facet_tags)
     for tag in tags:
@@ -188,6 +200,6 @@ def _cell_tags_among(name: str, tags: list[Any], mesh: Mesh, tags_of: str | None
     return of_cells
 
 
-def _known_tags(tag: Any, mesh: Mesh) -> str:
+def _known_tags(tag: Any, mesh: KnownTags) -> str:
     cells, facets = (", ".join(map(repr, known)) or "none" for known in (mesh.cell_tags, mesh.facet_tags))
     return f"Cell tags: {cells}. Facet tags: {facets}.{did_you_mean(tag, [*mesh.cell_tags, *mesh.facet_tags])}"

@@ -15,6 +15,7 @@ from hybridc_runtime.assembly.manifest import Compiled
 from hybridc_runtime.assembly.mesh_view import MeshView
 from hybridc_runtime.assembly.systems import Inverse
 from hybridc_runtime.fields import Data, Solution
+from hybridc_runtime.fields.tagged import KnownTags
 from hybridc_runtime.mesh import Mesh
 from hybridc_runtime.parallel.assembler import PartView, RankAssembler
 from hybridc_runtime.parallel.coarsening import RankModes
@@ -128,10 +129,10 @@ class DistributedBackend(PetscBackend):
         with self.assembler.together():
             return super().bind(self._local(data, shapes))
 
-    def rebound(self, name: str, value: Any) -> Data:
+    def rebound(self, name: str, value: Any, tags: KnownTags) -> Data:
         with self.assembler.together():
             shape = self.assembler.compiled.data[name].shape
-            return super().rebound(name, local_value(name, value, shape, self.part))
+            return super().rebound(name, local_value(name, value, shape, self.part), tags)
 
     def updated(self, data: Bound, state: np.ndarray) -> Bound:
         with self.assembler.together():

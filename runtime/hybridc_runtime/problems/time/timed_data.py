@@ -18,6 +18,7 @@ from hybridc_runtime.assembly.manifest import Compiled
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields import Data, Field, real_pairs
 from hybridc_runtime.fields.symbolic import FormulaData, bind_sympy, holds_sympy
+from hybridc_runtime.fields.tagged import KnownTags
 from hybridc_runtime.fields.values import CellwiseData, Shape
 from hybridc_runtime.mesh import Mesh
 from hybridc_runtime.reserved import TIME
@@ -41,11 +42,14 @@ class TimedData:
             self._changing.pop(name, None)
         self.changing = {TIME, *self._changing}
         self._time: float | None = None
+        self._tags = KnownTags.of(mesh)
 
     def at(self, time: float, **numbers: float) -> Bound:
         """`numbers` are further reserved data."""
         if time != self._time:
-            self._bound |= {name: self.backend.rebound(name, value(time)) for name, value in self._changing.items()}
+            self._bound |= {
+                name: self.backend.rebound(name, value(time), self._tags) for name, value in self._changing.items()
+            }
             self._bound[TIME], self._time = self._number(TIME, time), time
         return self._bound | {name: self._number(name, value) for name, value in numbers.items()}
 
