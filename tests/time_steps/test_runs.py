@@ -83,15 +83,21 @@ def test_a_step_whose_newton_iteration_fails_is_tried_again():
     [
         (DIRK(3, tolerance=1e-3), {"b": 1}, r"from t = (0\.99|1\.00).*blows up"),
         (BDF(2, dt=0.1), {"b": 1}, r"from t = 0\.\d.*Lower dt"),
-        (RK(4, dt=0.1), {"a": -30}, r"from t = .*limit of stability"),
-        (RK(3, dt=2.7), {"a": -100}, r"limit of stability"),
+        (RK(3, dt=0.1), {"a": -1e4}, r"limit of stability"),
         (RK(2, dt=0.1), {"b": 1}, r"from t = 1.*limit of stability"),
-        (IMEX(2, dt=0.1), {"a": -20}, r"from t = .*limit of stability"),
     ],
 )
 def test_a_run_that_blows_up_says_when_and_why(scheme, data, message):
     with pytest.raises(hc.SolveError, match=message):
         ode({"u": 1}, [0, 8], scheme, **data)
+
+
+@pytest.mark.parametrize(
+    ("scheme", "rate"), [(RK(4, dt=0.1), -30), (RK(3, dt=2.7), -100), (RK(2, dt=0.1), -22), (IMEX(2, dt=0.1), -20)]
+)
+def test_an_unstable_run_that_stays_finite_warns(scheme, rate):
+    with pytest.warns(hc.HybridcWarning, match="unstable.*limit of stability"):
+        ode({"u": 1}, [0, 8], scheme, a=rate)
 
 
 @pytest.mark.parametrize("scheme", [RK(3, dt=0.01), IMEX(3, dt=0.01), BDF(3, dt=0.01)])
@@ -119,6 +125,13 @@ def ratchet(with_rate):
     return hc.compile(hc.Problem(F == 0, updates={peak: hc.max_value(peak, u)})).Solver(MESH)
 
 
+@pytest.mark.parametrize("with_rate", [False, True])
+def test_a_tolerance_says_that_it_does_not_control_states(with_rate):
+    with pytest.warns(hc.HybridcWarning, match="tolerance does not control.*'peak'"):
+        ratchet(with_rate).steps({}, [0, 1], DIRK(2, tolerance=1e-3))
+
+
+@pytest.mark.filterwarnings("ignore:The tolerance does not control")
 @pytest.mark.parametrize("with_rate", [False, True])
 @pytest.mark.parametrize("scheme", [BDF(3, dt=0.05), RK(4, dt=0.05), DIRK(4, dt=0.05, tolerance=1e-6)])
 def test_states_pass_from_step_to_step_and_through_a_file(scheme, with_rate, tmp_path):

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import copy
-
 import numpy as np
 
 from hybridc_runtime.assembly.assembler import Operator
@@ -17,7 +15,7 @@ _LOADS = {"assemble": "load", "stage": "stage_load"}
 class Equations:
     """F(state) = 0 for the free and condensed unknowns, from a family of kernels. A load is -F.
 
-    A time step also sets `second`, which the kernels read, `added`, a further load, and `target`, the Dirichlet values.
+    A time step also sets `second`, which the kernels read, and `added`, a further load.
     """
 
     def __init__(self, backend: Backend, data: Bound, family: str = "assemble") -> None:
@@ -27,14 +25,10 @@ class Equations:
         self.matrix_data = self.assembler.compiled.manifest["matrix_data"]
         self.second: np.ndarray | None = None
         self.added: np.ndarray | None = None
-        self.target: np.ndarray | None = None
-
-    def copy(self) -> Equations:
-        return copy.copy(self)
 
     def fixed_values(self) -> np.ndarray:
         with self.timer("assemble"):
-            return self.assembler.fixed_values(self.data) if self.target is None else self.target
+            return self.assembler.fixed_values(self.data)
 
     def assembled(self, state: np.ndarray | None) -> tuple[Operator, np.ndarray]:
         """The Jacobian, and the condensed load. A linear problem has no state."""
@@ -62,4 +56,8 @@ class Equations:
     def correction(self, inverse: Inverse, state: np.ndarray, load: np.ndarray | None = None) -> np.ndarray:
         """The step from a state as an earlier Jacobian sees it, which costs no new factors. `load` is the state's."""
         vector = self.load(state, inverse) if load is None else self.assembler.condensed(inverse.operator, load)
+        return self.response(inverse, vector)
+
+    def response(self, inverse: Inverse, vector: np.ndarray) -> np.ndarray:
+        """The change of the state for a condensed load, with the Dirichlet values held."""
         return inverse.solve(vector, np.zeros(self.fixed.stop - self.fixed.start), self.timer)

@@ -22,26 +22,28 @@ class KeptFactors:
 
     def solve(self, equations: Equations, state: np.ndarray | None = None) -> np.ndarray:
         """Equations in the form of Newton's method that are in fact affine take any `state` to start from."""
-        assembler, agree, timer = equations.assembler, equations.backend.agree, equations.timer
+        agree = equations.backend.agree
         data = {name: equations.data[name] for name in equations.matrix_data}
-        inverse, self.inverse = self.inverse, None
         changed = [new for name, new in data.items() if not _is_same(new, self._data.get(name))]
-        reused = inverse is not None and agree(not changed)
-        if not reused and not agree(not any(each.same_as(each) for each in changed)):
+        inverse, self.inverse = self.inverse, None  # a solve that fails leaves no factors
+        # A user's function never claims to be the same. Only the matrix can tell whether it gave the same values.
+        if not agree(all(not each.same_as(each) for each in changed)):
             inverse = None  # free the old factors before making new ones
-        fixed = equations.fixed_values() - (0 if state is None else state[equations.fixed])
-        if inverse is not None and reused:
-            vector = equations.load(state, inverse)
+        fixed = equations.fixed_values()
+        if state is not None:
+            fixed = fixed - state[equations.fixed]
+        if inverse is not None and agree(not changed):
+            vector, reused = equations.load(state, inverse), True
         else:
             operator, vector = equations.assembled(state)
-            # Only the matrix can tell whether a user's function still gives the same values.
             reused = inverse is not None and agree(np.array_equal(inverse.operator.matrix.data, operator.matrix.data))
             if inverse is not None and reused:
-                inverse = Inverse(assembler, operator, inverse.linear_solver)
+                inverse = Inverse(equations.assembler, operator, inverse.linear_solver)
             else:
                 inverse = equations.inverted(operator, state)
-        step = inverse.solve(vector, fixed, timer)
-        self.inverse, self._data, self.info = inverse, data, {**inverse.linear_solver.info, "reused_factors": reused}
+        step = inverse.solve(vector, fixed, equations.timer)
+        self.inverse, self._data = inverse, data
+        self.info = {**inverse.linear_solver.info, "reused_factors": reused}
         return step if state is None else state + step
 
 

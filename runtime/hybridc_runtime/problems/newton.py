@@ -1,4 +1,9 @@
-"""Newton's method with a line search. Each step is condensed like a linear problem."""
+"""Newton's method for F(u) = 0, with a line search. Each step solves F'(u) s = -F(u), condensed like a linear problem.
+
+A step is halved until the residual falls (Armijo's rule) or the next step is shorter (Deuflhard's natural monotonicity
+test, in Newton Methods for Nonlinear Problems). Near the solution the last factors are used again, which is the chord
+method. States, steps and loads have an entry for each unknown, and norms one for each of the back end's components.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +17,7 @@ import numpy as np
 from hybridc_runtime.assembly.chunks import NotFinite
 from hybridc_runtime.assembly.systems import Inverse, base_info
 from hybridc_runtime.errors import SolveError
-from hybridc_runtime.problems.convergence import NOISE_MARGIN, Convergence, Noise
+from hybridc_runtime.problems.convergence import LAST_DIGITS, NOISE_MARGIN, Convergence, Noise
 from hybridc_runtime.problems.equations import Equations
 from hybridc_runtime.progress import progress
 
@@ -23,6 +28,10 @@ _DIRICHLET_GROWTH = 10  # a step towards the Dirichlet values is shortened only 
 _NEAR = 3e-3  # after a relative step this short, the old factors may be enough to finish
 _CHORD_CONTRACTION = 0.2  # with slower convergence, new factors cost less than the substitutions
 _FINISHING_ERROR, _FINISHING_CONTRACTION = 1e-6, 1e-2  # they are if they need only a few substitutions
+_STEEP_FALL = 1e-6  # of the residual in one step, which also shows that the solution is near
+_SUFFICIENT_FALL = 1e-4  # Armijo's constant: the share of the predicted fall that a step must achieve
+_SOLVED = 1e-10  # of its largest; a linear equation's residual is rounding error after one step
+_MOST_MISSES = 3  # slow substitutions; a component that is zero takes a few to lose the last solve's error
 
 
 @dataclass(frozen=True)
@@ -62,33 +71,33 @@ class Newton:
             return self._iterate(state, advance)
 
     def _iterate(self, state: np.ndarray, advance: Callable[[], object]) -> np.ndarray:
-        equations, fixed, norms = self.equations, self.equations.fixed, self.backend.norms
-        target, leaps = equations.fixed_values(), 0
+        equations, fixed = self.equations, self.equations.fixed
+        target = equations.fixed_values()
         self._judge = judge = Convergence(equations, self.options.tolerance, state)
+        load: np.ndarray | None = None
+        leaps = 0
         while self.iterations < self.options.iterations:
             self.iterations += 1
             gap = target - state[fixed]
             step = self._step(state, gap)
             advance()
-            if (solution := judge.solution(self.inverse, state, step)) is not None:
+            if load is None:
+                load = equations.load(state)
+                self._record_first_residual(load, gap)
+            if (solution := judge.solution(self.inverse, state, load, step)) is not None:
                 return solution
-            is_near = (judge.lengths <= _NEAR * judge.sizes)[judge.pending].any()
-            trial = self._search(state, step, self.backend.agree(not gap.any()))
+            trial = self._search(state, step, on_target=self.backend.agree(not gap.any()))
             if trial is None or not trial.is_good:
                 if (solution := judge.last_resort(self.inverse, state, step)) is not None:
                     return solution
-                if trial is None or (leaps := leaps + 1) > _LEAPS:
+                leaps += 1
+                if trial is None or leaps > _LEAPS:
                     raise self._failure(f"found no step that lowers the residual{self._pending_names()}.")
-            fraction, state, load, residuals, correction, _ = trial
-            self._residuals.append(residuals)
-            if fraction < 1:
-                continue
-            state[fixed] = target
-            before, now = self._residuals[-2:]
-            if is_near or now.sum() <= 1e-6 * before.sum():
-                correction = equations.correction(self.inverse, state, load) if correction is None else correction
-                is_near = (norms(correction) <= _FINISHING_ERROR * judge.sizes)[judge.pending].any()
-                if is_near and (solution := self._finish(state, correction)) is not None:
+            state, load = trial.state, trial.load
+            self._residuals.append(trial.residuals)
+            if trial.fraction == 1:
+                state[fixed] = target
+                if (solution := self._finish(trial)) is not None:
                     return solution
         if (solution := judge.zero_solution(self.inverse, state)) is not None:
             return solution
@@ -101,8 +110,9 @@ class Newton:
         self._judge.noise = noise
         try:
             gap = equations.fixed_values() - state[equations.fixed]
-            step = inverse.solve(equations.load(state, inverse), gap, equations.timer)
-            return self._substitute(state, step, _CHORD_CONTRACTION)
+            load = equations.load(state)
+            step = inverse.solve(equations.assembler.condensed(inverse.operator, load), gap, equations.timer)
+            return self._substitute(state, load, step, _CHORD_CONTRACTION)
         except SolveError:
             return None, 0
         finally:
@@ -113,25 +123,28 @@ class Newton:
         vars(self).pop("inverse", None)  # free the old factors before making new ones
         try:
             operator, vector = equations.assembled(state)
-            self.factorisations, self._judge.noise = self.factorisations + 1, Noise()
+            self.factorisations += 1
+            self._judge.noise = Noise()
             self.inverse = equations.inverted(operator, state)
-            step = self.inverse.solve(vector, gap, equations.timer)
+            return self.inverse.solve(vector, gap, equations.timer)
         except SolveError as error:
             raise self._failure(f"stopped at step {self.iterations}. {error}") from None
-        if not self._residuals:
-            load = equations.load(state)
-            load[: equations.fixed.start] -= self.inverse.operator.lift @ gap
-            self._residuals.append(self.backend.norms(self.backend.collected(load)))
-        return step
+
+    def _record_first_residual(self, load: np.ndarray, gap: np.ndarray) -> None:
+        """It includes what the Dirichlet values, which the guess may lack, will add."""
+        load = load.copy()
+        load[: self.equations.fixed.start] -= self.inverse.operator.lift @ gap
+        self._residuals.append(self.backend.norms(self.backend.collected(load)))
 
     def _search(self, state: np.ndarray, step: np.ndarray, on_target: bool) -> _Trial | None:
         """Halve the step until it does every component good. Failing that, return the longest that is finite."""
-        fraction, longest, last, level = 1.0, None, self._residuals[-1], 0
+        fraction, longest, last = 1.0, None, self._residuals[-1]
+        idle = 0  # halvings in a row in which no residual fell as a square
         # A step from a nearly singular Jacobian is far longer than the state, so short is measured by both.
         sizes, lengths = self.backend.norms(state), self._judge.lengths
         is_wild = self._judge.pending & (sizes > 0) & (lengths > sizes)
         short = _SHORT_STEP * (sizes[is_wild] / lengths[is_wild]).min(initial=1)
-        while fraction >= _SHORTEST_STEP and not (level > 1 and fraction < short):
+        while fraction >= _SHORTEST_STEP and not (idle > 1 and fraction < short):
             with suppress(NotFinite):
                 trial = self._trial(state, step, fraction, on_target)
                 if trial.is_good:
@@ -139,7 +152,7 @@ class Newton:
                 if np.isfinite(trial.residuals).all():
                     longest = longest or trial
                     is_falling = (trial.residuals < last / 3) & (trial.residuals > self._residuals[-1])
-                    level = 0 if is_falling[self._judge.pending].any() else level + 1
+                    idle = 0 if is_falling[self._judge.pending].any() else idle + 1
                     last = trial.residuals
             fraction /= 2
         return longest
@@ -157,13 +170,14 @@ class Newton:
     def _is_lower(self, trial: np.ndarray, load: np.ndarray, now: np.ndarray, fraction: float) -> bool:
         """Whether the residual falls, with each component weighed by its largest so far, and none sets a record."""
         before, peaks = self._residuals[-1], np.max(self._residuals, axis=0)
-        counts = now > 1e-10 * peaks  # a linear equation's residual is rounding error after one step
+        counts = now > _SOLVED * peaks
         if (now > peaks).any():  # it may never have been more, which a change of the last digits shows
-            counts &= now > NOISE_MARGIN * self.backend.norms(self.equations.load(trial * (1 + 3e-14)) - load)
+            rounding = self.equations.load(trial * (1 + LAST_DIGITS)) - load
+            counts &= now > NOISE_MARGIN * self.backend.norms(rounding)
         if not counts.any() or (now > peaks)[counts].any():
             return False
         new, old = (np.linalg.norm(each[counts] / peaks[counts]) for each in (now, before))
-        return bool(new <= (1 - 1e-4 * fraction) * old)
+        return bool(new <= (1 - _SUFFICIENT_FALL * fraction) * old)
 
     def _contracts(
         self, state: np.ndarray, step: np.ndarray, fraction: float, correction: np.ndarray, on_target: bool
@@ -174,39 +188,52 @@ class Newton:
         only rounding errors. It is excused if their part of the step alone disturbs it about as much.
         """
         judge, norms = self._judge, self.backend.norms
-        allowed = np.maximum(
-            (1 - fraction / 2 if on_target else _DIRICHLET_GROWTH) * judge.lengths, self.options.tolerance * judge.sizes
-        )
+        ratio = 1 - fraction / 2 if on_target else _DIRICHLET_GROWTH
+        allowed = np.maximum(ratio * judge.lengths, self.options.tolerance * judge.sizes)
         failing = ~(norms(correction) <= allowed)
         if not failing.any() or failing.all():
             return not failing.any()
-        move = fraction * step * ~failing[self.backend.components] + 3e-14 * state
+        move = fraction * step * ~failing[self.backend.components] + LAST_DIGITS * state
         disturbance = norms(judge.defect(self.inverse, state, step, move))
         return bool((norms(correction - (1 - fraction) * step) <= NOISE_MARGIN * disturbance)[failing].all())
 
-    def _finish(self, state: np.ndarray, correction: np.ndarray) -> np.ndarray | None:
-        """Go on with the last factors for as long as they converge fast. Together, those steps count as one."""
-        before = self._judge.lengths
-        solution, substitutions = self._substitute(state, correction, _FINISHING_CONTRACTION)
+    def _finish(self, trial: _Trial) -> np.ndarray | None:
+        """After a whole step that came near, go on with its factors while they converge fast. That counts as one."""
+        judge = self._judge
+        was_short = (judge.lengths <= _NEAR * judge.sizes)[judge.pending].any()
+        fell_steeply = self._residuals[-1].sum() <= _STEEP_FALL * self._residuals[-2].sum()
+        if not was_short and not fell_steeply:
+            return None
+        correction = trial.correction
+        if correction is None:
+            correction = self.equations.correction(self.inverse, trial.state, trial.load)
+        if not (self.backend.norms(correction) <= _FINISHING_ERROR * judge.sizes)[judge.pending].any():
+            return None
+        before = judge.lengths
+        solution, substitutions = self._substitute(trial.state, trial.load, correction, _FINISHING_CONTRACTION)
         if solution is None:
-            self._judge.lengths = before
+            judge.lengths = before
         elif substitutions > 1:
             self.iterations += 1
         else:  # the last step's own error was within the tolerance
             self._residuals.pop()
         return solution
 
-    def _substitute(self, state: np.ndarray, step: np.ndarray, contraction: float) -> tuple[np.ndarray | None, int]:
+    def _substitute(
+        self, state: np.ndarray, load: np.ndarray, step: np.ndarray, contraction: float
+    ) -> tuple[np.ndarray | None, int]:
+        """The chord method, from a state with its load and its step."""
         judge, misses = self._judge, 0
         for substitutions in range(1, self.options.iterations + 1):
-            if (solution := judge.solution(self.inverse, state, step)) is not None:
+            if (solution := judge.solution(self.inverse, state, load, step)) is not None:
                 return solution, substitutions
             misses += not judge.contraction <= contraction
-            if misses > 3:  # a component that is zero takes a few steps to lose the last solve's error
+            if misses > _MOST_MISSES:
                 break
             try:
                 state = state + step
-                step = self.equations.correction(self.inverse, state)
+                load = self.equations.load(state)
+                step = self.equations.correction(self.inverse, state, load)
             except NotFinite:
                 break
         return None, 0

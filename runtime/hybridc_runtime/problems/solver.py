@@ -32,6 +32,7 @@ from hybridc_runtime.problems.eigen import eigenpairs
 from hybridc_runtime.problems.empty_sets import warn_of_empty_tags
 from hybridc_runtime.problems.equations import Equations
 from hybridc_runtime.problems.gradients import Gradients
+from hybridc_runtime.problems.guesses import check_for_outputs
 from hybridc_runtime.problems.linear import KeptFactors
 from hybridc_runtime.problems.newton import Newton, NewtonOptions
 from hybridc_runtime.problems.time.run import Run
@@ -186,6 +187,7 @@ class Solver:
         if kind == "linear" and guess is not None:
             raise DataError("A linear problem takes no first guess. Give data by name, as in solve(f=1.0).")
         bound = data_at_t(self._backend, data) if depends_on_time(self._compiled) else self._backend.bind(data)
+        check_for_outputs(self._backend, bound, guess)
         return bound, None if kind == "linear" else self._backend.initial_state(guess)
 
     def assemble(self, guess: Guess = None, /, **data: Any) -> System:

@@ -12,21 +12,25 @@ from numpy.typing import ArrayLike
 from hybridc_runtime.assembly.backend import Backend, Guess
 from hybridc_runtime.assembly.binding import Bound
 from hybridc_runtime.assembly.systems import base_info
-from hybridc_runtime.errors import DataError, SolveError
+from hybridc_runtime.errors import DataError, SolveError, warn
 from hybridc_runtime.fields import Solution
 from hybridc_runtime.fields.values import real_array
 from hybridc_runtime.problems.newton import NewtonOptions
-from hybridc_runtime.problems.time.control import Control
+from hybridc_runtime.problems.time.control import SMALLEST_TOLERANCE, Control
 from hybridc_runtime.problems.time.schemes import BDF, DIRK, IMEX, RK, Scheme
 from hybridc_runtime.problems.time.stages import Stages
-from hybridc_runtime.problems.time.start import initial_state, initial_values, stepper_for
-from hybridc_runtime.problems.time.steppers import Step
+from hybridc_runtime.problems.time.start import initial_state, initial_states, stepper_for
+from hybridc_runtime.problems.time.steppers import Step, rounding_of
 from hybridc_runtime.problems.time.timed_data import TimedData
 from hybridc_runtime.progress import progress
 from hybridc_runtime.reserved import EXPLICIT
 
-_ROUNDING = 8 * np.finfo(float).eps
-_MOST_REJECTIONS = 30  # in a row
+_SUMMED_ROUNDING = 1e-12  # relative; what times that were added up from many steps may be off by
+_NO_STEP = 1e-6  # of the step; from a late origin, a gap that small beside the time may still be meant
+_SHORTEST_STEP = 100  # in rounding errors of the time, so that its stages have distinct times
+_LOOKS = 10  # the fewest steps of a run with a tolerance, so that it notices a pulse in the data
+_HASTY_TRIES = 4  # if shorter steps have not helped by then, Newton's method gets all its iterations
+_MOST_REJECTIONS = 30  # in a row; near t = 0 rounding sets no shortest step
 
 
 class Run:
@@ -45,85 +49,132 @@ class Run:
             raise DataError(f"steps takes a scheme, such as hc.schemes.BDF(2, dt=0.01), not {scheme!r}.")
         self.backend, self.scheme, self.times = backend, scheme, _checked_times(times)
         self.time, self.steps, self.rejected = self.times[0], 0, 0
-        if scheme.dt is not None and scheme.dt <= _ROUNDING * max(map(abs, self.times)):
+        if scheme.dt is not None and scheme.dt <= rounding_of(*self.times):
             raise DataError(f"A step of {scheme.dt:g} is lost to rounding beside these times.")
-        fields, states = initial_values(backend, initial)
+        self._longest = scheme.dt or (self.times[-1] - self.time) / _LOOKS
+        self._length = math.nan  # of the last attempt
+        self._reported_factorisations = 0
+
+        states = initial_states(backend.assembler.compiled, initial, data)
         self.stages = Stages(backend, TimedData(backend, {**data, **states}, self.time), options)
-        state = initial_state(self.stages, fields, self.time)
-        goes_on = isinstance(initial, Solution) and initial.t == self.time
-        self.stepper = stepper_for(scheme, self.stages, self.time, state, goes_on)
-        tolerance = scheme.tolerance if isinstance(scheme, DIRK) else None
-        self.control = None if tolerance is None else Control(self.stepper, scheme.order, tolerance)
-        # A step that chooses itself must still look at the data often enough to notice a pulse.
-        self._wanted = self._longest = scheme.dt or (self.times[-1] - self.time) / 10
-        self._length = math.nan
+        state = initial_state(self.stages, initial, self.time)
+        self.stepper = stepper_for(scheme, self.stages, self.time, state)
+        self.control = self._control()
+
+    def _control(self) -> Control | None:
+        tolerance = self.scheme.tolerance if isinstance(self.scheme, DIRK) else None
+        if tolerance is None:
+            return None
+        if tolerance < SMALLEST_TOLERANCE:
+            raise DataError(f"A tolerance of {tolerance:g} is lost to rounding. Give {SMALLEST_TOLERANCE:g} or more.")
+        if updated := self.stages.compiled.updates:
+            warn(
+                f"The tolerance does not control the error in the States {', '.join(map(repr, updated))}, which are "
+                "updated once in each step. Compare with a run that has a shorter dt."
+            )
+        return Control(self.stepper, tolerance, self._longest, _SHORTEST_STEP * rounding_of(self.time))
 
     def __iter__(self) -> Iterator[Solution]:
-        stages, factorisations = self.stages, 0
         with progress(self.times[-1] - self.time, "time steps") as advance:
             for end in self.times[1:]:
-                while self.time < end:
-                    step, state = self._good_step(end)
-                    data = stages.data.at(step.end, **{EXPLICIT: 1.0})
-                    self._accept(step, state, data)
-                    advance(step.length)
-                info = {**stages.info, **base_info(self.backend.assembler, stages.timer)}
-                info |= {"steps": self.steps, "rejected_steps": self.rejected, "dt": step.length}
-                info |= {"factorisations": stages.factorisations, "newton_iterations": stages.newton_iterations}
-                info["reused_factors"], factorisations = stages.factorisations == factorisations, stages.factorisations
-                solution = self.backend.solution(data, state, info)
-                solution.t = end
-                stages.timer.clear()
-                stages.newton_iterations = 0
-                yield solution
-                stages.data.distrust_functions()
+                while not self._has_reached(end):
+                    data = self._take_step(end)
+                    advance(self._length)
+                if end == self.times[-1] and self.stepper.seems_unstable():
+                    warn(f"The run seems unstable: its solution grows hugely, and not smoothly. {self._advice()}")
+                yield self._solution(end, data)
+                self.stages.data.distrust_functions()
 
-    def _next_step(self, end: float) -> Step:
-        """The rest of the way in equal steps, as long as the last one if that fits."""
-        way = end - self.time
-        slack = _ROUNDING * max(abs(end), abs(self.time)) + 1e-12 * way
-        count = max(1, math.ceil((way - slack) / self._wanted))
-        if not abs(count * self._length - way) <= slack:
-            self._length = way / count
-        return Step(self.time, end - (count - 1) * self._length, self._length)
+    def _has_reached(self, end: float) -> bool:
+        """Times that differ only by rounding share one solution. So short a step would yield noise for a pressure."""
+        if not self.steps:
+            return False  # the initial values lack the fields without Dt
+        negligible = min(_SUMMED_ROUNDING * abs(end), _NO_STEP * self._length)
+        return end - self.time <= max(negligible, rounding_of(end))
 
-    def _good_step(self, end: float) -> tuple[Step, np.ndarray]:
-        for _ in range(_MOST_REJECTIONS):
-            step, failure = self._next_step(end), None
-            try:
-                state = self.stepper.attempt(step)
-                is_good, factor = self.control.judge(state) if self.control else (True, 1.0)
-            except SolveError as error:
-                if not self.control:
-                    raise self._failure(step, error) from None
-                failure, is_good, factor = error, False, 0.25
-            if is_good:  # a step that was cut short to land says nothing against the longer one
-                self._wanted = min(max(self._wanted, factor * step.length), self._longest)
-                return step, state
-            self._wanted, self.rejected = factor * step.length, self.rejected + 1
-            if self._wanted < 100 * _ROUNDING * abs(self.time):
-                break
-        raise self._failure(step, failure or SolveError("Its error stays above the tolerance."))
-
-    def _accept(self, step: Step, state: np.ndarray, data: Bound) -> None:
+    def _take_step(self, end: float) -> Bound:
+        """One step towards `end`. Returns the data at its end, with the States that the step saw."""
+        step, state = self._good_step(end)
+        data = self.stages.data.at(step.end, **{EXPLICIT: 1.0})
         try:
             self.stepper.accept(step, state)
             self.stages.data.pass_on_states(data, state)
         except SolveError as error:
             raise self._failure(step, error) from None
-        self.time, self.steps = step.end, self.steps + 1
+        self.time = step.end
+        self.steps += 1
+        return data
+
+    def _next_step(self, end: float, wanted: float) -> Step:
+        """The rest of the way in equal steps, as long as the last one if that fits."""
+        way = end - self.time
+        slack = rounding_of(self.time, end) + _SUMMED_ROUNDING * way
+        count = max(1, math.ceil((way - slack) / wanted))
+        if not abs(count * self._length - way) <= slack:
+            self._length = way / count
+        step_end = end if count == 1 else self.time + self._length
+        if count > 1 and not self.control:
+            step_end = end - (count - 1) * self._length  # so that rounding errors do not add up
+        return Step(self.time, step_end, self._length)
+
+    def _good_step(self, end: float) -> tuple[Step, np.ndarray]:
+        """The next step and the state after it. With a tolerance, shorter ones are tried until one will do."""
+        control = self.control
+        may_hurry = bool(control and self.stages.form and self.steps)  # the first step has only a rough guess
+        for tries in range(_MOST_REJECTIONS):
+            self.stages.is_hasty = may_hurry and tries < _HASTY_TRIES
+            step = self._next_step(end, control.wanted if control else self._longest)
+            try:
+                state = self.stepper.attempt(step)
+                if not control or control.accepts(step, state):
+                    return step, state
+                failure = SolveError("Its error stays above the tolerance.")
+            except SolveError as error:
+                failure = error
+                if not control:
+                    break
+                control.note_failure(step)
+            self.rejected += 1
+            if control.is_stuck or control.wanted < _SHORTEST_STEP * rounding_of(self.time):
+                break
+        raise self._failure(step, failure)
+
+    def _solution(self, time: float, data: Bound) -> Solution:
+        stages = self.stages
+        info = {
+            **stages.info,
+            **base_info(self.backend.assembler, stages.timer),
+            "steps": self.steps,
+            "rejected_steps": self.rejected,
+            "dt": self._length,
+            "factorisations": stages.factorisations,
+            "newton_iterations": stages.newton_iterations,
+            "reused_factors": stages.factorisations == self._reported_factorisations,
+        }
+        solution = self.backend.solution(data, self.stepper.state, info)
+        solution.t = time
+        self._reported_factorisations = stages.factorisations
+        stages.timer.clear()
+        stages.newton_iterations = 0
+        return solution
 
     def _failure(self, step: Step, error: SolveError) -> SolveError:
+        error.args = (f"The step of {step.length:.3g} from t = {step.start:.9g} failed. {self._advice()}\n{error}",)
+        return error
+
+    def _advice(self) -> str:
         scheme = self.scheme
         if self.control:
-            cause = "Shorter steps do not help, so the solution probably blows up or ceases to exist there."
-        elif isinstance(scheme, RK | IMEX) and self.stages.form:
-            cause = "The step is probably above the limit of stability of the explicit terms: lower dt."
-        else:
-            cause = "Lower dt, or let hc.schemes.DIRK(order, tolerance=...) choose it; or the solution itself blows up."
-            cause += " BDF(3) is unstable for undamped waves." * (isinstance(scheme, BDF) and scheme.order == 3)
-        error.args = (f"The step of {step.length:.3g} from t = {step.start:.9g} failed. {cause}\n{error}",)
-        return error
+            return (
+                "Shorter steps do not help. The solution probably blows up or ceases to exist there, or it sticks "
+                "at a jump in the equations, such as that of sign(u), which must be smoothed."
+            )
+        if isinstance(scheme, RK | IMEX) and self.stages.form:
+            return "The step is probably above the limit of stability of the explicit terms: lower dt."
+        advice = "Lower dt, or let hc.schemes.DIRK(order, tolerance=...) choose it; or the solution itself blows up."
+        if isinstance(scheme, BDF) and scheme.order == 3:
+            advice += " BDF(3) is unstable for undamped waves."
+        return advice
 
 
 def _checked_times(times: ArrayLike) -> list[float]:

@@ -56,7 +56,7 @@ class DIRK(Scheme):
     """A diagonally implicit Runge-Kutta method, L-stable and stiffly accurate. Its stages share one matrix.
 
     Args:
-        order: 2, 3 or 4, with 2, 3 or 5 solves a step.
+        order: 2, 3 or 4, with 4, 6 or 8 solves a step. Data that moves in a stiff problem lowers it.
         dt: The step or, beside a tolerance, the longest step, by default a tenth of the run.
         tolerance: Choose each step so that it errs by no more than this, relative to the largest size that each
             component has had. A step whose Newton iteration fails is then tried again, shorter.

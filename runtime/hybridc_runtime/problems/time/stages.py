@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cache, cached_property
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,15 +14,18 @@ import numpy as np
 from hybridc_runtime.assembly.backend import Backend
 from hybridc_runtime.assembly.systems import Inverse, Timer
 from hybridc_runtime.errors import SolveError
-from hybridc_runtime.problems.convergence import Noise
+from hybridc_runtime.problems.convergence import LAST_DIGITS, Noise, random_signs
 from hybridc_runtime.problems.equations import Equations
 from hybridc_runtime.problems.linear import KeptFactors
 from hybridc_runtime.problems.newton import Newton, NewtonOptions
-from hybridc_runtime.problems.time.tableaux import Tableau
 from hybridc_runtime.problems.time.timed_data import TimedData
 from hybridc_runtime.reserved import EXPLICIT, RATE
 
+Filter = Callable[[np.ndarray], np.ndarray]  # from a change of y to a change of the state
+
 _FACTORS_COST = 20  # a new Jacobian and its factors, in residuals with a substitution each
+_HASTY_ITERATIONS = 8  # of Newton's method; a shorter step costs less than more of them
+_SAME_RATE = 1e-12  # relative; rates that differ only by rounding share their factors
 
 
 class Stages:
@@ -38,9 +43,10 @@ class Stages:
         self.form = self.compiled.manifest.get("time")
         self.y_is_state = not self.form or self.form["history"] == "state"
         self.explicit_weight = 1.0
+        self.is_hasty = False  # whether to give up early, because a shorter step can be tried
         self.factorisations = self.newton_iterations = 0
         self.info: dict[str, Any] = {"linear_solver": "none", "iterations": 0, "residual": 0.0}
-        self.last: Equations | None = None
+        self._last: Equations | None = None
         self._factors, self._rate = KeptFactors(), 0.0
         self._keep(None)
 
@@ -59,56 +65,35 @@ class Stages:
     def y(self, time: float, state: np.ndarray) -> np.ndarray:
         return state if self.y_is_state else self.vector("mass", time, state)
 
-    def fixed_values(self, time: float) -> np.ndarray:
-        with self.timer("assemble"):
-            return self.assembler.fixed_values(self.data.at(time))
+    def revision_of_dt(self) -> int:
+        """It changes with what multiplies a Dt, such as a State. M holds that factor, but it is not to be differenced,
+        so a stepper must then evaluate its earlier values of M again."""
+        return self.data.revision(self.form["explicit_steady_data"]) if self.form else 0
 
-    def boundary_values(self, tableau: Tableau, start: float, end: float) -> Sequence[np.ndarray | None]:
-        """For each stage, or None where they are simply those of its time."""
-        conditions = self.compiled.manifest["conditions"]
-        if not any(self.compiled.kernels[each["kernel"]].data_names & self.data.changing for each in conditions):
-            return [None] * len(tableau.c)
-        nodes, weights = tableau.boundary_rule
-        return list(weights @ [self.fixed_values(between(start, end, node)) for node in nodes])
-
-    def load_shifts(self, tableau: Tableau, start: float, end: float, state: np.ndarray) -> list[np.ndarray | None]:
-        """What each stage's load gains when the data follow the rule for boundary values too.
-
-        A linear problem with constant coefficients then keeps the method's order however stiff it is.
-        """
-        if not any(kernel.data_names & self.data.changing for kernel in self.compiled.family("residual")):
-            return [None] * len(tableau.c)
-        nodes, weights = tableau.boundary_rule
-        load = cache(lambda fraction: self.vector("residual", between(start, end, fraction), state))
-        at_nodes = list(map(load, nodes))
-        inner = zip(weights[:-1], tableau.c[:-1])
-        return [*(combination(row, at_nodes) - load(fraction) for row, fraction in inner), None]
+    def data_of_explicit_stages(self) -> set[str]:
+        """The data that `explicit` reads."""
+        compiled = self.compiled
+        conditions = [compiled.kernels[each["kernel"]] for each in compiled.manifest["conditions"]]
+        kernels = [*compiled.family("invert_mass"), *compiled.family("stage_load"), *conditions]
+        return {name for kernel in kernels for name in kernel.data_names}
 
     def implicit(
-        self,
-        time: float,
-        rate: float,
-        base: np.ndarray,
-        guesses: Sequence[np.ndarray],
-        fixed: np.ndarray | None = None,
-        load: np.ndarray | None = None,
+        self, time: float, rate: float, base: np.ndarray, guesses: Sequence[np.ndarray], load: np.ndarray | None = None
     ) -> np.ndarray:
         """`guesses` are for Newton's method, the boldest first. `load` is added, as for explicit terms."""
-        if abs(rate - self._rate) > 1e-12 * rate:
+        if abs(rate - self._rate) > _SAME_RATE * rate:
             self._rate, self._jacobian = rate, None
         equations = Equations(self.backend, self.data.at(time, **{RATE: self._rate, EXPLICIT: self.explicit_weight}))
-        equations.target, equations.added = fixed, load
-        self._add_history(equations, self._rate * base)
-        if self.form and not self.explicit_weight:
-            equations.matrix_data = self.form["implicit_data"]
+        equations.added = load
+        if self.form:
+            history = self._rate * base
+            if self.y_is_state:
+                equations.second = history
+            else:
+                equations.added = history if load is None else history + load
+            if not self.explicit_weight:
+                equations.matrix_data = self.form["implicit_data"]
         return self._solve(equations, guesses, self.is_affine)
-
-    def _add_history(self, equations: Equations, history: np.ndarray) -> None:
-        if self.form and self.form["history"] == "state":
-            old = self.zeros if equations.second is None else equations.second
-            equations.second = old if not self.y_is_state else history if old is self.zeros else old + history
-        if not self.y_is_state:
-            equations.added = history if equations.added is None else equations.added + history
 
     @property
     def is_affine(self) -> bool:
@@ -116,28 +101,51 @@ class Stages:
             return True
         return bool(self.form and self.form["implicit_linear"] and not self.explicit_weight)
 
-    def response(self, state: np.ndarray, change: np.ndarray) -> np.ndarray:
-        """How the last implicit stage, which gave this state, would answer a change of its base."""
-        assert self.last is not None
-        equations, inverse = self.last.copy(), self._factors.inverse or self._jacobian
-        assert inverse is not None
-        self._add_history(equations, self._rate * change)
-        if self.compiled.manifest["type"] == "linear":
-            return inverse.solve(equations.load(None, inverse), state[equations.fixed], self.timer) - state
-        return equations.correction(inverse, state)
+    def _last_stage(self) -> tuple[Equations, Inverse]:
+        inverse = self._factors.inverse or self._jacobian
+        assert self._last is not None and inverse is not None
+        return self._last, inverse
 
-    def explicit(self, time: float, mass: np.ndarray, guess: np.ndarray, fixed: np.ndarray | None) -> np.ndarray:
+    def filter(self, state: np.ndarray) -> Filter:
+        """How the last implicit stage, which gave this state, would answer a change of its base."""
+        equations, inverse = self._last_stage()
+        at = None if self.compiled.manifest["type"] == "linear" else state
+        unchanged = equations.load(at, inverse) if self.y_is_state else None
+
+        def response(change: np.ndarray) -> np.ndarray:
+            if equations.second is None:
+                return equations.correction(inverse, state, self._rate * change)
+            changed = copy.copy(equations)
+            changed.second = equations.second + self._rate * change
+            return equations.response(inverse, changed.load(at, inverse) - unchanged)
+
+        return response
+
+    def rounding(self, state: np.ndarray) -> np.ndarray:
+        """A sample of the rounding errors in the last implicit stage, which gave this state."""
+        equations, inverse = self._last_stage()
+        shake = LAST_DIGITS * random_signs(self.backend)
+        if self.compiled.manifest["type"] == "linear":
+            load = self.assembler.condensed(inverse.operator, shake * equations.load(None))
+            return inverse.solve(load, (shake * state)[equations.fixed], self.timer)
+        move = shake * state
+        move[equations.fixed] = 0
+        return equations.correction(inverse, state + move) + move
+
+    def explicit(self, time: float, mass: np.ndarray, guess: np.ndarray) -> np.ndarray:
         """The state with this M(u, t), in which the fields without Dt follow from the others."""
         assert self.form
         if self.compiled.family("invert_mass"):
             return self.backend.shared(self.vector("invert_mass", time, mass))
         # A stage has no rate, but the kernel by which linear solvers look for free modes reads one.
         equations = Equations(self.backend, self.data.at(time, **{EXPLICIT: 1.0, RATE: 1.0}), "stage")
-        equations.target, equations.added, equations.matrix_data = fixed, mass, self.form["stage_data"]
+        equations.added = mass
+        equations.matrix_data = self.form["stage_data"]
         return self._solve(equations, [guess], self.form["mass_linear"])
 
     def _solve(self, equations: Equations, guesses: Sequence[np.ndarray], is_affine: bool) -> np.ndarray:
-        self.last, equations.timer = equations, self.timer
+        self._last = equations
+        equations.timer = self.timer
         if is_affine:
             is_linear = self.compiled.manifest["type"] == "linear" and equations.family == "assemble"
             state = self._factors.solve(equations, None if is_linear else guesses[-1])
@@ -147,10 +155,13 @@ class Stages:
         if self.form and (solution := self._by_old_factors(equations, guesses[0])) is not None:
             return solution
         self._jacobian = None
+        if self.is_hasty:
+            iterations = min(self.options.iterations, _HASTY_ITERATIONS)
+            return self._by_newton(equations, guesses[-1], replace(self.options, iterations=iterations))
         for guess in guesses[:-1]:
             with suppress(SolveError):
-                return self._by_newton(equations, guess)
-        return self._by_newton(equations, guesses[-1])
+                return self._by_newton(equations, guess, self.options)
+        return self._by_newton(equations, guesses[-1], self.options)
 
     def _keep(self, jacobian: Inverse | None) -> None:
         self._jacobian, self._noise = jacobian, Noise()
@@ -161,24 +172,28 @@ class Stages:
         """Substitutions cost far less than factors, so a Jacobian serves until they have grown many."""
         if self._wasted > _FACTORS_COST:
             self._jacobian = None
-        for is_new in (False, True):
-            if is_new:
-                self._keep(None)
-                with suppress(SolveError):
-                    self.factorisations += 1
-                    self._jacobian = equations.inverted(equations.assembled(guess)[0], guess)
-            if self._jacobian is not None:
-                solution, substitutions = Newton(equations, self.options).solve_with(self._jacobian, self._noise, guess)
-                self.newton_iterations += substitutions
-                if solution is not None:
-                    self._fewest = min(self._fewest, substitutions)
-                    self._wasted += substitutions - self._fewest
-                    self.info = self._jacobian.linear_solver.info
-                    return solution
-        return None
+        if (solution := self._by_substitutions(equations, guess)) is not None:
+            return solution
+        self._keep(None)
+        self.factorisations += 1
+        with suppress(SolveError):
+            operator, _ = equations.assembled(guess)
+            self._jacobian = equations.inverted(operator, guess)
+        return self._by_substitutions(equations, guess)
 
-    def _by_newton(self, equations: Equations, guess: np.ndarray) -> np.ndarray:
-        newton = Newton(equations, self.options)
+    def _by_substitutions(self, equations: Equations, guess: np.ndarray) -> np.ndarray | None:
+        if self._jacobian is None:
+            return None
+        solution, substitutions = Newton(equations, self.options).solve_with(self._jacobian, self._noise, guess)
+        self.newton_iterations += substitutions
+        if solution is not None:
+            self._fewest = min(self._fewest, substitutions)
+            self._wasted += substitutions - self._fewest
+            self.info = self._jacobian.linear_solver.info
+        return solution
+
+    def _by_newton(self, equations: Equations, guess: np.ndarray, options: NewtonOptions) -> np.ndarray:
+        newton = Newton(equations, options)
         try:
             state = newton.solve(guess)
         finally:
@@ -187,15 +202,3 @@ class Stages:
         self._keep(newton.inverse)
         self.info = newton.inverse.linear_solver.info if self.form else newton.info(state)
         return state
-
-
-def between(start: float, end: float, fraction: float) -> float:
-    return end if abs(fraction - 1) < 1e-12 else float(start + fraction * (end - start))
-
-
-def combination(weights: Sequence[float] | np.ndarray, vectors: Sequence[np.ndarray]) -> np.ndarray:
-    total = weights[0] * vectors[0]
-    for weight, vector in zip(weights[1:], vectors[1:]):
-        if weight:
-            total += weight * vector
-    return total

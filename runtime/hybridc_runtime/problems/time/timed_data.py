@@ -5,7 +5,8 @@ from __future__ import annotations
 import copy
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -30,14 +31,15 @@ class TimedData:
     """The bound data of a run. Whatever does not depend on time stays the same object, which keeps the factors."""
 
     def __init__(self, backend: Backend, given: Mapping[str, Any], start: float) -> None:
-        self.backend, compiled, mesh = backend, backend.assembler.compiled, backend.assembler.view.mesh
-        self._changing = {
-            name: function
-            for name, value in given.items()
-            if name in compiled.data
-            and (function := in_time(name, value, compiled.data[name].shape, name in compiled.complex_data, mesh))
-        }
-        self._bound = backend.bind({**given, **{name: value(start) for name, value in self._changing.items()}})
+        self.backend = backend
+        compiled, mesh = backend.assembler.compiled, backend.assembler.view.mesh
+        self._changing: dict[str, InTime] = {}
+        for name in (name for name in given if name in compiled.data):
+            if function := in_time(name, given[name], compiled.data[name].shape, name in compiled.complex_data, mesh):
+                self._changing[name] = function
+        at_start = {name: function(start) for name, function in self._changing.items()}
+        self._bound = backend.bind({**given, **at_start})
+        self._replacements: Counter[str] = Counter()
         for name in compiled.states:  # a state is given once, for the start
             self._changing.pop(name, None)
         self.changing = {TIME, *self._changing}
@@ -57,12 +59,22 @@ class TimedData:
         return CellwiseData(name, (), np.array(value), self.backend.assembler.view.mesh.num_cells)
 
     def pass_on_states(self, data: Bound, state: np.ndarray) -> None:
-        if self.backend.assembler.compiled.updates:
+        """Give the States their values after a step, which saw this data and ended in this state."""
+        if updates := self.backend.assembler.compiled.updates:
             self._bound |= self.backend.updated(data, state)
+            self._replacements.update(list(updates))
 
     def distrust_functions(self) -> None:
         """The user's code has run, and may have changed what a function of x returns."""
-        self._bound |= {name: copy.copy(data) for name, data in self._bound.items() if not data.same_as(data)}
+        for name in self.backend.assembler.compiled.data:
+            data = self._bound[name]
+            if name not in self._changing and not self.backend.agree(data.same_as(data)):
+                self._bound[name] = copy.copy(data)
+                self._replacements[name] += 1
+
+    def revision(self, names: Collection[str]) -> int:
+        """A number that grows whenever one of these data is replaced between two steps."""
+        return sum(self._replacements[name] for name in names)
 
 
 def depends_on_time(compiled: Compiled) -> bool:
@@ -84,7 +96,9 @@ def in_time(name: str, value: Any, shape: Shape, is_complex: bool, mesh: Mesh) -
         functions = {
             id(piece): in_time(f"{name}[{tag!r}]", piece, shape, is_complex, mesh) for tag, piece in value.items()
         }
-        return partial(_pieces_at, dict(value), functions) if any(functions.values()) else None
+        if not any(functions.values()):
+            return None
+        return partial(_pieces_at, {tag: id(piece) for tag, piece in value.items()}, functions, _snapshots(value))
     if holds_sympy(value):
         return _formula_in_time(name, value, shape, is_complex, mesh)
     if callable(value) and not isinstance(value, Field) and _required_arguments(value) == 2:
@@ -92,10 +106,26 @@ def in_time(name: str, value: Any, shape: Shape, is_complex: bool, mesh: Mesh) -
     return None
 
 
-def _pieces_at(pieces: Mapping[Any, Any], functions: Mapping[int, InTime | None], time: float) -> dict[Any, Any]:
+def _snapshots(pieces: Mapping[Any, Any]) -> dict[int, Any]:
+    """Each piece by its id. Pieces are bound again at each time, so arrays are copied, to be read only once."""
+    return {id(piece): _snapshot(piece) for piece in pieces.values()}
+
+
+def _snapshot(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return value.copy()
+    if isinstance(value, dict):
+        snapshots = _snapshots(value)
+        return {tag: snapshots[id(piece)] for tag, piece in value.items()}
+    return [_snapshot(entry) for entry in value] if isinstance(value, list | tuple) else value
+
+
+def _pieces_at(
+    keys: Mapping[Any, int], functions: Mapping[int, InTime | None], steady: Mapping[int, Any], time: float
+) -> dict[Any, Any]:
     """Tags may overlap where they were given the very same value, so that stays one object."""
-    values = {key: function(time) for key, function in functions.items() if function}
-    return {tag: values.get(id(piece), piece) for tag, piece in pieces.items()}
+    values = {key: function(time) if function else steady[key] for key, function in functions.items()}
+    return {tag: values[key] for tag, key in keys.items()}
 
 
 def _required_arguments(function: Callable[..., Any]) -> int:
