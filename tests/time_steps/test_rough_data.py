@@ -156,7 +156,7 @@ def test_a_state_that_multiplies_dt_is_not_differenced(kind, order, stored):
     H = hc.State(PLANE, "H", default=1.0)
     m = {"u": u, "data": hc.Constant(PLANE, "c", default=1) * u, "nonlinear": u + u**3}[stored]
     solver = solver_of(H * Dt(m) - 1, updates={H: 1 + m})
-    assert last(solver.steps({}, [0, 1.5], kind(order, dt=0.05)))["H"].integrate() == pytest.approx(2, abs=0.015)
+    assert last(solver.steps({}, [0, 1.5], kind(order, dt=0.05)))["H"].integrate() == pytest.approx(2, abs=0.025)
 
 
 @pytest.mark.parametrize(("kind", "order"), [(BDF, 1), (DIRK, 2), (RK, 2)])

@@ -3,6 +3,7 @@
 import gc
 import sys
 import tracemalloc
+import warnings
 from functools import cache
 
 import numpy as np
@@ -131,10 +132,10 @@ def test_a_tolerance_says_that_it_does_not_control_states(with_rate):
         ratchet(with_rate).steps({}, [0, 1], DIRK(2, tolerance=1e-3))
 
 
-@pytest.mark.filterwarnings("ignore:The tolerance does not control")
 @pytest.mark.parametrize("with_rate", [False, True])
 @pytest.mark.parametrize("scheme", [BDF(3, dt=0.05), RK(4, dt=0.05), DIRK(4, dt=0.05, tolerance=1e-6)])
 def test_states_pass_from_step_to_step_and_through_a_file(scheme, with_rate, tmp_path):
+    warnings.filterwarnings("ignore", "The tolerance does not control")
     last(ratchet(with_rate).steps({}, [0, 2], scheme)).save(tmp_path / "two.npz")
     end = last(ratchet(with_rate).steps(hc.load(tmp_path / "two.npz"), [2, 3], scheme))
     assert end["peak"].integrate() == pytest.approx(1, abs=1e-3)
