@@ -49,7 +49,7 @@ class Accuracy:
         vector = rhs - self._multiply(x)
         left, load, size = np.linalg.norm(self._lengths(vector, rhs, x), axis=1)
         whole = Residual(vector, left / (load or 1), size / (load or 1), left <= ROUNDING * (size + load), 0.0)
-        if (not self._has_several and self._evening is None) or not whole.size < 1e-4:
+        if (not self._has_several and self._evening is None) or not whole.size < accuracy.NEARLY_SOLVED:
             return whole
         allowed = LAG * max(tolerance, 0 if whole.is_rounding else whole.size, ROUNDING)
         lags = self._lags(rhs, x, vector, 1.0, allowed)

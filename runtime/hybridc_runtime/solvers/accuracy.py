@@ -17,13 +17,25 @@ from hybridc_runtime.solvers.system import System
 ROUNDING = 4 * EPSILON  # the residual of a stable solve, relative to the terms that it sums
 LAG = 100.0  # a component is neglected if its relative residual is this many times that of the whole
 UNSCALED_RESIDUAL = 1e-9  # is allowed in any case, since the solvers work on the scaled one
+NEARLY_SOLVED = 1e-4  # above this residual of the whole, no component can be told to lag behind it
 
-# Rounding spoils a field if it may move it by this share of its range. A nearly constant field is judged as if its
-# range were FLAT times its size. So nothing is spoilt if the least singular value is above SUSPICIOUS.
-SPOILT, FLAT = 1e-2, 1e-4
+# Relative residuals of the scaled system.
+HARMLESS_RESIDUAL = 1e-6  # is below the discretisation error of nearly any mesh, so it gets no warning
+FAILED_RESIDUAL = 1e-4  # is no solution; a singular system with a nearly compatible load leaves as little
+EXCUSED_ROUNDING = 1e-13  # times the size of x, is put down to rounding: some hundreds of terms meet in a row
+HOPELESS_RESIDUAL = 0.1  # leaves no correct digit, so not even rounding excuses it
+
+# Rounding spoils a field if it may move it by the share SPOILT of its range, which would show in a plot. A nearly
+# constant field is judged as if its range were FLAT times its size, or an exact constant would always be spoilt.
+# So nothing is spoilt if the least singular value is above SUSPICIOUS.
+SPOILT = 1e-2
+FLAT = 1e-4
 SUSPICIOUS = EPSILON / (SPOILT * FLAT)
 MARGIN = 10.0  # by which the error may exceed eps times the solution over the least singular value
-HIGH_CONTRAST = 1e4  # between diagonal entries of one field
+HIGH_CONTRAST = 1e4  # between diagonal entries of one field; a region may then float, whatever the solution shows
+# Two estimates of the least singular value lie above it, and are divided by these.
+ENERGY_SAFETY = 10.0  # the energy of a solution
+RESPONSE_SAFETY = 100.0  # the response to one load, which must then serve for all later ones
 
 
 def length(vector: np.ndarray) -> float:
@@ -46,7 +58,8 @@ def residual_of(system: System, rhs: np.ndarray, x: np.ndarray, tolerance: float
     rows, vector = system.scaling.rows, system.residual(rhs, x)
     left, load, size = map(length, (rows * vector, rows * rhs, x / system.scaling.columns))
     whole = Residual(vector, left / (load or 1), size / (load or 1), left <= ROUNDING * (size + load), 0.0)
-    if (system.has_one_component and system.evened_scales is None) or not (whole.is_rounding or whole.size < 1e-4):
+    is_nearly_solved = whole.is_rounding or whole.size < NEARLY_SOLVED
+    if (system.has_one_component and system.evened_scales is None) or not is_nearly_solved:
         return whole
     allowed = LAG * max(tolerance, 0 if whole.is_rounding else whole.size, ROUNDING)
     lags = _lags(system, rhs, x, vector, (rows, system.scaling.columns), allowed)
@@ -79,13 +92,13 @@ def _lags(
 
 def check_residual(name: str, residual: Residual, tolerance: float) -> None:
     """Rounding x alone leaves a residual in proportion to x, which excuses an ill-conditioned system up to a point."""
-    round_off, size = 1e-13 * residual.x_size, residual.size
-    if not size <= max(tolerance, 1e-6, min(round_off, 1e-4)):
+    round_off, size = EXCUSED_ROUNDING * residual.x_size, residual.size
+    if not size <= max(tolerance, HARMLESS_RESIDUAL, min(round_off, FAILED_RESIDUAL)):
         text = f"The linear solver ({name}) left a relative residual of {size:.1e}"
-        if not size <= max(1e-4, min(round_off, 0.1)):
+        if not size <= max(FAILED_RESIDUAL, min(round_off, HOPELESS_RESIDUAL)):
             raise SolveError(f"{text}: it did not converge, or the system is singular or incompatible. If so: {ADVICE}")
         warn(f"{text}, which may exceed the discretisation error.")
-    elif residual.lagging > 1e-6:
+    elif residual.lagging > HARMLESS_RESIDUAL:
         warn(
             f"The linear solver ({name}) left a relative residual of {residual.lagging:.1e} in a field or region that "
             "is small beside the others, so it may be wrong there. Use linear_solver='direct', or other units."
@@ -99,7 +112,8 @@ def may_be_spoilt(system: System, rhs: np.ndarray, x: np.ndarray) -> bool:
         if _contrast(system) > HIGH_CONTRAST:
             return True
         scaled = x / scaling.columns
-        smallest = 0.1 * abs(np.einsum("i,i", rhs * scaling.rows, scaled.conj())) / (length(scaled) ** 2 or 1.0)
+        energy = abs(np.einsum("i,i", rhs * scaling.rows, scaled.conj())) / (length(scaled) ** 2 or 1.0)
+        smallest = energy / ENERGY_SAFETY
     if smallest >= SUSPICIOUS:
         return False
     fields = _fields(system, x)
@@ -134,7 +148,8 @@ def warn_if_spoilt(system: System, x: np.ndarray, solve_roughly: Callable[[np.nd
         return False
     response = solve_roughly(np.copysign(terms, scaling.rows).astype(x.dtype))
     if system.smallest is None:  # later solves with this matrix need not look again, if it has a wide margin
-        system.smallest = 0.01 * length(scaling.rows * terms) / (length(response / scaling.columns) or 1.0)
+        stiffness = length(scaling.rows * terms) / (length(response / scaling.columns) or 1.0)
+        system.smallest = stiffness / RESPONSE_SAFETY
     errors, sizes = EPSILON / 2 * np.abs(response), np.abs(scaling.rows) * scaling.columns * terms
     for name, is_own, spread in _fields(system, x):
         error, spread = errors[is_own].max(), max(spread, FLAT * sizes[is_own].max())

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from hybridc_runtime.errors import SolveError
 
+ASYMMETRY = 1e-10  # far above rounding, and too little to disturb conjugate gradients
 INDEX_LIMIT = 2**31  # SuperLU starts with room for `fill_factor` times the entries, and counts that in 32 bits
 DEFAULT_FILL_FACTOR = 30
 
@@ -40,7 +41,7 @@ def is_symmetric(matrix: sp.csr_matrix, scales: np.ndarray | float = 1.0) -> boo
     """Whether the matrix is symmetric up to round-off, by one random product. `scales` give it entries of order 1."""
     probe = scales * np.random.default_rng(0).uniform(-1, 1, matrix.shape[0])
     product = scales * (matrix @ probe)
-    return bool(np.abs(product - scales * (matrix.T @ probe)).max() <= 1e-10 * np.abs(product).max())
+    return bool(np.abs(product - scales * (matrix.T @ probe)).max() <= ASYMMETRY * np.abs(product).max())
 
 
 def factor_completely(matrix: sp.csr_matrix) -> SuperLU:

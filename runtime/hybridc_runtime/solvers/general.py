@@ -9,8 +9,17 @@ from hybridc_runtime.solvers.krylov import EPSILON, Operator, Progress, Stalled,
 from hybridc_runtime.solvers.stopping import DEFAULT_TOLERANCE, FieldCheck
 from hybridc_runtime.solvers.system import System
 
-RESTART = 40
-MOST_ROUNDS = 4
+RESTART = 40  # steps of a cycle, each of which keeps two vectors
+MOST_ROUNDS = 4  # of correcting fields that lag; each gains many digits, so more would not help
+DEFAULT_REDUCTION = DEFAULT_TOLERANCE / 10  # a small residual bounds the error less well than CG's estimate
+FIELD_TOLERANCE = 100 * DEFAULT_TOLERANCE  # for each field's error, which the preconditioner gives only roughly
+ROUND_AIM = 0.3  # a further round aims at this share of the allowed error, so that it is the last
+
+# Rounding x leaves a residual in proportion to x, below which no iteration gets.
+ROUND_OFF = 4 * EPSILON  # that proportion
+MOST_ROUND_OFF = 1e-5  # of the load; a singular system has a huge x, which must not excuse any residual
+STAGNATION = 50  # a cycle that gains little within this multiple of the round-off has met it
+GUESSED_ROUND_OFF = 1e-11  # of the load, at most, while only the preconditioner tells the size of x
 
 
 class Gmres:
@@ -23,9 +32,9 @@ class Gmres:
         self._system, self._precondition, self._fields = system, precondition, FieldCheck(system)
 
     def solve(self, rhs: np.ndarray, tolerance: float | None, progress: Progress) -> np.ndarray:
-        """A small residual bounds the error less well than CG's estimate, so the default goes on to round-off."""
+        """By default it goes on to round-off."""
         system, rows, columns = self._system, self._system.scaling.rows, self._system.scaling.columns
-        x, residual, reduction = np.zeros(len(rhs)), rhs, tolerance or DEFAULT_TOLERANCE / 10
+        x, residual, reduction = np.zeros(len(rhs)), rhs, tolerance or DEFAULT_REDUCTION
         for _ in range(MOST_ROUNDS):
             x += columns * restarted_gmres(
                 system.algebra, system.multiply_scaled, self._precondition, rows * residual, reduction, progress
@@ -34,10 +43,10 @@ class Gmres:
                 return x
             residual = system.matrix.residual(rhs, x)
             error = columns * self._precondition(rows * residual)
-            excess = self._fields.excess(x, error, residual, tolerance or 100 * DEFAULT_TOLERANCE)
+            excess = self._fields.excess(x, error, residual, tolerance or FIELD_TOLERANCE)
             if excess <= 1:
                 break
-            reduction = max(0.3 / excess, DEFAULT_TOLERANCE)
+            reduction = max(ROUND_AIM / excess, DEFAULT_TOLERANCE)
             progress.restart()
         return x
 
@@ -48,13 +57,15 @@ def restarted_gmres(
     """For a matrix with entries of order 1. The true residual falls by `reduction`, or to round-off."""
     x, residual = np.zeros(len(rhs)), rhs
     size = rhs_size = algebra.norm(rhs)
-    round_off = 0.0 if reduction > 1e-11 else min(2 * EPSILON * algebra.norm(precondition(rhs)), 1e-11 * rhs_size)
+    round_off = 0.0
+    if reduction <= GUESSED_ROUND_OFF:
+        round_off = min(ROUND_OFF / 2 * algebra.norm(precondition(rhs)), GUESSED_ROUND_OFF * rhs_size)
     while size > (target := max(reduction * rhs_size, round_off)):
         x += gmres(algebra, multiply, precondition, residual, target / 2, RESTART, progress)
         residual = rhs - multiply(x)
         previous, size = size, algebra.norm(residual)
-        round_off = min(4 * EPSILON * algebra.norm(x), 1e-5 * rhs_size)
-        if previous / 2 < size <= 50 * round_off:
+        round_off = min(ROUND_OFF * algebra.norm(x), MOST_ROUND_OFF * rhs_size)
+        if previous / 2 < size <= STAGNATION * round_off:
             break
         if not size < previous:
             raise Stalled

@@ -24,7 +24,14 @@ from hybridc_runtime.solvers.structure import Dilation
 from hybridc_runtime.solvers.system import System
 
 # Measured, in steps of conjugate gradients on the same matrix: an iteration, and a first solve with its set-up.
-WORK_PER_ITERATION, WORK_OF_SOLVE = 5.0, 150.0
+WORK_PER_ITERATION = 5.0
+WORK_OF_SOLVE = 150.0
+# The preconditioner reads the gradient off the divergence, so it needs an exact saddle point. Scaled entries are of
+# order 1; these lie far above their rounding, and far below any term that a form means to have.
+ASYMMETRY_NOISE = 1e-9  # in a product with two random vectors
+BORDER_NOISE = 1e-8  # in the largest row of the border, which sums over the whole mesh
+# A solid's iteration sees another residual than the caller, so it goes on to this share of the tolerance at least.
+SOLID_AIM = 0.1
 
 
 def _block(system: System, pressures: Pressures, row: int | np.integer) -> Matrix:
@@ -94,10 +101,10 @@ def _is_saddle_point(system: System, is_free: np.ndarray) -> bool:
     signs = np.where(is_free, 1.0, -1.0)
     x, y = np.random.default_rng(0).uniform(-1, 1, (2, len(signs))) * ~system.border
     dot, first, second = system.algebra.dot, system.multiply_scaled(x * is_free), system.multiply_scaled(y)
-    if np.abs(first[system.border]).max(initial=0) > 1e-8:
+    if np.abs(first[system.border]).max(initial=0) > BORDER_NOISE:
         return False
     first += system.multiply_scaled(x * ~is_free)
-    return abs(dot(signs * y, first) - dot(signs * x, second)) <= 1e-9 * system.algebra.norm(x)
+    return abs(dot(signs * y, first) - dot(signs * x, second)) <= ASYMMETRY_NOISE * system.algebra.norm(x)
 
 
 def solid_stage(system: System, budget: float, look_everywhere: bool) -> Solid | None:
@@ -149,7 +156,7 @@ class Solid:
 
     def solve(self, rhs: np.ndarray, tolerance: float | None, progress: Progress) -> np.ndarray:
         """The given system and its stresses see the pressures' residual divided by the compliance."""
-        reduction = (tolerance or DEFAULT_TOLERANCE) * min(self._compliance.min(), 0.1)
+        reduction = (tolerance or DEFAULT_TOLERANCE) * min(self._compliance.min(), SOLID_AIM)
         load = np.concatenate([self._scaling.rows * rhs, np.zeros(len(self._compliance))])
         x = restarted_gmres(self._system.algebra, self._multiply, self._precondition, load, reduction, progress)
         return self._scaling.columns * x[: len(rhs)]

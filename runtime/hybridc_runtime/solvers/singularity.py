@@ -10,11 +10,14 @@ from hybridc_runtime.solvers.structure import Structure
 from hybridc_runtime.solvers.system import System
 
 # Bounds on the smallest singular value of the scaled matrix.
-SINGULAR, NEARLY_SINGULAR = 1e-15, 1e-13
+SINGULAR = 1e-15  # a few roundings of its entries, which are of order 1, would make it singular
+NEARLY_SINGULAR = 1e-13  # rounding may leave fewer than three digits
 # Bound on a known mode's energy. Rounding leaves null vectors up to 3e-15, measured at degree 6 on thin cells.
 MODE_NOISE = 1e-14
 # Bound on each row's product with a null vector. Thin cells leave far more noise there than in its energy.
 ROW_NOISE = 1e-7
+NAMED_SHARE = 1e-3  # of a null vector's square; a field with less is only dragged along, and the error leaves it out
+INDEPENDENT = 1e-8  # the least square of a combination of unit modes; dividing by less would magnify their rounding
 
 ADVICE = (
     "Add a DirichletBC (on every separate piece of the mesh, and enough to stop rigid-body motion), or fix the free "
@@ -29,7 +32,7 @@ def singular_error(structure: Structure, mode: np.ndarray | None) -> SolveError:
     if mode is not None and np.isfinite(mode).all() and mode.any():
         unknowns = structure.unknowns()
         weights = np.bincount(unknowns.field, np.abs(mode / np.abs(mode).max()) ** 2)
-        names = [repr(unknowns.field_names[i]) for i in np.flatnonzero(weights > 1e-3 * weights.max())]
+        names = [repr(unknowns.field_names[i]) for i in np.flatnonzero(weights > NAMED_SHARE * weights.max())]
         what = f"the equations do not determine {' and '.join(names)}"
     return SolveError(f"The global system is singular: {what}, so it has no solution or many. {ADVICE}")
 
@@ -91,8 +94,8 @@ def _grams(vectors: np.ndarray, piece: np.ndarray, count: int) -> np.ndarray:
 def _cheapest_combinations(mass: np.ndarray, cost: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each piece, the unit combination of least cost, and whether there is any: modes may vanish or repeat."""
     sizes, axes = np.linalg.eigh(mass)
-    independent = sizes > 1e-8
-    axes = axes * (independent / np.sqrt(np.maximum(sizes, 1e-8)))[:, None, :]
+    independent = sizes > INDEPENDENT
+    axes = axes * (independent / np.sqrt(np.maximum(sizes, INDEPENDENT)))[:, None, :]
     reduced = axes.transpose(0, 2, 1) @ cost @ axes
     ceiling = 1 + np.trace(reduced, axis1=1, axis2=2)
     reduced += np.eye(mass.shape[1]) * (ceiling[:, None] * ~independent)[:, None, :]

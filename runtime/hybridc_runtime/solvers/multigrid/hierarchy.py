@@ -16,8 +16,8 @@ from hybridc_runtime.solvers.multigrid.first_coarsening import coarsen_unknowns
 from hybridc_runtime.solvers.multigrid.level import Arena, Level
 from hybridc_runtime.solvers.structure import Structure, Unknowns
 
-DENSE_ROWS = 200
-MAX_BLOCK = 32
+DENSE_ROWS = 200  # the last level is inverted, at the cube of its size
+MAX_BLOCK = 32  # rows that are smoothed together; the C for a block grows with its square
 # A level is visited twice if it has at most this share of the entries of the one above. That keeps the number of
 # iterations from growing with the depth, at a bounded cost.
 CHEAP_SHARE = 0.4
@@ -28,7 +28,16 @@ SECOND_WEIGHT = 1.5  # over-relaxes the second visit, as a Chebyshev polynomial 
 SINGLE_EPSILON = float(np.finfo(np.float32).eps)
 SINGLE_SMALLEST = 3e-5
 SINGLE_WIDTH = 200  # nodes across a mesh, beyond which that eigenvalue is not worth looking at
-SINGLE_RANGE = 1e16  # of the diagonal
+SINGLE_RANGE = 1e16  # of the diagonal; products of its entries must stay within single precision's range
+# A recurrence in single precision is trusted until it has gained this much, or is this many times its rounding.
+TRUSTED_REDUCTION = 1e-4
+TRUSTED_ROUNDINGS = 3
+SURELY_REGULAR = 1e-9  # a least eigenvalue that the shift of the coarse levels cannot have lent a singular matrix
+LEAST_SHIFT = 4  # roundings, added to the coarse diagonals so that rounding cannot make them indefinite
+# For the last level, scaled to a unit diagonal.
+LARGEST_INVERSE = 1e10  # an inverse with larger entries may be that of a singular matrix, so its singular values decide
+NULL_VALUE = 1e-13  # a singular value that is the rounding of the Galerkin products
+HUGE_PAGE_ENTRIES = 200_000  # a smaller matrix does not fill a huge page
 
 
 class Hierarchy:
@@ -67,9 +76,11 @@ class Hierarchy:
         if not self.is_single:
             self._build(matrix, members, unit, np.float64, shift)
         # How far a recurrence in this precision stays close to the true residual. Beyond it, CG loses its directions.
-        self.trusted_reduction = max(1e-4, 3 * SINGLE_EPSILON / self.smallest) if self.is_single else 0.0
+        self.trusted_reduction = 0.0
+        if self.is_single:
+            self.trusted_reduction = max(TRUSTED_REDUCTION, TRUSTED_ROUNDINGS * SINGLE_EPSILON / self.smallest)
         # The cycle answers hugely to a null vector that all levels hold, and a lost pivot may hide one.
-        self.may_be_singular = not (self._keeps_modes and self.smallest > 1e-9)
+        self.may_be_singular = not (self._keeps_modes and self.smallest > SURELY_REGULAR)
 
     @property
     def top(self) -> Level:
@@ -77,8 +88,8 @@ class Hierarchy:
 
     def _build(self, matrix: CompiledMatrix, members: np.ndarray, unit: float, real: type, shift: float) -> None:
         self._levels: list[Level] = []
-        algebra, arena = self._algebra, Arena(matrix.csr.nnz > 200_000)
-        shift, entries = max(shift, 4 * float(np.finfo(real).eps)), [matrix.csr.nnz]
+        algebra, arena = self._algebra, Arena(matrix.csr.nnz > HUGE_PAGE_ENTRIES)
+        shift, entries = max(shift, LEAST_SHIFT * float(np.finfo(real).eps)), [matrix.csr.nnz]
         coarsening = coarsen_unknowns(algebra.team, self._structure, matrix.diagonal(), self._chosen)
         self._keeps_modes = coarsening.keeps_modes
         while True:
@@ -160,10 +171,10 @@ def _transposed_inverse(matrix: sp.csr_matrix) -> tuple[np.ndarray, bool]:
     if not np.isfinite(dense).all():
         raise Stalled
     with suppress(np.linalg.LinAlgError):
-        if np.abs(inverse := np.linalg.inv(dense)).max(initial=0) < 1e10:
+        if np.abs(inverse := np.linalg.inv(dense)).max(initial=0) < LARGEST_INVERSE:
             return np.ascontiguousarray(inverse * np.outer(scale, scale)), False
     left, values, right = np.linalg.svd(dense)
-    is_null = values < 1e-13
+    is_null = values < NULL_VALUE
     right[is_null], values[is_null] = left.T[is_null], 1
     inverse = np.einsum("ki,jk->ij", right, left / values)
     return np.ascontiguousarray(inverse * np.outer(scale, scale)), bool(is_null.any())
