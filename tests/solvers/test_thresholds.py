@@ -362,3 +362,8 @@ def test_levels_and_blocks_stay_small():
     assert len(hierarchy_of(case)._levels) > 1
     one_node = SimpleNamespace(node_starts=np.array([0, 100]), node_entity=np.zeros(1), node_entity_dim=np.ones(1))
     assert hierarchy._group_rows(one_node, None).shape == (4, 25)
+
+
+@pytest.mark.parametrize(("share", "depth", "visits"), [(0.05, 1, 1), (0.25, 1, 2), (0.05, 2, 2), (0.6, 2, 1)])
+def test_only_a_cheap_level_is_visited_twice(share, depth, visits):
+    assert hierarchy._visits(share, depth) == visits

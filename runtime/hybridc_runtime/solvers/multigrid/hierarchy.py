@@ -101,8 +101,7 @@ class Hierarchy:
                 raise NotDefinite
             if self._levels:
                 self._levels[-1].set(next=level.c)
-                least = SMALL_SHARE if len(self._levels) == 1 else 0
-                level.set(visits=2 if least < entries[-1] / entries[-2] < CHEAP_SHARE else 1)
+                level.set(visits=_visits(entries[-1] / entries[-2], len(self._levels)))
                 level.set(weight=SECOND_WEIGHT if self._definite else 1.0)
             self._levels.append(level)
             if coarse.shape[0] <= DENSE_ROWS:
@@ -137,6 +136,11 @@ class Hierarchy:
         x = np.empty(self.rows) if self._chosen is None else np.zeros(self.rows)
         self.top.native.share("cycle", self.top.c, rhs, x)
         return x
+
+
+def _visits(share: float, depth: int) -> int:
+    """Of a level with this share of the entries of the one above."""
+    return 2 if (SMALL_SHARE if depth == 1 else 0) < share < CHEAP_SHARE else 1
 
 
 def _group_rows(unknowns: Unknowns, chosen: np.ndarray | None) -> np.ndarray:
