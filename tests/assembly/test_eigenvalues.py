@@ -1,6 +1,7 @@
 """Eigenvalues against a dense solver, wherever the shift lies."""
 
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -147,7 +148,7 @@ def spoil_candidates(monkeypatch, spoil):
 
 @pytest.mark.parametrize("units", [1e-12, 1, 1e12])
 def test_a_value_that_is_slightly_wrong_is_not_returned(units, monkeypatch):
-    spoil_candidates(monkeypatch, lambda found: np.multiply.at(found.values, -1, 1 + 1e-5))
+    spoil_candidates(monkeypatch, lambda found: np.multiply.at(found.values, -1, 1 + 3e-6))
     with pytest.raises(hc.SolveError, match="keep a relative residual"):
         compiled().Solver(SQUARES).eigenpairs(1, K=units, wall=50 * units)
 
@@ -178,3 +179,31 @@ def test_time_is_refused_by_name(place):
     a, m, output = (1 + hc.Time(PLANE) if name == place else 1 for name in ("a", "m", "output"))
     with pytest.raises(hc.FormError, match="no Time"):
         hc.Eigenproblem(a * u * v * dx, m * u * v * dx, outputs={"mean": output * u * dx})
+
+
+@pytest.mark.parametrize(("rounding", "is_accepted"), [(1e-5, True), (3e-8, False)])
+def test_rounding_excuses_only_a_residual_of_its_own_size(rounding, is_accepted):
+    assert (next_distance(1e-4, rounding) is None) == is_accepted
+
+
+def test_rounding_does_not_excuse_a_pair_with_one_digit():
+    assert next_distance(0.1, 1.0) is not None
+
+
+@pytest.mark.parametrize(("residual", "is_accepted"), [(1e-5, True), (1e-3, False)])
+def test_inexact_solves_excuse_a_residual_near_their_tolerance(residual, is_accepted):
+    assert (next_distance(residual, 0.0, tolerance=1e-6) is None) == is_accepted
+
+
+def next_distance(residual, rounding, tolerance=None):
+    """What is made of the eigenvalue 1, found with the shift 0."""
+    pencil = SimpleNamespace(backend=SimpleNamespace(tolerance=tolerance), shift=0j, is_complex=False)
+    candidates = nearest_pairs.Candidates(np.ones(1), None, np.array([2.0]), True, True)
+    pairs = eigen.Pairs(np.ones(1), None, np.array([residual]), rounding, 2.0, True)
+    return eigen._better_distance(pencil, candidates, pairs, 0.0)
+
+
+def test_rounding_that_shows_in_the_fourth_digit_warns():
+    pencil = SimpleNamespace(shift=0j, softest_range=lambda mode: np.inf)
+    with pytest.warns(hc.HybridcWarning, match="Rounding may have moved"):
+        eigen._warn_of_doubts(pencil, eigen.Pairs(np.ones(1), np.ones((1, 1)), np.zeros(1), 2e-4, 2.0, True), 0j)

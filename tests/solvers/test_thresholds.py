@@ -350,7 +350,7 @@ def test_the_coarse_shift_leaves_a_small_eigenvalue_as_it_is():
     )
 
 
-@pytest.mark.parametrize(("least", "is_singular"), [(1e-12, False), (1e-14, True)])
+@pytest.mark.parametrize(("least", "is_singular"), [(3e-13, False), (1e-14, True)])
 def test_which_last_level_is_singular(least, is_singular):
     """The null vector is spread over all rows, so that the entries of the inverse are far below 1 / least."""
     matrix = np.eye(200) - (1 - least) / 200
