@@ -121,7 +121,7 @@ def simplices(options: argparse.Namespace) -> Rows:
         "NGSolve's",
     ]
     for dim, (name, size, degrees) in SIMPLICES.items():
-        for k in degrees:
+        for k in [SHORT["k"]] if options.short else degrees:
             peer, case = ngsolve(dim, k), {"dim": dim, "size": size, "k": k, "repeats": 5}
             own = measure("assembly", form="benchmarks/sine_poisson", **case, error=True)
             ratio = speed_up("Assembly against NGSolve", f"{name}, k={k}", microseconds(peer), microseconds(own))
@@ -151,7 +151,7 @@ def polytopes(options: argparse.Namespace) -> Rows:
         if not path.exists():
             print(f"{path} is absent; give its folder with --meshes.", file=sys.stderr)
             continue
-        for k in degrees:
+        for k in [SHORT["k"]] if options.short else degrees:
             own = measure("assembly", form=EQUAL, dim=dim, size=str(path), k=k, repeats=15)
             row = [path.stem, str(k), f"{microseconds(own):.2f}"]
             if programs[dim]:
@@ -186,7 +186,7 @@ def gradient(options: argparse.Namespace) -> Rows:
 def threads(options: argparse.Namespace) -> Rows:
     yield ["Mesh", "k", "One thread, s", "Two threads, s", "Speed-up"]
     for dim, (name, size, degrees) in SIMPLICES.items():
-        for k in degrees:
+        for k in [SHORT["k"]] if options.short else degrees:
             one, two = (measure("assembly", form=MIXED, dim=dim, size=size, k=k, repeats=15, threads=n) for n in (1, 2))
             times = one["assemble"], two["assemble"]
             yield [f"{one['cells']:,} {name}", str(k), *(f"{t:.3f}" for t in times), f"{times[0] / times[1]:.2f}x"]
@@ -211,7 +211,7 @@ def de_rham(options: argparse.Namespace) -> Rows:
     if not (path := options.meshes / file).exists():
         print(f"{path} is absent; give its folder with --meshes.", file=sys.stderr)
         return
-    for k in degrees:
+    for k in [SHORT["k"]] if options.short else degrees:
         row = [str(k)]
         for form in ("examples/magnetostatics_ddr", EQUAL):
             result = measure("kernel_rate", form=form, dim=3, size=str(path), k=k)
