@@ -204,3 +204,26 @@ def test_an_output_is_not_taken_for_the_unknown_of_its_name(tmp_path):
     steady = solver_of(u + u**3 - 2, outputs={"u": 2 * u})
     with pytest.warns(hc.HybridcWarning, match="'u' is an output"):
         steady.solve(steady.solve())
+
+
+@pytest.mark.parametrize("scheme", [RK(3, dt=0.01), BDF(3, dt=0.01)])
+def test_a_front_that_arrives_is_no_instability(scheme):
+    """w feels u only at the far end, where the front's precursor grows by many powers of ten."""
+    U = hc.MixedSpace(u=V, w=V)
+    (u, w), (v, z) = hc.TrialFunctions(U), hc.TestFunctions(U)
+    flux = hc.avg(u) * hc.FacetNormal(PLANE)("+")[0] + hc.jump(u) / 2
+    F = Dt(u) * v * dx + flux * hc.jump(v) * hc.dS + (Dt(w) - k * u) * z * dx
+    solver = hc.compile(hc.Problem(F == 0)).Solver(hc.meshes.unit_square(20, "quad"), threads=1)
+    for end in (0.2, 0.6):
+        solution = last(
+            solver.steps({"u": lambda x: 1.0 * (x[0] < 0.1)}, [0, end], scheme, k=lambda x: 1.0 * (x[0] > 0.9))
+        )
+        assert 0 < abs(solution["w"].integrate()) < 0.01
+
+
+def test_bdf3_warns_of_its_instability_for_a_wave():
+    U = hc.MixedSpace(u=V, w=V)
+    (u, w), (v, z) = hc.TrialFunctions(U), hc.TestFunctions(U)
+    solver = hc.compile(hc.Problem((Dt(u) - w) * v * dx + (Dt(w) + u) * z * dx == 0)).Solver(ONE_CELL)
+    with pytest.warns(hc.HybridcWarning, match="unstable for undamped waves"):
+        last(solver.steps({"u": 1}, [0, 300], BDF(3, dt=1)))
