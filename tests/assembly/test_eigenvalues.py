@@ -137,6 +137,21 @@ def test_a_moved_shift_misses_nothing_on_the_far_side():
     assert compiled().Solver(mesh).eigenpairs(8, 2.0, c=c)[0] == pytest.approx(c[4:], abs=1e-9)
 
 
+def test_a_shift_that_was_moved_too_far_comes_back(monkeypatch):
+    mesh = pieces(hc.meshes.unit_square(1, "quad"), np.ones(40))
+    c, shifts = np.concatenate([np.linspace(0.9, 1.1, 30), np.linspace(1.8, 1.98, 6), [2.0] * 4]), []
+
+    def misadvised(pencil, *arguments):
+        shifts.append(pencil.shift.real)
+        if len(shifts) == 1:
+            raise nearest_pairs.BadShift(1.0)
+        return nearest_pairs.nearest_pairs(pencil, *arguments)
+
+    monkeypatch.setattr(eigen, "nearest_pairs", misadvised)
+    assert compiled().Solver(mesh).eigenpairs(5, 2.001, c=c)[0] == pytest.approx(c[-5:], abs=1e-9)
+    assert shifts[-1] > 1.9
+
+
 def spoil_candidates(monkeypatch, spoil):
     def spoilt(*arguments):
         candidates = nearest_pairs.nearest_pairs(*arguments)

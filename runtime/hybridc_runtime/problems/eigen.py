@@ -20,7 +20,7 @@ from hybridc_runtime.assembly.systems import base_info
 from hybridc_runtime.errors import DataError, HybridcWarning, SolveError, warn
 from hybridc_runtime.fields import Solution
 from hybridc_runtime.problems.arnoldi import Indefinite
-from hybridc_runtime.problems.nearest_pairs import FAIR_SHARE, TIE, Candidates, Stuck, TooNear, nearest_pairs
+from hybridc_runtime.problems.nearest_pairs import FAIR_SHARE, NEXT_FEW, TIE, BadShift, Candidates, Stuck, nearest_pairs
 from hybridc_runtime.problems.pencil import Pencil
 from hybridc_runtime.progress import progress
 
@@ -32,7 +32,6 @@ _INEXACT_SOLVES = 100  # a pair's residual may be this many times the user's tol
 _NOISE = 100  # what rounding does is up to this many times its estimate, which counts the diagonal alone
 _NOISIEST = 1e-2  # a residual above this is refused even if rounding explains it
 _NOTICEABLE = 1e-5  # rounding gets a warning if it is this share of the range of the eigenvalues
-_NEXT_FEW = 8  # eigenvalues beyond the wanted ones, which count for that range
 _FIRST_MOVE = 1e4  # roundings of the largest eigenvalue; nearer than that, a singular matrix stays singular
 _LONG_MOVE, _SHORT_MOVE = 1e3, 3  # factors on the shift's distance, before and after the spectrum has been seen
 _SHIFTS = 8
@@ -105,7 +104,7 @@ def _with_good_shift(pencil: Pencil, count: int, target: complex) -> Pairs:
         try:
             candidates = _candidates(pencil, count, target, target - distance)
             pairs = _measured(pencil, candidates, target)
-        except TooNear as advice:
+        except BadShift as advice:
             if advice.found is not None and advice.found == found:
                 raise DataError(
                     f"{count} eigenpairs were asked for, but the problem has only {found} on this mesh."
@@ -187,7 +186,7 @@ def _measured(pencil: Pencil, candidates: Candidates, target: complex) -> Pairs:
 def _reach(candidates: Candidates, target: complex, blur: float) -> float:
     """The distance of the next few eigenvalues, not counting copies of the last wanted. Infinite if all are copies."""
     last = candidates.values[-1]
-    distinct = candidates.others[np.abs(candidates.others - last) > blur][:_NEXT_FEW]
+    distinct = candidates.others[np.abs(candidates.others - last) > blur][:NEXT_FEW]
     if len(distinct):
         return abs(distinct[-1] - target)
     return abs(last - target) if (np.abs(candidates.values - last) > blur).any() else math.inf

@@ -14,6 +14,7 @@ from hybridc_runtime.problems.arnoldi import Arnoldi, Ritz
 from hybridc_runtime.problems.pencil import Pencil
 
 FAIR_SHARE = 0.05  # of the distance to the next eigenvalues: a shift that far off the target hardly slows convergence
+NEXT_FEW = 8  # eigenvalues beyond the wanted ones, which set the scale of that part of the spectrum
 _RESIDUAL = 1e-11  # relative; the eigenvalues of a Hermitian problem err by its square, so it needs less
 _HERMITIAN_RESIDUAL = 1e-9
 TIE = 1e-9  # an eigenvalue that is nearer by less than this share is no better than the one in hand
@@ -39,7 +40,7 @@ class Candidates(NamedTuple):
     is_complete: bool  # whether the search ruled out nearer eigenvalues
 
 
-class TooNear(Exception):
+class BadShift(Exception):
     """The shift should be about this far from the target."""
 
     def __init__(self, distance: float, found: int | None = None) -> None:
@@ -89,7 +90,7 @@ def nearest_pairs(pencil: Pencil, count: int, target: complex) -> Candidates:
             arnoldi.extend(remaining - 1)
     ritz = _by_distance(arnoldi.ritz(), offset)
     if len(ritz.values) < count:
-        raise TooNear(_UNCOVERING / np.abs(ritz.values).max() if len(ritz.values) else 0, len(ritz.values))
+        raise BadShift(_UNCOVERING / np.abs(ritz.values).max() if len(ritz.values) else 0, len(ritz.values))
     values = pencil.shift + 1 / ritz.values
     vectors = arnoldi.vectors(ritz.values[:count], ritz.weights[:, :count])
     return Candidates(values[:count], vectors, values[count:], ritz.is_hermitian, is_complete)
@@ -102,13 +103,18 @@ def _by_distance(ritz: Ritz, offset: complex) -> Ritz:
 
 
 def _check_gaps(values: np.ndarray, count: int, offset: complex, rounding: float) -> None:
-    """Raise TooNear if the eigenvalues next to the shift would drown the wanted ones, or are copies blurred apart."""
+    """Raise BadShift if the eigenvalues next to the shift would drown the wanted ones, or are copies blurred apart.
+
+    That advice rests on rough Ritz values, so it is taken back if the shift lands among many unwanted eigenvalues.
+    """
     distances = np.sort(1 / np.abs(values))
+    if np.count_nonzero(distances < (1 - FAIR_SHARE) * abs(offset)) > count + NEXT_FEW:
+        raise BadShift(FAIR_SHARE * abs(offset))
     settled = min(count + 1, len(values) // 2)  # the rest are far off yet
     for beyond in np.flatnonzero(distances[1:] > _WIDEST_GAP * distances[:-1])[::-1] + 1:
         is_blur = beyond > 1 and distances[beyond - 1] - distances[0] <= _BLURRED * rounding
         if (beyond < settled or is_blur) and FAIR_SHARE * distances[beyond] > 10 * abs(offset):
-            raise TooNear(FAIR_SHARE * distances[beyond])
+            raise BadShift(FAIR_SHARE * distances[beyond])
 
 
 def _margins(values: np.ndarray, offset: complex, radius: float) -> np.ndarray:
