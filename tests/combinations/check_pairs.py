@@ -4,8 +4,9 @@ The pairs with MPI run on the ranks that tests/mpi/test_ranks.py starts.
 """
 
 import os
+import re
 import tempfile
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -109,11 +110,12 @@ def ranks_and_folder(pair):
 
 @pytest.mark.parametrize("pair", PAIRS, ids=lambda pair: "+".join(feature.name for feature in pair))
 def test_pair(pair):
+    refusal = refusal_of(pair)
     with ranks_and_folder(pair) as (comm, folder):
-        if refusal := refusal_of(pair):
-            with pytest.raises(refusal.error) as raised:
+        if refusal and not issubclass(refusal.error, Warning):
+            with pytest.raises(refusal.error, match=re.escape(refusal.words)):
                 errors_of(pair, comm, folder)
-            assert refusal.words in str(raised.value)
-        else:
+            return
+        with pytest.warns(refusal.error, match=re.escape(refusal.words)) if refusal else nullcontext():
             errors = errors_of(pair, comm, folder)
-            assert np.max(list(errors.values())) < max(feature.error for feature in pair), errors
+        assert np.max(list(errors.values())) < max(feature.error for feature in pair), errors

@@ -119,7 +119,7 @@ SCHEMES = tuple(feature.name for feature in FEATURES if "scheme" in feature.choi
 class Refusal:
     feature: str
     others: tuple[str, ...]
-    error: type
+    error: type  # after a warning, the solution must still be right
     words: str  # that the message must hold
 
 
@@ -134,6 +134,7 @@ REFUSALS = [
     Refusal("curved", ("State",), hc.FormError, "a State cannot run on a curved mesh"),
     Refusal("curved", ("vertices",), hc.FormError, "functions on edges or vertices cannot run on a curved mesh"),
     Refusal("MPI", ("eigenvalues",), hc.DataError, "An Eigenproblem is not supported"),
+    Refusal("adaptive", ("State",), hc.HybridcWarning, "The tolerance does not control the error in the States"),
 ]
 
 PAIRS = [(a, b) for a, b in combinations(FEATURES, 2) if a.one_of is None or a.one_of != b.one_of]

@@ -20,6 +20,7 @@ Any two of the features below work together, or raise an error that names the ca
 |---|---|---|---|
 {refusals}
 
+After a `HybridcWarning` the solve goes on.
 Narrower limits are listed with [the language](language.md#limits), [time steps](time.md#limits),
 [curved meshes](meshes.md#curved-boundaries) and [MPI](mpi.md#data-and-results).
 """
