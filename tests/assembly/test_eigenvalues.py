@@ -152,6 +152,15 @@ def test_a_shift_that_was_moved_too_far_comes_back(monkeypatch):
     assert shifts[-1] > 1.9
 
 
+@pytest.mark.parametrize("offset", [0, 1e-15, 1e-13, 1e-10])
+@pytest.mark.parametrize(("K", "rho"), [(1, 1), (1e-20, 1e6)])
+def test_a_shift_may_be_an_eigenvalue_of_the_condensed_blocks(K, rho, offset):
+    """On a unit square, a constant in the cell with zero on the facets has the quotient 4 times the penalty 10."""
+    mesh = pieces(hc.meshes.unit_square(1, "quad"), np.ones(12))
+    values = compiled().Solver(mesh).eigenpairs(2, 40 * (1 + offset) * K / rho, K=K, rho=rho)[0]
+    assert values * rho / K == pytest.approx(nearest(dense(mesh), 2, 40), abs=1e-6)
+
+
 def spoil_candidates(monkeypatch, spoil):
     def spoilt(*arguments):
         candidates = nearest_pairs.nearest_pairs(*arguments)

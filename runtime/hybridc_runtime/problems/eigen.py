@@ -33,6 +33,8 @@ _NOISE = 100  # what rounding does is up to this many times its estimate, which 
 _NOISIEST = 1e-2  # a residual above this is refused even if rounding explains it
 _NOTICEABLE = 1e-5  # rounding gets a warning if it is this share of the range of the eigenvalues
 _FIRST_MOVE = 1e4  # roundings of the largest eigenvalue; nearer than that, a singular matrix stays singular
+# At an eigenvalue of a condensed block the matrix is huge, and so is its rounding.
+_LONGEST_FIRST_MOVE = 1e-3  # of the target
 _LONG_MOVE, _SHORT_MOVE = 1e3, 3  # factors on the shift's distance, before and after the spectrum has been seen
 _SHIFTS = 8
 
@@ -114,7 +116,10 @@ def _with_good_shift(pencil: Pencil, count: int, target: complex) -> Pairs:
             raise SolveError(str(error)) from None
         except SolveError as error:
             failure = failure or error
-            distance = move * distance or _FIRST_MOVE * pencil.rounding or 1.0
+            is_first = not distance
+            distance = max(move * distance, _FIRST_MOVE * pencil.rounding) or 1.0
+            if is_first and target:
+                distance = min(distance, _LONGEST_FIRST_MOVE * abs(target))
         else:
             if (better := _better_distance(pencil, candidates, pairs, distance)) is None:
                 return pairs
@@ -139,6 +144,10 @@ def _better_distance(pencil: Pencil, candidates: Candidates, pairs: Pairs, dista
     """How far from the target the next shift should lie, or None if the pairs are as good as they can be."""
     allowed = max(_VERIFIED, _INEXACT_SOLVES * (pencil.backend.tolerance or 0))
     residual, fair = pairs.residuals.max(), FAIR_SHARE * pairs.reach
+    is_noisy = residual > allowed or pairs.rounding > _VERIFIED * np.abs(pairs.values).max()
+    sidestep = _LONGEST_FIRST_MOVE * abs(pencil.shift)
+    if is_noisy and distance < sidestep / 10:  # the target may be an eigenvalue of a condensed block
+        return sidestep
     if residual <= allowed:  # but seen from afar, different eigenvalues pass for one
         return None if residual * distance <= allowed * pairs.reach else fair
     clearance = np.abs(np.append(candidates.values, candidates.others) - pencil.shift).min()

@@ -37,7 +37,7 @@ class Pencil:
             self._parts = [np.concatenate([numbering.dofs(f, c + i).ravel() for f, c in pairs]) for i in (0, 1)]
             self._parts = [part[np.unique(self._parts[0], return_index=True)[1]] for part in self._parts]
             self.size = len(self._parts[0])
-        self._first_diagonal: np.ndarray | None = None  # before a long move of the shift evens it out
+        self._least_diagonal: np.ndarray | None = None  # over the shifts, since a far one evens it out
         self._probe_mass()
 
     def _probe_mass(self) -> None:
@@ -94,7 +94,7 @@ class Pencil:
 
     def softest_range(self, mode: np.ndarray) -> float:
         """About the largest eigenvalue of the softest material, from the least diagonal entry of each component."""
-        diagonal = self._first_diagonal
+        diagonal = self._least_diagonal
         if diagonal is None or not diagonal.any():
             return np.inf
         rows = np.flatnonzero(diagonal)
@@ -111,8 +111,7 @@ class Pencil:
         with self.timer("assemble"):
             operator, _ = self.assembler.assemble(data)
         diagonal = np.abs(operator.matrix.diagonal())
-        if self._first_diagonal is None:
-            self._first_diagonal = diagonal
+        self._least_diagonal = diagonal if self._least_diagonal is None else np.minimum(self._least_diagonal, diagonal)
         self.rounding = max(self.rounding, _EPSILON * diagonal.sum() / (self._mass_trace or 1))
         with self.timer("solve"):
             self.inverse = self.backend.inverse(operator, data, None)
