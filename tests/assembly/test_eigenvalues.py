@@ -64,6 +64,13 @@ def test_a_shift_may_be_an_eigenvalue(index, offset):
     assert compiled().Solver(SQUARES).eigenpairs(5, shift, wall=50)[0] == pytest.approx(nearest(right, 5, shift), 1e-9)
 
 
+@pytest.mark.parametrize("count", [1, 3])
+@pytest.mark.parametrize("K", [1e-7, 1e-11, 1e-20])
+def test_a_shift_of_minus_one_suits_a_diffusivity_in_any_units(K, count):
+    values = compiled().Solver(SQUARES).eigenpairs(count, -1.0, K=K)[0] / K
+    assert values == pytest.approx(nearest(dense(SQUARES), count), abs=1e-8)
+
+
 @pytest.mark.parametrize(("K", "rho"), [(1e11, 1e-9), (1e-20, 1e6)])
 def test_units_do_not_matter(K, rho):
     values = compiled().Solver(SQUARES).eigenpairs(6, K=K, rho=rho)[0] * rho / K

@@ -37,6 +37,7 @@ _FIRST_MOVE = 1e4  # roundings of the largest eigenvalue; nearer than that, a si
 _LONGEST_FIRST_MOVE = 1e-3  # of the target
 _LONG_MOVE, _SHORT_MOVE = 1e3, 3  # factors on the shift's distance, before and after the spectrum has been seen
 _SHIFTS = 8
+_APPROACH = 1e-4  # the share of its distance that a far target keeps; well above _VERIFIED, so it passes no eigenvalue
 
 
 class Pairs(NamedTuple):
@@ -59,7 +60,7 @@ def eigenpairs(backend: Backend, data: Bound, count: int, target: complex) -> tu
         pencil = Pencil(backend, data, advance)
         with warnings.catch_warnings():  # inverse iteration thrives on ill-conditioning
             warnings.simplefilter("ignore", HybridcWarning)
-            pairs = _with_good_shift(pencil, count, target)
+            pairs, target = _with_near_target(pencil, count, target)
         _warn_of_doubts(pencil, pairs, target)
         return _solutions(pencil, pairs)
 
@@ -95,6 +96,21 @@ def _solutions(pencil: Pencil, pairs: Pairs) -> tuple[np.ndarray, list[Solution]
             own["eigenvalue_imag"] = float(value.imag)
         solutions.append(pencil.backend.solution(pencil.data, pencil.state(mode * (abs(peak) / peak)), info | own))
     return pairs.values[order], solutions
+
+
+def _with_near_target(pencil: Pencil, count: int, target: complex) -> tuple[Pairs, complex]:
+    """Seen from afar, as 1e-11 is from -1, eigenvalues pass for one. A nearer target has the same nearest ones."""
+    for _ in range(_SHIFTS):
+        pairs = _with_good_shift(pencil, count, target)
+        distances = np.abs(pairs.values - target)
+        spread = pairs.reach - distances.min() if math.isfinite(pairs.reach) else 0
+        if TIE * distances.min() <= _NOTICEABLE * max(spread, np.abs(pairs.values).max(), pairs.rounding):
+            return pairs, target
+        if pencil.is_complex:  # off the real line, the order by distance would change
+            break
+        nearest = pairs.values[np.argmin(distances)]
+        target = nearest + max(_APPROACH, _INEXACT_SOLVES * pairs.residuals.max()) * (target - nearest)
+    return pairs._replace(is_complete=False), target
 
 
 def _with_good_shift(pencil: Pencil, count: int, target: complex) -> Pairs:
