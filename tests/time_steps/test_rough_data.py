@@ -227,3 +227,19 @@ def test_bdf3_warns_of_its_instability_for_a_wave():
     solver = hc.compile(hc.Problem((Dt(u) - w) * v * dx + (Dt(w) + u) * z * dx == 0)).Solver(ONE_CELL)
     with pytest.warns(hc.HybridcWarning, match="unstable for undamped waves"):
         last(solver.steps({"u": 1}, [0, 300], BDF(3, dt=1)))
+
+
+@pytest.mark.parametrize("end", [3e7, 3e8])
+def test_a_tolerance_follows_a_load_that_fades_within_the_first_step(end):
+    run = decay().steps({"u": 0}, [0, end], DIRK(4, tolerance=1e-5), f=lambda x, t: np.exp(-t))
+    assert final(run) == pytest.approx(1, abs=1e-4)
+
+
+def test_steps_grow_again_after_a_jump_at_a_listed_time():
+    calls = iter(range(5000))
+
+    def load(x, t):
+        assert next(calls, None) is not None, "the steps stay short"
+        return np.heaviside(t - 0.5, 0.5)
+
+    assert final(decay().steps({"u": 0}, [0, 0.5, 1], DIRK(4, tolerance=1e-5), f=load)) == pytest.approx(0.5, abs=1e-4)

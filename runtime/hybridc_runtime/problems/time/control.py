@@ -12,10 +12,12 @@ import numpy as np
 
 from hybridc_runtime.errors import SolveError
 from hybridc_runtime.problems.convergence import NOISE_MARGIN
-from hybridc_runtime.problems.time.steppers import Estimate, Step, Stepper
+from hybridc_runtime.problems.time.steppers import Estimate, Step, Stepper, rounding_of
 
 SMALLEST_TOLERANCE = 1e-13  # below it, rounding errors in the estimate decide the steps
 _FIRST_STEP = 1e-5  # of the longest; no stage lies at a step's start, so a long first one would miss a fast ramp
+_UNJUDGED_STEP = 1e-4  # of the first; a load that fades within the first step must still be followed
+_NEAR_ROUNDING = 1e3  # in rounding errors of the time; a step this short cannot be cut tenfold
 _SAFETY = 0.8
 _LEAST_FACTOR, _LARGEST_FACTOR = 0.1, 5.0  # between one step and the next
 _AFTER_FAILURE = 0.25  # the factor when a stage could not be solved
@@ -54,6 +56,8 @@ class Control:
         factor = _SAFETY * excess ** (-1 / self.stepper.error_power) if excess else math.inf
         if excess > 1:
             self._forecast(step, estimate, sizes)
+            if step.length <= 2 * self._first_length and errors[self._peaks == 0].any():
+                factor = _LEAST_FACTOR  # the error of what leaves zero need not fall with the step
             self._shorten(step, max(factor, _LEAST_FACTOR), setbacks=1)
             return False
         self._peaks = np.maximum(self._peaks, sizes)
@@ -82,8 +86,8 @@ class Control:
         if not np.isfinite([errors, allowed]).all():
             raise SolveError("The solution has become infinite.")
         counts = (errors > 0) & (allowed > 0)
-        if step.length <= 2 * self._first_length:
-            counts &= self._peaks > 0  # what leaves zero has the same relative error in a step of any length
+        if step.length <= max(_UNJUDGED_STEP * self._first_length, _NEAR_ROUNDING * rounding_of(step.end)):
+            counts &= self._peaks > 0  # what leaves zero may have the same relative error in a step of any length
         if (errors > np.maximum(allowed, _NO_DIGITS * sizes))[counts].any():
             counts &= errors > NOISE_MARGIN * self._norms(self.stepper.stages.rounding(state))
         return float((errors[counts] / allowed[counts]).max(initial=0))

@@ -124,7 +124,7 @@ class ImplicitStepper(Stepper):
         self._y = stages.y(time, state)
         self._factors_of_dt = stages.revision_of_dt()
         self._slope: np.ndarray | None = None  # at the start of the step, for the estimate alone
-        self._slope_length = 0.0  # of the step that gave it
+        self._last_length = 0.0
 
     def attempt(self, step: Step) -> np.ndarray:
         stages = self.stages
@@ -137,8 +137,9 @@ class ImplicitStepper(Stepper):
     def accept(self, step: Step, state: np.ndarray) -> None:
         self._finite_norms(state)
         self.state, self._y = state, self._attempt.y
-        if step.length > _NOISY_SLOPE * self._slope_length:
-            self._slope, self._slope_length = self._attempt.slopes[-1], step.length
+        if step.length > _NOISY_SLOPE * self._last_length:
+            self._slope = self._attempt.slopes[-1]
+        self._last_length = step.length  # so the old slope outlasts one short step, and not a jump in the data
 
     def estimate(self) -> Estimate:
         """For the last attempt.
