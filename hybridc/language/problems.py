@@ -241,7 +241,7 @@ def _tested(form: object, *linear_in: str) -> Integrals:
         if STEP in term.traits and STEP not in linear_in:
             raise form_error("A Jacobian made by derivative goes in Problem(F == 0, jacobian=...).", term.location)
         if not all(is_linear(term, role) for role in linear_in):
-            hint = "Make a Jacobian with hc.derivative." if STEP in linear_in else "Each term needs a trial function."
+            hint = "Make a Jacobian with hc.derivative." if STEP in linear_in else "Each term needs one trial factor."
             raise form_error(f"This form must be bilinear. {hint}", term.location)
     return real_equations(form.entries[0], TEST)
 

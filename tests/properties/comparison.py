@@ -232,7 +232,8 @@ class Comparison:
                 expected = [np.ravel(scalar.at(points) + 0 * x[0]) for scalar in expression.array.flat]
                 pairs += zip(self.read(found, cell, entity, x).ravel(), np.ravel(expected))
         found, expected = np.array(pairs).T
-        return _relative(found - expected, expected)
+        # Where terms cancel exactly in hybridc, all that the dense evaluation has left is their rounding error.
+        return _relative(found - expected, expected if found.any() else 1)
 
     def _solve_with_other_data(self, solver):
         """The next solve must know whether it may keep these factors."""

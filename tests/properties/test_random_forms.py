@@ -25,7 +25,7 @@ def test_a_random_problem_agrees_with_the_dense_evaluation(seed):
     check(random_recipe(seed), seed)
 
 
-@pytest.mark.parametrize("seed", seeds(0, 1, 2, 3))
+@pytest.mark.parametrize("seed", seeds(0, 1, 2, 3, 93))
 def test_so_does_one_with_calculus_on_facets_special_spaces_or_complex_numbers(seed):
     check(random_recipe(seed, Extensions), seed)
 

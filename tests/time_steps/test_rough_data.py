@@ -221,6 +221,11 @@ def test_a_front_that_arrives_is_no_instability(scheme):
         assert 0 < abs(solution["w"].integrate()) < 0.01
 
 
+def test_an_instability_that_ends_before_the_run_is_remembered():
+    with pytest.warns(hc.HybridcWarning, match="unstable"):
+        final(decay().steps({"u": 1}, [0, 0.7], RK(3, dt=0.01), k=sympy.Piecewise((401, t < 0.5), (1, True))))
+
+
 def test_bdf3_warns_of_its_instability_for_a_wave():
     U = hc.MixedSpace(u=V, w=V)
     (u, w), (v, z) = hc.TrialFunctions(U), hc.TestFunctions(U)

@@ -12,6 +12,7 @@ from hybridc_runtime.assembly.backend import Backend
 
 _LONGEST_GAP = 8  # steps between two turns of one streak; an oscillation with more is resolved
 _GROWTH = 1e4  # within one streak; resonance and random loads gain far less
+_UNBROKEN_TURNS = 6  # data that turns at each of so many steps is not resolved either
 
 
 def inner_products(backend: Backend, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -32,6 +33,8 @@ class Instability:
         self._first_turn = np.zeros(count)
         self._last_turn = np.full(count, -np.inf)
         self._peaks_before = np.zeros((count, count))  # a row for the start of each component's streak
+        self._unbroken = np.zeros(count, int)  # the steps in a row that have turned and set a record
+        self._was_certain = False
 
     def observe(self, sizes: np.ndarray, change: np.ndarray, slope: np.ndarray | None = None) -> None:
         """Note a step: the norms after it, the change that it made, and the slope that it started with."""
@@ -41,14 +44,21 @@ class Instability:
             if direction is not None:
                 turns |= inner_products(self.backend, change, direction) < 0
         self._last_change = change
+        self._unbroken = np.where(turns & (sizes > self._peaks), self._unbroken + 1, 0)
         self._last_record[sizes > self._peaks] = self._steps
         self._peaks = np.maximum(self._peaks, sizes)
         begins = turns & ~self._is_recent(self._last_turn)
         self._first_turn[begins] = self._steps
         self._peaks_before[begins] = self._peaks
         self._last_turn[turns] = self._steps
+        if self._unbroken.max() >= _UNBROKEN_TURNS and not self._was_certain:
+            self._was_certain = self._grows_and_turns()
 
     def is_likely(self) -> bool:
+        """A wave packet also grows while it turns, but then ends. So only turns at every step are remembered."""
+        return self._was_certain or self._grows_and_turns()
+
+    def _grows_and_turns(self) -> bool:
         """Whether a component has grown hugely while it kept turning, and still does both."""
         in_streak = self._is_recent(self._last_turn) & (self._last_turn > self._first_turn)
         streaks = np.where(in_streak, self._steps - self._first_turn, 0)

@@ -167,7 +167,8 @@ class Run:
         if self.control:
             return (
                 "Shorter steps do not help. The solution probably blows up or ceases to exist there, or it sticks "
-                "at a jump in the equations, such as that of sign(u), which must be smoothed."
+                "at a jump in the equations, such as that of sign(u), which must be smoothed. Times far from zero are "
+                "also too coarse to place a jump in the data: list its time, or count the time from the start."
             )
         if isinstance(scheme, RK | IMEX) and self.stages.form:
             return "The step is probably above the limit of stability of the explicit terms: lower dt."
