@@ -24,6 +24,7 @@ NOISE_MARGIN = 100  # one sample of a single unknown's rounding error exceeds 10
 _RESOLVED = 1e-7  # a relative step that leaves an error near rounding, if convergence is quadratic
 _CONTRACTION = 0.1  # steps that shrink more slowly may be rounding errors
 _FAR = 1e6  # in steps
+_ASIDE = 0.0137  # of that distance: enough to alter every rounding error, and too little for a smooth law to bend
 LAST_DIGITS = 3e-14  # a relative change of the state that alters every rounding error, and little else
 _CLOSING_IN = 1e-3  # a relative step this short, if it also contracts, is soon followed by the last
 _CANCELLED = 1e-3  # what is left of a component, beside the step that took the rest away
@@ -197,4 +198,7 @@ class Convergence:
         farther = self.defect(inverse, state, step, 2 * move)
         # A jump in the equations would repeat, and an error in the Jacobian would double.
         noise = np.minimum(self.norms(farther - far), self.norms(farther - 2 * far))
+        # Both together, or a law that levels off, would change smoothly on the way.
+        aside = self.defect(inverse, state, step, (1 + _ASIDE) * move)
+        noise = np.minimum(noise, self.norms(aside - far - _ASIDE * (farther - far)))
         return is_linear & (self.lengths <= 10 * noise) & (noise <= limit)
