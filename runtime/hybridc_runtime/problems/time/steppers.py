@@ -136,9 +136,13 @@ class ImplicitStepper(Stepper):
 
     def accept(self, step: Step, state: np.ndarray) -> None:
         self._finite_norms(state)
-        self.state, self._y = state, self._attempt.y
-        if step.length > _NOISY_SLOPE * self._last_length:
-            self._slope = self._attempt.slopes[-1]
+        y, slope = self._attempt.y, self._attempt.slopes[-1]
+        if self._slope is not None and step.length <= _NOISY_SLOPE * self._last_length:
+            backend = self.stages.backend
+            # A component that has just left zero has lost no digits, however short the step.
+            has_moved = backend.norms(y - self._y) > _NOISY_SLOPE * backend.norms(y)
+            slope = np.where(has_moved[backend.components], slope, self._slope)
+        self.state, self._y, self._slope = state, y, slope
         self._last_length = step.length  # so the old slope outlasts one short step, and not a jump in the data
 
     def estimate(self) -> Estimate:
