@@ -24,7 +24,9 @@ class Accuracy:
         width = 1 + max(component for _, component in modes.blocks)
         self._component, self._count = self._field.astype(np.intp) * width + component, width * len(self._names)
         self._has_several, self._is_mean = len(modes.blocks) > 1, degree == 0
-        self._signs = np.random.default_rng(self._comm.rank).choice([-1.0, 1.0], len(columns))
+        random = np.random.default_rng(self._comm.rank)
+        # Of unequal sizes too, since two equal terms of a short row would cancel every other time.
+        self._signs = random.choice([-1.0, 1.0], len(columns)) * random.uniform(0.5, 1.5, len(columns))
         low, high = self._extremes(self._columns)
         self._has_contrast = bool((high[high > 0] ** 2 > accuracy.HIGH_CONTRAST * low[high > 0] ** 2).any())
         low, high = (np.array(self._comm.allgather(x)) for x in extremes(self._columns, self._component, self._count))
