@@ -25,6 +25,9 @@ _RESOLVED = 1e-7  # a relative step that leaves an error near rounding, if conve
 _CONTRACTION = 0.1  # steps that shrink more slowly may be rounding errors
 _FAR = 1e6  # in steps
 _ASIDE = 0.0137  # of that distance: enough to alter every rounding error, and too little for a smooth law to bend
+_CLOSE_UPS = (1e-2, 1e-4, 1e-6, 1e-8)  # in steps: spacings at one of which a wave, long or short, is smooth
+_BEND = 1e-12  # in steps: a smaller second difference may be the rounding of the step itself
+_SMOOTH = 0.1  # third differences over second ones; those of rounding errors are the larger
 LAST_DIGITS = 3e-14  # a relative change of the state that alters every rounding error, and little else
 _CLOSING_IN = 1e-3  # a relative step this short, if it also contracts, is soon followed by the last
 _CANCELLED = 1e-3  # what is left of a component, beside the step that took the rest away
@@ -201,4 +204,18 @@ class Convergence:
         # Both together, or a law that levels off, would change smoothly on the way.
         aside = self.defect(inverse, state, step, (1 + _ASIDE) * move)
         noise = np.minimum(noise, self.norms(aside - far - _ASIDE * (farther - far)))
-        return is_linear & (self.lengths <= 10 * noise) & (noise <= limit)
+        is_noise = is_linear & (self.lengths <= 10 * noise) & (noise <= limit)
+        if not (is_noise & self.pending).any():
+            return is_noise
+        return is_noise & ~self._bends(inverse, state, step)
+
+    def _bends(self, inverse: Inverse, state: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """Whether the equations curve smoothly within the step. From afar, a wave such as cos(u) looks like noise."""
+        direction = step * self.pending[self.equations.backend.components]
+        bends = np.zeros(len(self.lengths), bool)
+        for spacing in _CLOSE_UPS:
+            defects = [self.defect(inverse, state, step, i * spacing * direction) for i in range(1, 5)]
+            first, second = np.diff(defects, 2, axis=0)
+            bend = self.norms(first)
+            bends |= (bend > _BEND * self.lengths) & (self.norms(second - first) < _SMOOTH * bend)
+        return bends
