@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from .errors import MeshError
+from hybridc_runtime.errors import MeshError
 
 Indices = np.ndarray | Sequence[int]
 INDEX_LIMIT = 2**31 - 1

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .arrays import scrambled
-from .ragged import Ragged
+from hybridc_runtime.arrays import scrambled
+from hybridc_runtime.ragged import Ragged
 
 
 def set_hashes(sets: Ragged, num_points: int) -> np.ndarray:

@@ -8,8 +8,8 @@ from typing import Any, SupportsIndex
 
 import numpy as np
 
-from .arrays import Indices, as_indices, frozen, offsets_from, pair_keys, ranges, sorted_unique
-from .errors import MeshError
+from hybridc_runtime.arrays import Indices, as_indices, frozen, offsets_from, pair_keys, ranges, sorted_unique
+from hybridc_runtime.errors import MeshError
 
 BLOCK_ENTRIES = 1 << 15  # temporaries of this size stay in cache
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from hybridc_runtime.errors import MeshError
-from hybridc_runtime.io.compression import decompress
+from hybridc_runtime.io.readers.compression import decompress
 
 LZ4 = "vtkLZ4DataCompressor"
 # Two literals, a copy of 15 + 255 + 2 + 4 bytes from two back, and five literals.

@@ -5,9 +5,9 @@ import pytest
 from mesh_samples import ECLIPSE_EDITS, STEP
 
 from hybridc_runtime.errors import HybridcWarning, MeshError
-from hybridc_runtime.io.vtu_writer import write_vtu
+from hybridc_runtime.io.writers.vtu_writer import write_vtu
 from hybridc_runtime.mesh import Ragged
-from hybridc_runtime.mesh.subdivision import subdivide_cells
+from hybridc_runtime.mesh.geometry.subdivision import subdivide_cells
 from hybridc_runtime.reading import read_mesh
 
 pytestmark = pytest.mark.filterwarnings("error")

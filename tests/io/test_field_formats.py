@@ -9,7 +9,7 @@ from scipy.io import savemat
 
 from hybridc_runtime.errors import HybridcWarning, MeshError
 from hybridc_runtime.io.cells import mesh_arrays
-from hybridc_runtime.io.matlab_reader import read_matlab
+from hybridc_runtime.io.readers.matlab_reader import read_matlab
 from hybridc_runtime.mesh import Mesh, meshes
 from hybridc_runtime.reading import read_mesh
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from hybridc_runtime.errors import HybridcWarning, MeshError
-from hybridc_runtime.io.vtu_writer import write_vtu
+from hybridc_runtime.io.writers.vtu_writer import write_vtu
 from hybridc_runtime.mesh import Ragged
 from hybridc_runtime.reading import read_mesh
 

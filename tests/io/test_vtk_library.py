@@ -7,7 +7,7 @@ import pytest
 from mesh_samples import FACES, POINTS, lines
 
 from hybridc_runtime.errors import HybridcError, HybridcWarning, MeshError
-from hybridc_runtime.io import vtk_readers
+from hybridc_runtime.io.readers import vtk_readers
 from hybridc_runtime.mesh import Mesh
 from hybridc_runtime.reading import read_mesh
 

@@ -8,7 +8,7 @@ import pytest
 
 from hybridc_runtime.errors import DataError, HybridcError, HybridcWarning, MeshError
 from hybridc_runtime.io.atomic import atomic_write
-from hybridc_runtime.io.vtu_writer import write_vtu
+from hybridc_runtime.io.writers.vtu_writer import write_vtu
 from hybridc_runtime.mesh import Ragged, meshes
 from hybridc_runtime.reading import read_mesh
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from hybridc_runtime.mesh import Mesh
-from hybridc_runtime.mesh.subdivision import subdivide_cells
+from hybridc_runtime.mesh.geometry.subdivision import subdivide_cells
 
 
 def faces_of_cells(mesh):

@@ -140,7 +140,7 @@ def test_a_collapsed_cell_is_dropped_and_its_neighbours_meet(bricks, assert_soun
 
 
 def test_huge_cells_are_built_or_refused_without_clipping_ears(monkeypatch):
-    monkeypatch.delattr("hybridc_runtime.mesh.triangulation.clip_ears")
+    monkeypatch.delattr("hybridc_runtime.mesh.geometry.triangulation.clip_ears")
     angles = np.arange(40_000) * 2 * np.pi / 40_000
     circle = np.column_stack([np.cos(angles), np.sin(angles)])
     assert Mesh.from_polygons(circle[::4], [range(10_000)]).cell_volumes == pytest.approx([np.pi])

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from hybridc_runtime.mesh import Mesh, meshes
-from hybridc_runtime.mesh.subdivision import subdivide_cells, triangulate_facets
+from hybridc_runtime.mesh.geometry.subdivision import subdivide_cells, triangulate_facets
 
 pytestmark = pytest.mark.filterwarnings("ignore:agglomerate made")
 

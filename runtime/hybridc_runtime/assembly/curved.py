@@ -8,7 +8,7 @@ import numpy as np
 
 from hybridc_runtime.arrays import offsets_from
 from hybridc_runtime.mesh import Mesh
-from hybridc_runtime.mesh.curved_rules import cell_rule, facet_rule
+from hybridc_runtime.mesh.curves.curved_rules import cell_rule, facet_rule
 
 
 class PointTable(NamedTuple):

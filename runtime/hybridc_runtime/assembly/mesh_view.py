@@ -17,8 +17,8 @@ from hybridc_runtime.entities import Mask, entity_dimension
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields.region import Region
 from hybridc_runtime.mesh import Mesh, Ragged
-from hybridc_runtime.mesh.curved_rules import facet_normal_slopes
-from hybridc_runtime.mesh.subdivision import subdivide_cells, triangulate_facets
+from hybridc_runtime.mesh.curves.curved_rules import facet_normal_slopes
+from hybridc_runtime.mesh.geometry.subdivision import subdivide_cells, triangulate_facets
 
 MAX_FACETS = 4096
 

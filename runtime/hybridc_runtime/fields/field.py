@@ -24,7 +24,7 @@ from hybridc_runtime.fields.sampled import PointValues
 from hybridc_runtime.fields.sampling import rule_batches
 from hybridc_runtime.fields.topology import entity_name, same_mesh
 from hybridc_runtime.fields.values import Shape
-from hybridc_runtime.mesh.pictures import chosen_cells
+from hybridc_runtime.mesh.views.pictures import chosen_cells
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -18,11 +18,11 @@ from hybridc_runtime.fields.sampling import BATCH_POINTS, lattice, simplex_batch
 from hybridc_runtime.fields.topology import owning_cells
 from hybridc_runtime.io import cell_shapes as shapes
 from hybridc_runtime.io.mesh_arrays import MeshArrays
-from hybridc_runtime.io.standard_cells import vtk_elements
 from hybridc_runtime.io.vtk_objects import to_pyvista
-from hybridc_runtime.io.vtu_writer import write_vtu
+from hybridc_runtime.io.writers.standard_cells import vtk_elements
+from hybridc_runtime.io.writers.vtu_writer import write_vtu
 from hybridc_runtime.mesh import Mesh, Ragged
-from hybridc_runtime.mesh.outlines import tessellated
+from hybridc_runtime.mesh.curves.outlines import tessellated
 
 _SIMPLEX_TYPES = (shapes.VERTEX, shapes.LINE, shapes.TRIANGLE, shapes.TETRAHEDRON)
 

@@ -26,7 +26,7 @@ from hybridc_runtime.fields.tape import Program
 from hybridc_runtime.fields.values import CellwiseData
 from hybridc_runtime.formats import check_header
 from hybridc_runtime.mesh import Mesh, Ragged
-from hybridc_runtime.mesh.curves import Curves
+from hybridc_runtime.mesh.curves.shapes import Curves
 
 
 class _NewerFormatError(DataError):

@@ -10,9 +10,9 @@ from hybridc_runtime import lagrange
 from hybridc_runtime.arrays import best_in_groups, cross, dot, norm, ranges, unit
 from hybridc_runtime.fields.region import Region
 from hybridc_runtime.fields.topology import once_per_mesh, side_numbers
-from hybridc_runtime.mesh.curved_rules import straight_pieces
-from hybridc_runtime.mesh.curves import Curves, area_vectors, images
-from hybridc_runtime.mesh.geometry import bounding_boxes
+from hybridc_runtime.mesh.curves.curved_rules import straight_pieces
+from hybridc_runtime.mesh.curves.shapes import Curves, area_vectors, images
+from hybridc_runtime.mesh.geometry.measures import bounding_boxes
 from hybridc_runtime.mesh.tags import BOUNDARY
 
 if TYPE_CHECKING:

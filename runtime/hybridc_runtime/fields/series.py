@@ -12,7 +12,7 @@ from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields.field import Field
 from hybridc_runtime.fields.solution import Solution
 from hybridc_runtime.io.atomic import atomic_write
-from hybridc_runtime.io.vtu_writer import xml_attribute
+from hybridc_runtime.io.writers.vtu_writer import xml_attribute
 
 
 def _data_set(step: Path, time: float) -> str:

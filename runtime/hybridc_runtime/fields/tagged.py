@@ -12,8 +12,8 @@ from hybridc_runtime.checks import did_you_mean
 from hybridc_runtime.errors import DataError, HybridcWarning
 from hybridc_runtime.fields.topology import entity_name
 from hybridc_runtime.fields.values import CellwiseData, Data, Shape, aligned
-from hybridc_runtime.mesh.periodicity import across_seams
 from hybridc_runtime.mesh.tags import as_tag
+from hybridc_runtime.mesh.topology.periodicity import across_seams
 
 if TYPE_CHECKING:
     from hybridc_runtime.mesh import Mesh

@@ -13,7 +13,7 @@ from hybridc_runtime.errors import MeshError, warn
 from hybridc_runtime.io import cell_shapes as shapes
 from hybridc_runtime.io.elements import Elements
 from hybridc_runtime.io.mesh_arrays import MeshArrays
-from hybridc_runtime.io.pieces import GHOST_ARRAYS, visible
+from hybridc_runtime.io.readers.pieces import GHOST_ARRAYS, visible
 from hybridc_runtime.io.records import join_rows, rows_of
 from hybridc_runtime.io.stored_tags import decode_tags, stored_curves
 from hybridc_runtime.io.tag_arrays import groups_from_arrays, user_arrays

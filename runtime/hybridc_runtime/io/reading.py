@@ -9,7 +9,7 @@ from pathlib import Path
 
 from hybridc_runtime.errors import MeshError, warn
 from hybridc_runtime.io.elements import Elements
-from hybridc_runtime.io.libraries import in_own_process, is_installed, require
+from hybridc_runtime.io.readers.libraries import in_own_process, is_installed, require
 
 # A reader is imported when it is first needed, which keeps `import hybridc` quick.
 _READERS = {
@@ -50,7 +50,7 @@ def read_elements(file: Path) -> Elements:
             "and side sets. To keep those: pip install 'hybridc[vtk]'"
         )
         module, function = "meshio_reader", "read_with_meshio"
-    reader = getattr(import_module(f"hybridc_runtime.io.{module}"), function)
+    reader = getattr(import_module(f"hybridc_runtime.io.readers.{module}"), function)
     if module not in _LIBRARIES:
         return reader(file)
     if _LIBRARIES[module]:

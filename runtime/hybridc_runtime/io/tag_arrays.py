@@ -10,7 +10,7 @@ import numpy as np
 from hybridc_runtime.entities import Tag
 from hybridc_runtime.errors import MeshError, warn
 from hybridc_runtime.io.elements import Elements
-from hybridc_runtime.io.pieces import GHOST_ARRAYS
+from hybridc_runtime.io.readers.pieces import GHOST_ARRAYS
 from hybridc_runtime.io.records import indices_by_value
 from hybridc_runtime.io.stored_tags import stored_shapes
 from hybridc_runtime.io.text import not_whole

@@ -12,11 +12,11 @@ from hybridc_runtime.entities import Tag
 from hybridc_runtime.errors import HybridcError, MeshError
 from hybridc_runtime.io import cell_shapes as shapes
 from hybridc_runtime.io.elements import Elements
-from hybridc_runtime.io.libraries import require
-from hybridc_runtime.io.pieces import join_pieces
+from hybridc_runtime.io.readers.libraries import require
+from hybridc_runtime.io.readers.pieces import join_pieces
 from hybridc_runtime.io.records import indices_by_value, no_rows, rows_of
 from hybridc_runtime.io.stored_tags import PREFIX
-from hybridc_runtime.io.vtu_writer import points_in_space
+from hybridc_runtime.io.writers.vtu_writer import points_in_space
 from hybridc_runtime.ragged import Ragged
 
 # The names that VTK's readers give to their own folders and to nameless blocks.

@@ -37,7 +37,7 @@ def write_arrays(mesh: MeshArrays, path: str | os.PathLike[str]) -> None:
     if chosen is None or mesh.dim not in chosen.dims:
         usable = ", ".join(suffix for suffix, entry in _FORMATS.items() if mesh.dim in entry.dims)
         raise MeshError(f"cannot write {file}: a {mesh.dim}D mesh is written as {usable}, not {file.suffix!r}")
-    getattr(import_module(f"hybridc_runtime.io.{chosen.module}"), chosen.function)(mesh, file)
+    getattr(import_module(f"hybridc_runtime.io.writers.{chosen.module}"), chosen.function)(mesh, file)
     tags = [repr(tag) for tag in (*mesh.cell_tags, *mesh.facet_tags)]
     if tags and not chosen.keeps_tags:
         listed = ", ".join(tags[:8]) + ", ..." * (len(tags) > 8)

@@ -1,7 +1,7 @@
 """Polytopal meshes: topology, geometry, checks and generators."""
 
-from ..ragged import Ragged
-from .core import Mesh
-from .polytopes import Polygon, Polyhedron
+from hybridc_runtime.mesh.core import Mesh
+from hybridc_runtime.mesh.polytopes import Polygon, Polyhedron
+from hybridc_runtime.ragged import Ragged
 
 __all__ = ["Mesh", "Polygon", "Polyhedron", "Ragged"]

@@ -7,9 +7,9 @@ from collections.abc import Iterator, Mapping, MutableMapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import frozen
-from ..checks import did_you_mean
-from ..errors import DataError
+from hybridc_runtime.arrays import frozen
+from hybridc_runtime.checks import did_you_mean
+from hybridc_runtime.errors import DataError
 
 
 class MissingArray(DataError, KeyError):

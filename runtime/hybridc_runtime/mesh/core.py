@@ -11,14 +11,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import frozen, norm
-from ..errors import DataError, MeshError
-from ..ragged import Ragged
-from . import construction, derived, geometry, incidence, inputs, periodicity, pictures, tags
-from .cell_data import CellData
-from .curves import Curves
-from .rounding import Rounding
-from .tags import BOUNDARY, CellTags, FacetTags, Loops, Members, Selection, Tag, Tags
+from hybridc_runtime.arrays import frozen, norm
+from hybridc_runtime.errors import DataError, MeshError
+from hybridc_runtime.mesh import tags
+from hybridc_runtime.mesh.cell_data import CellData
+from hybridc_runtime.mesh.curves.shapes import Curves
+from hybridc_runtime.mesh.generators import derived
+from hybridc_runtime.mesh.geometry import measures
+from hybridc_runtime.mesh.repairs import construction, inputs
+from hybridc_runtime.mesh.rounding import Rounding
+from hybridc_runtime.mesh.tags import BOUNDARY, CellTags, FacetTags, Loops, Members, Selection, Tag, Tags
+from hybridc_runtime.mesh.topology import incidence, periodicity
+from hybridc_runtime.mesh.views import pictures
+from hybridc_runtime.ragged import Ragged
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -163,8 +168,8 @@ class Mesh:
             tag_array: As in `read_mesh`.
             curved: As in `read_mesh`.
         """
-        from ..io.meshio_reader import meshio_elements
-        from .files import ReadOptions, from_elements
+        from hybridc_runtime.io.readers.meshio_reader import meshio_elements
+        from hybridc_runtime.mesh.files import ReadOptions, from_elements
 
         return from_elements(
             cls, lambda: meshio_elements(mesh), "meshio mesh", ReadOptions(repair, tag_array, curved=curved)
@@ -180,8 +185,8 @@ class Mesh:
             tag_array: As in `read_mesh`.
             curved: As in `read_mesh`.
         """
-        from ..io.vtk_objects import object_elements
-        from .files import ReadOptions, from_elements
+        from hybridc_runtime.io.vtk_objects import object_elements
+        from hybridc_runtime.mesh.files import ReadOptions, from_elements
 
         return from_elements(
             cls, lambda: object_elements(grid), "VTK data set", ReadOptions(repair, tag_array, curved=curved)
@@ -189,7 +194,7 @@ class Mesh:
 
     def to_pyvista(self) -> Any:
         """The mesh as a `pyvista.UnstructuredGrid`, with what a .vtu file would hold. It needs the extra `vtk`."""
-        from ..io.vtk_mesh_writers import mesh_as_pyvista
+        from hybridc_runtime.io.writers.vtk_mesh_writers import mesh_as_pyvista
 
         return mesh_as_pyvista(derived.as_arrays(self))
 
@@ -199,7 +204,7 @@ class Mesh:
         Args:
             path: The file, whose extension names the format. .vtu holds every mesh, tag and cell array.
         """
-        from .files import write
+        from hybridc_runtime.mesh.files import write
 
         write(self, path)
 
@@ -264,14 +269,14 @@ class Mesh:
     @cached_property
     def cell_diameters(self) -> np.ndarray:
         """The largest distance between two vertices of each cell."""
-        return frozen(geometry.diameters(self.points, self.faces(self.dim, 0)), np.float64)
+        return frozen(measures.diameters(self.points, self.faces(self.dim, 0)), np.float64)
 
     @cached_property
     def facet_areas(self) -> np.ndarray:
         """The length or area of each facet."""
         if self.curves is None:
             return frozen(norm(self._facet_moments[0].T), np.float64)
-        from .curved_rules import true_areas
+        from hybridc_runtime.mesh.curves.curved_rules import true_areas
 
         return frozen(true_areas(self, self.curves), np.float64)
 
@@ -283,28 +288,28 @@ class Mesh:
     @cached_property
     def facet_centroids(self) -> np.ndarray:
         """The centre of mass of each facet, in the shape (facets, dim)."""
-        anchors = self.points.take(geometry.first_vertices(self.facet_vertices), axis=0)
+        anchors = self.points.take(measures.first_vertices(self.facet_vertices), axis=0)
         return frozen(anchors + self._facet_moments[1], np.float64)
 
     @cached_property
     def facet_diameters(self) -> np.ndarray:
         """The largest distance between two vertices of each facet."""
-        return frozen(geometry.diameters(self.points, self.facet_vertices), np.float64)
+        return frozen(measures.diameters(self.points, self.facet_vertices), np.float64)
 
     @cached_property
     def _facet_moments(self) -> tuple[np.ndarray, np.ndarray]:
-        return geometry.facet_moments(self.points, self.facet_vertices)
+        return measures.facet_moments(self.points, self.facet_vertices)
 
     @cached_property
     def _cell_moments(self) -> tuple[np.ndarray, np.ndarray]:
         if self.curves is not None:
-            from .curved_rules import true_moments
+            from hybridc_runtime.mesh.curves.curved_rules import true_moments
 
             volumes, centroids = true_moments(self, self.curves)
         elif self.dim == 2:
-            volumes, centroids = geometry.polygon_moments(self.points, self.faces(2, 0))
+            volumes, centroids = measures.polygon_moments(self.points, self.faces(2, 0))
         else:
-            volumes, centroids = geometry.polyhedron_moments(
+            volumes, centroids = measures.polyhedron_moments(
                 self.points, self.facet_vertices, self._facet_moments, self.cell_facets, self.cell_facet_signs
             )
         return frozen(volumes, np.float64), frozen(centroids, np.float64)
@@ -372,7 +377,7 @@ class Mesh:
         Example:
             `mesh.transformed(lambda x: [3 * x[0], x[1]])`
         """
-        from . import curving
+        from hybridc_runtime.mesh.curves import curving
 
         derived.refuse_periodic(self, "transformed")
         move = partial(derived.mapped, f)
@@ -389,7 +394,7 @@ class Mesh:
         Example:
             `disk = polygon.curved("boundary", lambda x: x[0] ** 2 + x[1] ** 2 - 1)`
         """
-        from . import curving
+        from hybridc_runtime.mesh.curves import curving
 
         return curving.curved(self, tags, level_set)
 
@@ -432,7 +437,7 @@ class Mesh:
         return mesh
 
     def _repr_html_(self) -> str:
-        from .display import as_html
+        from hybridc_runtime.mesh.views.display import as_html
 
         return as_html(self)
 

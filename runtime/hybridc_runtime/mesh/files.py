@@ -10,23 +10,23 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..errors import DataError, MeshError, warn
-from ..io.cells import mesh_arrays
-from ..io.elements import Elements
-from ..io.mesh_arrays import MeshArrays
-from ..io.reading import read_elements
-from ..io.writing import write_arrays
-from . import curving
-from .construction import checked_mesh
-from .corner_points import corner_point_drafts
-from .curves import attached
-from .derived import as_arrays
-from .inputs import checked_draft
-from .periodicity import with_file_pairing
-from .rounding import Rounding
+from hybridc_runtime.errors import DataError, MeshError, warn
+from hybridc_runtime.io.cells import mesh_arrays
+from hybridc_runtime.io.elements import Elements
+from hybridc_runtime.io.mesh_arrays import MeshArrays
+from hybridc_runtime.io.reading import read_elements
+from hybridc_runtime.io.writing import write_arrays
+from hybridc_runtime.mesh.curves import curving
+from hybridc_runtime.mesh.curves.shapes import attached
+from hybridc_runtime.mesh.generators.derived import as_arrays
+from hybridc_runtime.mesh.repairs.construction import checked_mesh
+from hybridc_runtime.mesh.repairs.corner_points import corner_point_drafts
+from hybridc_runtime.mesh.repairs.inputs import checked_draft
+from hybridc_runtime.mesh.rounding import Rounding
+from hybridc_runtime.mesh.topology.periodicity import with_file_pairing
 
 if TYPE_CHECKING:
-    from .core import Mesh
+    from hybridc_runtime.mesh.core import Mesh
 
 
 @dataclass(frozen=True)

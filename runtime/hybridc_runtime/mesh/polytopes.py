@@ -9,15 +9,15 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import components, first_appearance, pair_keys, sorted_unique
-from ..errors import MeshError
-from ..ragged import Ragged
-from .construction import mended
-from .core import Mesh
-from .draft import Draft
-from .inputs import as_points, checked_draft
-from .orientation import outward_signs
-from .tags import Loops
+from hybridc_runtime.arrays import components, first_appearance, pair_keys, sorted_unique
+from hybridc_runtime.errors import MeshError
+from hybridc_runtime.mesh.core import Mesh
+from hybridc_runtime.mesh.repairs.construction import mended
+from hybridc_runtime.mesh.repairs.draft import Draft
+from hybridc_runtime.mesh.repairs.inputs import as_points, checked_draft
+from hybridc_runtime.mesh.repairs.orientation import outward_signs
+from hybridc_runtime.mesh.tags import Loops
+from hybridc_runtime.ragged import Ragged
 
 
 class Polytope:

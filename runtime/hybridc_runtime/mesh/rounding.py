@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import EPSILON
+from hybridc_runtime.arrays import EPSILON
 
 SINGLE = 2.0**-24  # the relative error of single precision
 FEWEST_DIGITS = 4  # shorter numbers were chosen, not rounded

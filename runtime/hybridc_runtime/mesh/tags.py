@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import frozen, sorted_unique
-from ..checks import did_you_mean
-from ..entities import Tag
-from ..errors import DataError, HybridcWarning
-from ..ragged import Ragged
+from hybridc_runtime.arrays import frozen, sorted_unique
+from hybridc_runtime.checks import did_you_mean
+from hybridc_runtime.entities import Tag
+from hybridc_runtime.errors import DataError, HybridcWarning
+from hybridc_runtime.ragged import Ragged
 
 BOUNDARY = "boundary"
 Tags = Tag | Collection[Tag]  # several mean their union

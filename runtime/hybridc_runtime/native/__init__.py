@@ -1,6 +1,6 @@
 """Builds C into shared libraries, caches them and loads them."""
 
-from .library import Library, load_library
-from .package import load_package  # every generated package imports this name
+from hybridc_runtime.native.library import Library, load_library
+from hybridc_runtime.native.package import load_package  # every generated package imports this name
 
 __all__ = ["Library", "load_library", "load_package"]

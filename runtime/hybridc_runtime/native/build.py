@@ -5,11 +5,11 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
-from ..errors import CompileError
-from ..progress import progress
-from . import cache
-from .cpu import available_cores, cpu_features
-from .toolchain import BASE_FLAGS, Compiler, extra_flags, find_compiler, missing_compiler
+from hybridc_runtime.errors import CompileError
+from hybridc_runtime.native import cache
+from hybridc_runtime.native.cpu import available_cores, cpu_features
+from hybridc_runtime.native.toolchain import BASE_FLAGS, Compiler, extra_flags, find_compiler, missing_compiler
+from hybridc_runtime.progress import progress
 
 _INCLUDE = re.compile(r'^[ \t]*#[ \t]*include[ \t]*(?:["<]([^">\n]+)[">])?', re.MULTILINE)
 _FILE_NAME = re.compile(r"\w[\w.-]*")

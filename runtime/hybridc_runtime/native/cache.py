@@ -13,7 +13,7 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
-from ..errors import CompileError, warn
+from hybridc_runtime.errors import CompileError, warn
 
 # The cache directory may be one that holds a user's files too; hybridc touches only this folder in it.
 _LAYOUT = "builds-v1"

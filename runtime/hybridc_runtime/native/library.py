@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..errors import CompileError
-from . import cache
-from .build import build_library
-from .cpu import cpu_features, lacking_features
+from hybridc_runtime.errors import CompileError
+from hybridc_runtime.native import cache
+from hybridc_runtime.native.build import build_library
+from hybridc_runtime.native.cpu import cpu_features, lacking_features
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..errors import CompileError, HybridcWarning
-from ..manifest import Manifest
-from ..version import VERSION
-from . import cache
-from .build import build_library, check_file_names
-from .cpu import cpu_features, lacking_features
-from .library import Library, open_library
+from hybridc_runtime.errors import CompileError, HybridcWarning
+from hybridc_runtime.manifest import Manifest
+from hybridc_runtime.native import cache
+from hybridc_runtime.native.build import build_library, check_file_names
+from hybridc_runtime.native.cpu import cpu_features, lacking_features
+from hybridc_runtime.native.library import Library, open_library
+from hybridc_runtime.version import VERSION
 
 FORMAT = 2
 RECORD = "hybridc.json"

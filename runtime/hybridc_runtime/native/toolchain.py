@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..errors import CompileError
-from .cache import digest, scratch_folder
+from hybridc_runtime.errors import CompileError
+from hybridc_runtime.native.cache import digest, scratch_folder
 
 BASE_FLAGS = (
     "-std=gnu11",

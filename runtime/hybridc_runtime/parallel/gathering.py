@@ -24,8 +24,8 @@ from hybridc_runtime.fields.symbolic import FormulaData
 from hybridc_runtime.fields.tagged import TaggedData
 from hybridc_runtime.fields.values import CellwiseData
 from hybridc_runtime.mesh import Mesh, Ragged
-from hybridc_runtime.mesh.curves import Curves
-from hybridc_runtime.mesh.periodicity import identifications
+from hybridc_runtime.mesh.curves.shapes import Curves
+from hybridc_runtime.mesh.topology.periodicity import identifications
 from hybridc_runtime.parallel.collective import on_all, unsupported
 from hybridc_runtime.parallel.mesh_part import MeshPart
 from hybridc_runtime.parallel.restriction import Restriction, edge_numbers, simplex_counts

@@ -9,9 +9,9 @@ import numpy as np
 
 from hybridc_runtime.arrays import first_appearance, frozen
 from hybridc_runtime.mesh import Mesh, Ragged
-from hybridc_runtime.mesh.curves import Curves
-from hybridc_runtime.mesh.periodicity import identifications
+from hybridc_runtime.mesh.curves.shapes import Curves
 from hybridc_runtime.mesh.tags import BOUNDARY
+from hybridc_runtime.mesh.topology.periodicity import identifications
 from hybridc_runtime.parallel.collective import Comm, unsupported
 from hybridc_runtime.parallel.ownership import Ownership
 from hybridc_runtime.parallel.partitioning import Piece

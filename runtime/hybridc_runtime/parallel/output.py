@@ -15,9 +15,9 @@ import numpy as np
 from hybridc_runtime.errors import DataError, HybridcWarning
 from hybridc_runtime.fields import Field, Solution, functional_value
 from hybridc_runtime.io.atomic import atomic_write
-from hybridc_runtime.io.vtu_writer import xml_attribute
+from hybridc_runtime.io.writers.vtu_writer import xml_attribute
 from hybridc_runtime.mesh import Mesh
-from hybridc_runtime.mesh.curves import curves_of
+from hybridc_runtime.mesh.curves.shapes import curves_of
 from hybridc_runtime.parallel.collective import together
 from hybridc_runtime.parallel.mesh_part import MeshPart
 from hybridc_runtime.parallel.restriction import Restriction

@@ -10,7 +10,7 @@ import numpy as np
 
 from hybridc_runtime.arrays import sorted_unique
 from hybridc_runtime.mesh import Mesh, Ragged
-from hybridc_runtime.mesh.curves import curves_of
+from hybridc_runtime.mesh.curves.shapes import curves_of
 from hybridc_runtime.parallel.libraries import metis
 
 

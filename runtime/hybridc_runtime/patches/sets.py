@@ -12,7 +12,7 @@ import numpy as np
 from hybridc_runtime.errors import DataError, MeshError
 from hybridc_runtime.fields.values import real_array
 from hybridc_runtime.mesh import Mesh, Ragged
-from hybridc_runtime.mesh.incidence import composed
+from hybridc_runtime.mesh.topology.incidence import composed
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import numpy as np
 from hybridc_runtime.arrays import first_appearance, pair_keys
 from hybridc_runtime.errors import DataError, HybridcError
 from hybridc_runtime.mesh import Mesh, Ragged
-from hybridc_runtime.mesh.curves import curves_of
+from hybridc_runtime.mesh.curves.shapes import curves_of
 from hybridc_runtime.mesh.tags import BOUNDARY, Tag
 from hybridc_runtime.patches.sets import Patches
 

@@ -1,0 +1,1 @@
+"""Meshes made from nothing, or from another mesh."""

@@ -1,0 +1,1 @@
+"""From raw points and loops to a valid mesh: the checks, and the repairs of what they find."""

@@ -1,0 +1,1 @@
+"""Which faces lie around which, and which are identified."""

@@ -1,0 +1,1 @@
+"""Pictures of a mesh, for matplotlib and for notebooks."""
