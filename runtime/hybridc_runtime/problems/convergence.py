@@ -171,7 +171,14 @@ class Convergence:
         # The Jacobian is that of the values before, so it carries the others' rounding errors over in proportion.
         carried_over = _CARRIED_OVER * np.maximum(self.sizes, self.lengths)
         allowed = np.where(self.pending, carried_over, self.tolerance * self.sizes)
-        return state if (self.norms(step) <= allowed).all() else None
+        return state if (self.norms(step) <= allowed).all() and self._is_satisfied(state) else None
+
+    def _is_satisfied(self, state: np.ndarray) -> bool:
+        """Whether errors within the tolerance explain the residual. After a wild step, any value looks like zero."""
+        precision = max(self.tolerance, NOISE_MARGIN * LAST_DIGITS)
+        residual, shake = self._residual(state), precision * random_signs(self.equations.backend) * state
+        explained = NOISE_MARGIN * self.norms(self._residual(state + shake) - residual)
+        return not (self.norms(residual) > explained).any()
 
     def defect(self, inverse: Inverse, state: np.ndarray, step: np.ndarray, move: np.ndarray) -> np.ndarray:
         """What the step from `state + move` has besides `step - move`: nonlinearity, and rounding errors."""
