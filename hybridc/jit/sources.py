@@ -12,6 +12,7 @@ import hybridc_templates
 
 import hybridc_runtime
 from hybridc.language import Problem
+from hybridc.language.location import cited
 from hybridc_runtime.errors import CompileError, HybridcError
 from hybridc_runtime.manifest import Manifest
 from hybridc_runtime.native import cache
@@ -56,5 +57,7 @@ def generated_sources(problem: Problem, curved: bool = False) -> CachedSources:
         return json.dumps([generated.sources, generated.declarations, generated.manifest]).encode()
 
     folder = cache.entry_folder("forms", cache.digest(problem.signature, curved, _compiler_fingerprint()))
-    sources, declarations, manifest = json.loads(cache.obtain(folder, "generated", ".json", generate).read_bytes())
+    what = f"the C code of the form at {cited([problem.location])}"
+    path = cache.obtain(folder, "generated", ".json", generate, what)
+    sources, declarations, manifest = json.loads(path.read_bytes())
     return CachedSources(sources, declarations, manifest, folder)

@@ -12,7 +12,7 @@ import numpy as np
 from hybridc_runtime.assembly.groups import Group
 from hybridc_runtime.assembly.inputs import Inputs
 from hybridc_runtime.assembly.memory import aligned_empty
-from hybridc_runtime.errors import DataError, SolveError
+from hybridc_runtime.errors import DataError, Mention, SolveError
 
 _LEAST_WORKSPACE = 1 << 15  # numbers; enough for most low-order kernels at the first try
 _LARGEST_KEPT = 16 << 20  # bytes of a workspace that waits for the next run, whose pages are then mapped already
@@ -127,30 +127,36 @@ class Chunk:
         where = self.group.name(self.c.failed_item)
         if status == lib.HC_SINGULAR_OPERATOR and inputs is not None:
             return SolveError(
-                f"The local operator {inputs.kernel.operators[self.c.failed_operator]} is singular on {where}. "
-                "Check that the coefficients in its equations are finite and do not vanish there."
+                f"The local operator {inputs.kernel.operators[self.c.failed_operator]} is singular on ",
+                where,
+                ". Check that the coefficients in its equations are finite and do not vanish there.",
             )
         if status == lib.HC_SINGULAR_BLOCK and inputs is not None:
             condensed = inputs.kernel.layout[: inputs.kernel.condensed]
             return singular_block([self.compiled.fields[block.field].name for block in condensed], where)
         if status == lib.HC_POOR_BASIS:
             return SolveError(
-                f"No accurate basis of this degree exists on {where}. Lower the degree or split the cell."
+                "No accurate basis of this degree exists on ", where, ". Lower the degree or split the cell."
             )
         if inputs is not None and inputs.kernel.has_roots:
             return NotFinite(
-                f"hc.root did not converge on {where}, or the form is NaN or infinite there. Give it a closer guess, "
-                "take a smaller step, or look for a division by zero."
+                "hc.root did not converge on ",
+                where,
+                ", or the form is NaN or infinite there. Give it a closer guess, take a smaller step, or look for a "
+                "division by zero.",
             )
         return NotFinite(
-            f"The form is NaN or infinite on {where}. Look for a division by zero, or for sqrt, ln or a power "
-            "outside its domain; conditional can guard these."
+            "The form is NaN or infinite on ",
+            where,
+            ". Look for a division by zero, or for sqrt, ln or a power outside its domain; conditional can guard "
+            "these.",
         )
 
 
-def singular_block(names: list[str], where: str) -> SolveError:
+def singular_block(names: list[str], where: Mention | str) -> SolveError:
     return SolveError(
-        f"The local block of {', '.join(map(repr, dict.fromkeys(names)))} is singular on {where}, so the static "
-        "condensation operator cannot eliminate it. Check the stabilisation and the coefficients there, or name "
-        "a field that only the global system determines, such as a mean pressure, in Problem(keep=...)."
+        f"The local block of {', '.join(map(repr, dict.fromkeys(names)))} is singular on ",
+        where,
+        ", so the static condensation operator cannot eliminate it. Check the stabilisation and the coefficients "
+        "there, or name a field that only the global system determines, such as a mean pressure, in Problem(keep=...).",
     )

@@ -8,14 +8,15 @@ from hybridc_runtime.assembly.manifest import Kernel, ValueUse
 from hybridc_runtime.assembly.mesh_view import MeshView
 from hybridc_runtime.assembly.sets import companion
 from hybridc_runtime.entities import Mask
-from hybridc_runtime.errors import DataError
+from hybridc_runtime.errors import DataError, Mention
 from hybridc_runtime.fields import Data
 
 
 def two_values(name: str, cells: np.ndarray | tuple[int, int]) -> DataError:
     return DataError(
-        f"'{name}' differs between cells {cells[0]} and {cells[1]}, but stands unrestricted under dS. "
-        f'Write {name}("+"), {name}("-") or avg({name}) in the form.'
+        f"'{name}' differs between ",
+        Mention("cell", (int(cells[0]), int(cells[1])), "cells {} and {}"),
+        f', but stands unrestricted under dS. Write {name}("+"), {name}("-") or avg({name}) in the form.',
     )
 
 

@@ -16,7 +16,7 @@ from hybridc_runtime.assembly.mesh_view import MeshView
 from hybridc_runtime.assembly.numbering import Numbering
 from hybridc_runtime.assembly.sets import Targets
 from hybridc_runtime.entities import LOOPED_KINDS, Site
-from hybridc_runtime.errors import DataError
+from hybridc_runtime.errors import DataError, Mention
 
 _FEW_SIMPLICES = 16  # a bound this low is not worth tightening group by group
 MAX_LOCAL_UNKNOWNS = 8192  # a dense local matrix of this size takes gigabytes for each thread
@@ -98,8 +98,8 @@ class Group:
         size = sum(entities_at(block.site, self.counts) * len(compiled.fields[block.field].modes) for block in blocks)
         if size > MAX_LOCAL_UNKNOWNS:
             raise DataError(
-                f"{self.name(0).capitalize()} has {size} local unknowns; the limit is {MAX_LOCAL_UNKNOWNS}. "
-                "Split that cell."
+                self.name(0).capitalized(),
+                f" has {size} local unknowns; the limit is {MAX_LOCAL_UNKNOWNS}. Split that cell.",
             )
 
     def _most_facet_simplices(self) -> int:
@@ -114,9 +114,9 @@ class Group:
             values |= {prefix + name: count for name, count in zip(("facets", "edges", "vertices"), counts)}
         return sum(factor * math.prod(values[name] for name in names) for names, factor in polynomial)
 
-    def name(self, item: int) -> str:
-        cells = self.cells[:, item]
-        return f"cell {cells[0]}" if len(cells) == 1 else f"the facet between cells {cells[0]} and {cells[1]}"
+    def name(self, item: int) -> Mention:
+        cells = tuple(self.cells[:, item].tolist())
+        return Mention("cell", cells, "cell {}" if len(cells) == 1 else "the facet between cells {} and {}")
 
     def slots(self, site: Site, items: slice = slice(None)) -> np.ndarray:
         """Places in the mesh's table of each cell's entities, with one row for each item."""

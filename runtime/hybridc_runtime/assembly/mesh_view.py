@@ -14,7 +14,7 @@ from hybridc_runtime.assembly.manifest import C_KINDS, Compiled, Kernel
 from hybridc_runtime.assembly.memory import aligned_empty
 from hybridc_runtime.assembly.sets import Targets, companion, members_of, region_of, targets_of
 from hybridc_runtime.entities import Mask, entity_dimension
-from hybridc_runtime.errors import DataError
+from hybridc_runtime.errors import DataError, Mention
 from hybridc_runtime.fields.region import Region
 from hybridc_runtime.mesh import Mesh, Ragged
 from hybridc_runtime.mesh.curves.curved_rules import facet_normal_slopes
@@ -29,10 +29,10 @@ class MeshView:
     def __init__(self, compiled: Compiled, mesh: Mesh, patches: np.ndarray | None = None) -> None:
         self.compiled, self.mesh = compiled, mesh
         self.patches = np.zeros(mesh.num_cells, np.int32) if patches is None else patches
-        self.is_whole = patches is None and not hasattr(mesh, "comm")  # and not some patches, or a rank's part
+        self.is_whole = patches is None and not mesh.is_distributed  # and not some patches, or a rank's part
         if (most := mesh.cell_facets.counts.max()) > MAX_FACETS:
-            cell = mesh.cell_facets.counts.argmax()
-            raise DataError(f"Cell {cell} has {most} facets; the limit is {MAX_FACETS}. Split that cell.")
+            cell = Mention.of("cell", int(mesh.cell_facets.counts.argmax()))
+            raise DataError(cell.capitalized(), f" has {most} facets; the limit is {MAX_FACETS}. Split that cell.")
         self._masks: dict[Mask, np.ndarray] = {}
         self._targets: dict[Kernel, Targets] = {}
         self._regions: dict[tuple[Mask, int], Region] = {}

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hybridc_runtime.errors import DataError
+from hybridc_runtime.errors import DataError, Mention, pieces_of, settle_numbers
 from hybridc_runtime.fields.function import MeshFunction
 from hybridc_runtime.fields.symbolic import bind_sympy, holds_sympy
 from hybridc_runtime.fields.tagged import KnownTags, TaggedData, bind_tagged
@@ -85,8 +85,10 @@ def _bind_array(name: str, values: np.ndarray, shape: Shape, mesh: Mesh) -> Data
     finite = np.isfinite(values)
     if not finite.all():
         first = np.unravel_index(np.argmin(finite), values.shape) if values.ndim else ()
-        where = "" if values.shape == shape else f" in cell {first[0]}"
-        raise DataError(f"'{name}' is {'NaN' if np.isnan(values[first]) else 'infinite'}{where}.")
+        fault = f"'{name}' is {'NaN' if np.isnan(values[first]) else 'infinite'}"
+        if values.shape == shape:
+            raise DataError(f"{fault}.")
+        raise DataError(f"{fault} in ", Mention.of("cell", int(first[0])), ".")
     return CellwiseData(name, shape, values, mesh.num_cells)
 
 
@@ -130,7 +132,9 @@ class FieldData(Data):
             else:
                 values = self.field.at_points(x, derivative)
         except DataError as error:
-            raise DataError(f"'{self.name}' cannot be evaluated. {error}") from None
+            if not self.shares_mesh:
+                settle_numbers(error)
+            raise DataError(f"'{self.name}' cannot be evaluated. ", *pieces_of(error)) from None
         return require_finite(self.name, values, x, cells)
 
     def same_as(self, other: object) -> bool:

@@ -61,7 +61,7 @@ def write_grid(path: str | os.PathLike[str], mesh: Mesh, entries: Mapping[str, A
 
 
 def pyvista_grid(mesh: Mesh, entries: Mapping[str, Any], subdivisions: int) -> Any:
-    if hasattr(mesh, "comm"):
+    if mesh.is_distributed:
         raise DataError("to_pyvista is not supported under MPI. Write a .pvtu file, and open that with pyvista.read.")
     return _hand_over(mesh, entries, subdivisions, to_pyvista)
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from hybridc_runtime.checks import did_you_mean
-from hybridc_runtime.errors import DataError, HybridcWarning
+from hybridc_runtime.errors import DataError, HybridcWarning, Mention
 from hybridc_runtime.fields.topology import entity_name
 from hybridc_runtime.fields.values import CellwiseData, Data, Shape, aligned
 from hybridc_runtime.mesh.tags import as_tag
@@ -114,7 +114,9 @@ class TaggedData(Data):
         if self.facet_pieces is not None and not by_entity:
             hint += " Facet tags give no values inside cells."
         raise DataError(
-            f"'{self.name}' is needed on {what} {number}, which its tags ({', '.join(self.labels)}) do not cover.{hint}"
+            f"'{self.name}' is needed on ",
+            Mention.of(what, number),
+            f", which its tags ({', '.join(self.labels)}) do not cover.{hint}",
         )
 
     def _pieces_on(self, entity_dim: int) -> np.ndarray:
@@ -152,8 +154,10 @@ def bind_tagged(
                     shared = members[earlier == other]
                     if given[other] is not given[number] and not _agree(pieces[other], pieces[number], what, shared):
                         raise DataError(
-                            f"'{name}' has two values on {what} {shared[0]}, which has both the tags {labels[other]} "
-                            f"and {labels[number]}. Use tags that do not overlap; mesh.tag_{what}s makes new ones."
+                            f"'{name}' has two values on ",
+                            Mention.of(what, shared[0]),
+                            f", which has both the tags {labels[other]} and {labels[number]}. "
+                            f"Use tags that do not overlap; mesh.tag_{what}s makes new ones.",
                         )
                 chosen[members[earlier < 0]] = number
         return chosen

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hybridc_runtime.errors import DataError
+from hybridc_runtime.errors import DataError, HybridcError, Mention, settle_numbers
 
 Shape = tuple[int, ...]
 _PROBES = 5  # points; unlike any dimension, so that shapes stay unambiguous
@@ -120,19 +120,26 @@ class CallableData(Data):
         # A copy costs far less than any function of it, and lets that function work in place.
         points = np.array(x, dtype=float, order="C").reshape(len(x), -1)
         count = points.shape[1]
-        values = self.conform(self.function(points), self.shape, count).reshape(self.shape + x.shape[1:])
+        values = self.conform(self._called(points), self.shape, count).reshape(self.shape + x.shape[1:])
         require_finite(self.name, values, x, cells)
         if not self._probed and count > _PROBES:
             self._require_pointwise(x, values)
             self._probed = True
         return values
 
+    def _called(self, points: np.ndarray) -> Any:
+        try:
+            return self.function(points)
+        except HybridcError as error:
+            settle_numbers(error)  # the function has worked on a mesh of its own
+            raise
+
     def _require_pointwise(self, x: np.ndarray, values: np.ndarray) -> None:
         """A reduction without axis=0 returns a plausible shape, but its values change with the batch of points."""
         chosen = (..., *np.unravel_index(np.arange(_PROBES) * (x[0].size // _PROBES), x.shape[1:]))
 
         def alone() -> np.ndarray:
-            return self.conform(self.function(np.array(x[chosen], dtype=float, order="C")), self.shape, _PROBES)
+            return self.conform(self._called(np.array(x[chosen], dtype=float, order="C")), self.shape, _PROBES)
 
         found, expected = alone(), values[chosen]
         gap = np.abs(found - expected).max()
@@ -200,7 +207,9 @@ def require_finite(name: str, values: np.ndarray, x: np.ndarray, cells: np.ndarr
     where = first[values.ndim - x.ndim + 1 :]
     raise DataError(
         f"'{name}' is {'NaN' if np.isnan(values[first]) else 'infinite'} at the point "
-        f"{format_point(np.moveaxis(x, 0, -1)[where])} in cell {np.broadcast_to(cells, x.shape[1:])[where]}."
+        f"{format_point(np.moveaxis(x, 0, -1)[where])} in ",
+        Mention.of("cell", np.broadcast_to(cells, x.shape[1:])[where]),
+        ".",
     )
 
 

@@ -45,10 +45,12 @@ class Mesh:
         facet_cells: The two cells of each facet; the second is -1 on the boundary.
         cell_data: Arrays with a row for each cell, by name, such as those of the file. Each is valid as a data value.
         repairs: What was changed in the input, in words.
+        is_distributed: Whether it is one MPI rank's part of a mesh.
     """
 
     # The finer mesh and each cell's members in it: a cheaper subdivision than one found from the facets.
     _agglomerated_from: tuple[Mesh, Ragged] | None = None
+    is_distributed = False
     _rounding = Rounding()
     _curves: Curves | None = None
 
@@ -318,6 +320,18 @@ class Mesh:
     def cell_tags(self) -> Mapping[Tag, np.ndarray]:
         """The cells of each tag."""
         return MappingProxyType(self._cell_tags)
+
+    @property
+    def total_cells(self) -> int:
+        """The number of cells. For a distributed mesh, that of the whole."""
+        return self.num_cells
+
+    def on_any_rank(self, condition: bool) -> bool:
+        """Whether a condition holds here or, for a distributed mesh, on any of its ranks, which must all ask.
+
+        :meta private:
+        """
+        return condition
 
     @property
     def facet_tags(self) -> Mapping[Tag, np.ndarray]:

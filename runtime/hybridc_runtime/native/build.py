@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from hybridc_runtime.errors import CompileError
+from hybridc_runtime.log import logger
 from hybridc_runtime.native import cache
 from hybridc_runtime.native.cpu import available_cores, cpu_features
 from hybridc_runtime.native.toolchain import BASE_FLAGS, Compiler, extra_flags, find_compiler, missing_compiler
@@ -93,11 +94,13 @@ def build_library(sources: Mapping[str, str]) -> Path:
     check_file_names(sources)
     key = cache.digest(dict(sources), BASE_FLAGS, extra_flags(), sorted(cpu_features()), _c_library_version())
     folder = cache.entry_folder("libraries", key)
+    what = f"the library of {', '.join(sorted(name for name in sources if name.endswith('.c')))}"
     compiler = find_compiler()
     if compiler is not None:
         name = f"library-{compiler.identity}"
-        return cache.obtain(folder, name, ".so", lambda: _compile_and_link(sources, compiler, folder))
+        return cache.obtain(folder, name, ".so", lambda: _compile_and_link(sources, compiler, folder), what)
     # A compute node often has no compiler, but the home folder and the processor of a node that has one.
     if path := cache.find(folder, "library", ".so"):
+        logger.info("Found %s in the cache: %s", what, path)
         return path
     raise missing_compiler()

@@ -14,6 +14,7 @@ from functools import cache
 from pathlib import Path
 
 from hybridc_runtime.errors import CompileError, warn
+from hybridc_runtime.log import logger
 
 # The cache directory may be one that holds a user's files too; hybridc touches only this folder in it.
 _LAYOUT = "builds-v1"
@@ -140,23 +141,32 @@ def find(folder: Path, name: str, suffix: str) -> Path | None:
     return next(filter(is_intact, candidates), None)
 
 
-def obtain(folder: Path, name: str, suffix: str, make: Callable[[], bytes]) -> Path:
-    """The entry's file, made by one caller if it is missing or damaged.
+def obtain(folder: Path, name: str, suffix: str, make: Callable[[], bytes], what: str | None = None) -> Path:
+    """The entry's file, made by one caller if it is missing or damaged. The log tells which, if `what` describes it.
 
     The checksum is part of the file's name. So one rename publishes both, and the dynamic loader, which knows libraries
     by their paths, never takes one for another.
     """
-    if path := find(folder, name, suffix):
-        return path
+    path = find(folder, name, suffix)
+    is_new = False
+    if path is None:
+        path, is_new = _make_once(folder, name, suffix, make)
+    if what:
+        logger.info("Built %s: %s" if is_new else "Found %s in the cache: %s", what, path)
+    return path
+
+
+def _make_once(folder: Path, name: str, suffix: str, make: Callable[[], bytes]) -> tuple[Path, bool]:
+    """The file, and whether this caller made it, rather than one that held the lock before."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with locked(folder / ".lock"):
             if path := find(folder, name, suffix):
-                return path
+                return path, False
             content = make()
             path = folder / f"{name}-{checksum(content)}{suffix}"
             write_atomically(path, content)
-            return path
+            return path, True
     except OSError as error:
         raise CompileError(
             f"Cannot write to the build cache in {cache_directory()}: {error}. "

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from hybridc_runtime.errors import CompileError, HybridcWarning
+from hybridc_runtime.log import logger
 from hybridc_runtime.manifest import Manifest
 from hybridc_runtime.native import cache
 from hybridc_runtime.native.build import build_library, check_file_names
@@ -141,12 +142,15 @@ def _load_or_rebuild(folder: Path, record: Record) -> Library:
             message = f"In {folder}, {changed} is missing or was changed. The library built from the original is used."
             warnings.warn(message, HybridcWarning, stacklevel=3)
         try:
-            return open_library(folder / record["library"]["file"], sources, record["declarations"])
+            library = open_library(folder / record["library"]["file"], sources, record["declarations"])
+            logger.info("Found the library of the package: %s", library.path)
+            return library
         except CompileError:  # an older C library, or a folder mounted noexec
             obstacle = "its library does not load here"
     need = f"The package {folder} must be rebuilt, because {obstacle}."
     if changed:
         raise CompileError(f"{need} But {changed} is missing or was changed. {_REMEDY}.")
+    logger.info("%s", need)
     try:
         built = build_library(sources)
         library = open_library(built, sources, record["declarations"])

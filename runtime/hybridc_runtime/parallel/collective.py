@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
 
-from hybridc_runtime.errors import DataError, HybridcError
+from hybridc_runtime.errors import DataError, HybridcError, Renumbering, settle_numbers
 from hybridc_runtime.parallel.libraries import mpi
 
 Comm = Any  # an mpi4py intracommunicator
@@ -32,19 +32,20 @@ def on_all(comm: Comm, condition: Any) -> bool:
 
 
 @contextmanager
-def together(comm: Comm, reword: Callable[[str], str] | None = None) -> Iterator[None]:
+def together(comm: Comm, renumber: Renumbering | None = None) -> Iterator[None]:
     """A block without communication. If it raises on any rank, all raise what the lowest of those did."""
     if working_alone.get():
         raise unsupported(
             "Calling a distributed field or solver from a data function", "Give the field itself as the data."
         )
-    token, failure = working_alone.set(True), None
+    token = working_alone.set(True)
+    failure = None
     try:
         yield
     except BaseException as error:
         failure = error
-        if reword and isinstance(error, HybridcError) and len(error.args) == 1:
-            error.args = (reword(str(error.args[0])),)
+        if isinstance(error, HybridcError):
+            settle_numbers(error, renumber)
     finally:
         working_alone.reset(token)
     first = comm.allreduce(comm.size if failure is None else comm.rank, mpi().MIN)

@@ -12,7 +12,7 @@ from hybridc_runtime.mesh import Mesh, Ragged
 from hybridc_runtime.mesh.curves.shapes import Curves
 from hybridc_runtime.mesh.tags import BOUNDARY
 from hybridc_runtime.mesh.topology.periodicity import identifications
-from hybridc_runtime.parallel.collective import Comm, unsupported
+from hybridc_runtime.parallel.collective import Comm, on_all, unsupported
 from hybridc_runtime.parallel.ownership import Ownership
 from hybridc_runtime.parallel.partitioning import Piece
 
@@ -24,6 +24,8 @@ class MeshPart(Mesh):
 
     `owned` is False for the ghosts, `cell_numbers` gives each cell's number among the `total_cells` of the whole mesh.
     """
+
+    is_distributed = True
 
     def __init__(self, piece: Piece, comm: Comm) -> None:
         facts, arrays = piece.facts, piece.arrays
@@ -52,11 +54,19 @@ class MeshPart(Mesh):
             repairs=tuple(facts["repairs"]),
             identified=identified,
         )
-        self.comm, self.total_cells = comm, int(facts["total_cells"])
+        self.comm = comm
+        self._total_cells = int(facts["total_cells"])
         self.cell_numbers = frozen(arrays["cells"], np.int32)
         self.owned = frozen(arrays["cell_ranks"] == comm.rank, bool)
         self._cell_ranks = arrays["cell_ranks"]
         self._numbers = {dim: self.cell_numbers, dim - 1: arrays["facets"], 0: arrays["vertices"]}
+
+    @property
+    def total_cells(self) -> int:
+        return self._total_cells
+
+    def on_any_rank(self, condition: bool) -> bool:
+        return not on_all(self.comm, not condition)
 
     @property
     def ownership(self) -> Ownership:

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
+from dataclasses import replace
 
 import numpy as np
 
 from hybridc_runtime.arrays import edge_keys, pair_keys
+from hybridc_runtime.entities import entity_dimension
+from hybridc_runtime.errors import Mention
 from hybridc_runtime.mesh import Mesh
 from hybridc_runtime.parallel.collective import Comm, together, unsupported
 from hybridc_runtime.parallel.halo import Halo
 from hybridc_runtime.parallel.libraries import mpi
-
-_NUMBERED = re.compile(r"\b(?:([Cc]ell|facet|vertex) (\d+)|cells (\d+) and (\d+))\b")
 
 
 class Ownership:
@@ -41,17 +41,11 @@ class Ownership:
         """`collective.together`, with the numbers in error messages made those of the whole mesh."""
         return together(self.comm, self._with_global_numbers if self.numbers else None)
 
-    def _with_global_numbers(self, message: str) -> str:
-        def number(word: str, digits: str) -> int:
-            known = self.numbers[{"vertex": 0, "facet": self.mesh.dim - 1}.get(word, self.mesh.dim)]
-            return known[int(digits)] if int(digits) < len(known) else int(digits)
-
-        def reworded(match: re.Match[str]) -> str:
-            if match[1]:
-                return f"{match[1]} {number(match[1], match[2])}"
-            return f"cells {number('cell', match[3])} and {number('cell', match[4])}"
-
-        return _NUMBERED.sub(reworded, message)
+    def _with_global_numbers(self, mention: Mention) -> Mention:
+        known = self.numbers.get(entity_dimension(mention.kind, self.mesh.dim))
+        if known is None:  # an edge has no number in the whole mesh
+            return mention.followed_by(f"of rank {self.comm.rank}")
+        return replace(mention, numbers=tuple(int(known[number]) for number in mention.numbers))
 
     def ranks(self, d: int) -> np.ndarray:
         """Right for the entities of this rank's cells. For any other, a rank that owns one of its cells."""

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from hybridc_runtime.errors import DataError
+from hybridc_runtime.errors import DataError, settle_numbers
 from hybridc_runtime.fields import Field, PolynomialField, Solution, bind
 from hybridc_runtime.fields.topology import same_mesh
 from hybridc_runtime.fields.values import Shape
@@ -53,7 +52,7 @@ class RestrictedField(Field):
         try:
             return self._field.at(x, cells, entity_dim=entity_dim, entities=entities, derivative=derivative)
         except DataError as error:
-            error.args = (re.sub(r"\bcell \d+\b(?! of )", r"\g<0> of the field's mesh", str(error)),)
+            settle_numbers(error)
             raise
 
 

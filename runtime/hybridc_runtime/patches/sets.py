@@ -92,7 +92,7 @@ class Patches:
 def _checked(mesh: Any) -> Mesh:
     if not isinstance(mesh, Mesh):
         raise DataError(f"Patches are made on a mesh, such as hc.read_mesh(path) gives, not {type(mesh).__name__}.")
-    if hasattr(mesh, "comm"):
+    if mesh.is_distributed:
         raise DataError("Patches need a whole mesh, not one rank's part of a distributed one.")
     return mesh
 

@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-import re
-import traceback
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
+from dataclasses import replace
 
 import numpy as np
 
 from hybridc_runtime.arrays import first_appearance, pair_keys
-from hybridc_runtime.errors import DataError, HybridcError
+from hybridc_runtime.entities import entity_dimension
+from hybridc_runtime.errors import DataError, Mention, settling_numbers
 from hybridc_runtime.mesh import Mesh, Ragged
 from hybridc_runtime.mesh.curves.shapes import curves_of
 from hybridc_runtime.mesh.tags import BOUNDARY, Tag
 from hybridc_runtime.patches.sets import Patches
 
 DOMAIN_BOUNDARY, PATCH_INTERFACE = "domain_boundary", "patch_interface"
-
-# Quoted text is the user's, and "cell 3 of ..." already says whose number it is.
-_MENTION = re.compile(r"""'[^'\s]*'|"[^"]*"|\b([Cc]ells?|facet|edge|vertex) (\d+)(?: and (\d+))?\b(?! of )""")
 
 
 class Union:
@@ -69,26 +66,15 @@ class Union:
                 identified[d] = first[classes]
         return identified
 
-    @contextmanager
-    def naming_originals(self) -> Iterator[None]:
-        """Make the runtime's errors name the original cell and the patch. Those of a user's function pass."""
-        try:
-            yield
-        except HybridcError as error:
-            frames = traceback.walk_tb(error.__traceback__)
-            if all(frame.f_globals.get("__name__", "").startswith("hybridc_runtime.") for frame, _ in frames):
-                error.args = (_MENTION.sub(self._renamed, str(error)),)
-            raise
+    def naming_originals(self) -> AbstractContextManager[None]:
+        """A block whose errors name the original cell and the patch."""
+        return settling_numbers(self.as_original)
 
-    def _renamed(self, mention: re.Match[str]) -> str:
-        if mention[1] is None:
-            return mention[0]
-        d = {"vertex": 0, "edge": 1, "facet": self.mesh.dim - 1}.get(mention[1], self.mesh.dim)
-        numbers = [int(number) for number in mention.groups()[1:] if number]
-        if max(numbers) >= len(self.originals[d]):
-            return mention[0]
-        originals = " and ".join(map(str, self.originals[d][numbers]))
-        return f"{mention[1]} {originals} of patch {self.indices[self.owners[d][numbers[0]]]}"
+    def as_original(self, mention: Mention) -> Mention:
+        d = entity_dimension(mention.kind, self.mesh.dim)
+        patch = self.indices[self.owners[d][mention.numbers[0]]]
+        originals = tuple(int(self.originals[d][number]) for number in mention.numbers)
+        return replace(mention, numbers=originals).followed_by(f"of patch {patch}")
 
 
 def with_patch_tags(mesh: Mesh) -> Mesh:

@@ -7,6 +7,7 @@ method. States, steps and loads have an entry for each unknown, and norms one fo
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -16,7 +17,8 @@ import numpy as np
 
 from hybridc_runtime.assembly.chunks import NotFinite
 from hybridc_runtime.assembly.systems import Inverse, base_info
-from hybridc_runtime.errors import SolveError
+from hybridc_runtime.errors import SolveError, pieces_of
+from hybridc_runtime.log import logger
 from hybridc_runtime.problems.convergence import LAST_DIGITS, NOISE_MARGIN, Convergence, Noise
 from hybridc_runtime.problems.equations import Equations
 from hybridc_runtime.progress import progress
@@ -61,14 +63,19 @@ class Newton:
     inverse: Inverse  # of the last Jacobian
 
     def __init__(self, equations: Equations, options: NewtonOptions) -> None:
-        self.equations, self.options, self.backend = equations, options, equations.backend
-        self.iterations = self.factorisations = 0
+        self.equations = equations
+        self.options = options
+        self.backend = equations.backend
+        self.iterations = 0
+        self.factorisations = 0
         self._residuals: list[np.ndarray] = []  # by component
 
     def solve(self, state: np.ndarray) -> np.ndarray:
         """The solution from this first guess, or a NewtonFailure."""
         with progress(None, "Newton's steps") as advance:
-            return self._iterate(state, advance)
+            solution = self._iterate(state, advance)
+        logger.debug("Newton's method converged in %d steps.", self.iterations)
+        return solution
 
     def _iterate(self, state: np.ndarray, advance: Callable[[], object]) -> np.ndarray:
         equations, fixed = self.equations, self.equations.fixed
@@ -84,6 +91,7 @@ class Newton:
             if load is None:
                 load = equations.load(state)
                 self._record_first_residual(load, gap)
+            self._log_step()
             if (solution := judge.solution(self.inverse, state, load, step)) is not None:
                 return solution
             trial = self._search(state, step, on_target=self.backend.agree(not gap.any()))
@@ -95,10 +103,12 @@ class Newton:
                     raise self._failure(f"found no step that lowers the residual{self._pending_names()}.")
             state, load = trial.state, trial.load
             self._residuals.append(trial.residuals)
-            if trial.fraction == 1:
-                state[fixed] = target
-                if (solution := self._finish(trial)) is not None:
-                    return solution
+            if trial.fraction < 1:
+                logger.debug("The line search took %.3g of that step.", trial.fraction)
+                continue
+            state[fixed] = target
+            if (solution := self._finish(trial)) is not None:
+                return solution
         if (solution := judge.zero_solution(self.inverse, state)) is not None:
             return solution
         raise self._failure(f"did not converge in {self.iterations} steps{self._pending_names()}.")
@@ -128,7 +138,13 @@ class Newton:
             self.inverse = equations.inverted(operator, state)
             return self.inverse.solve(vector, gap, equations.timer)
         except SolveError as error:
-            raise self._failure(f"stopped at step {self.iterations}. {error}") from None
+            raise self._failure(f"stopped at step {self.iterations}. ", *pieces_of(error)) from None
+
+    def _log_step(self) -> None:
+        """Without communication, since the ranks may log at different levels."""
+        if logger.isEnabledFor(logging.DEBUG):
+            residual = np.linalg.norm(self._residuals[-1])
+            logger.debug("Newton step %d starts from a residual of %.3e.", self.iterations, residual)
 
     def _record_first_residual(self, load: np.ndarray, gap: np.ndarray) -> None:
         """It includes what the Dirichlet values, which the guess may lack, will add."""
@@ -138,7 +154,9 @@ class Newton:
 
     def _search(self, state: np.ndarray, step: np.ndarray, on_target: bool) -> _Trial | None:
         """Halve the step until it does every component good. Failing that, return the longest that is finite."""
-        fraction, longest, last = 1.0, None, self._residuals[-1]
+        fraction = 1.0
+        longest = None
+        last = self._residuals[-1]
         idle = 0  # halvings in a row in which no residual fell as a square
         # A step from a nearly singular Jacobian is far longer than the state, so short is measured by both.
         sizes, lengths = self.backend.norms(state), self._judge.lengths
@@ -223,8 +241,10 @@ class Newton:
         self, state: np.ndarray, load: np.ndarray, step: np.ndarray, contraction: float
     ) -> tuple[np.ndarray | None, int]:
         """The chord method, from a state with its load and its step."""
-        judge, misses = self._judge, 0
+        judge = self._judge
+        misses = 0
         for substitutions in range(1, self.options.iterations + 1):
+            logger.debug("Chord step %d, with the factors of an earlier Jacobian.", substitutions)
             if (solution := judge.solution(self.inverse, state, load, step)) is not None:
                 return solution, substitutions
             misses += not judge.contraction <= contraction
@@ -255,11 +275,13 @@ class Newton:
         names = dict.fromkeys(fields[blocks[i % len(blocks)][0]].name for i in np.flatnonzero(self._judge.pending))
         return f", for {', '.join(map(repr, names))}" if names else ""
 
-    def _failure(self, what: str) -> NewtonFailure:
+    def _failure(self, *what: object) -> NewtonFailure:
         history = _totals(self._residuals)
         error = NewtonFailure(
-            f"Newton's method {what}\nResidual history: {', '.join(f'{r:.3e}' for r in history) or 'none yet'}\n"
-            "A first guess may help: solve(earlier_solution, ...) with milder data, or solve({field: value}, ...)."
+            "Newton's method ",
+            *what,
+            f"\nResidual history: {', '.join(f'{r:.3e}' for r in history) or 'none yet'}\n"
+            "A first guess may help: solve(earlier_solution, ...) with milder data, or solve({field: value}, ...).",
         )
         error.residual_history = history
         return error

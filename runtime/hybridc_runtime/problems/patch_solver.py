@@ -16,7 +16,7 @@ from hybridc_runtime.assembly.mesh_view import MeshView
 from hybridc_runtime.assembly.numbering import Numbering
 from hybridc_runtime.checks import check_names, whole_number
 from hybridc_runtime.entities import Mask
-from hybridc_runtime.errors import DataError, SolveError
+from hybridc_runtime.errors import DataError, SolveError, introduce
 from hybridc_runtime.native.cpu import available_cores
 from hybridc_runtime.patches.backend import ChunkBackend
 from hybridc_runtime.patches.layout import Layout, UnionView, chunks_of
@@ -157,7 +157,7 @@ class PatchSolver:
             is_newtons = isinstance(error, NewtonFailure)
             if not is_newtons or len(indices) == 1:
                 if is_newtons or (is_large and self._local_solver is None):
-                    error.args = (f"On patch {indices[0]}: {error}",)
+                    introduce(error, f"On patch {indices[0]}: ")
                 raise
         return [part for half in np.array_split(indices, 2) for part in self._solve_apart(half, is_large, carriers)]
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import cmath
 import copyreg
-import threading
 from collections.abc import Callable, Iterator, Mapping
 from functools import cache
 from numbers import Complex, Real
@@ -16,29 +15,26 @@ from numpy.typing import ArrayLike
 
 from hybridc_runtime.assembly.assembler import Assembler
 from hybridc_runtime.assembly.backend import Backend, Guess
-from hybridc_runtime.assembly.binding import Bound
 from hybridc_runtime.assembly.manifest import Compiled, Declaration
 from hybridc_runtime.assembly.mesh_view import MeshView
-from hybridc_runtime.assembly.systems import System, base_info
+from hybridc_runtime.assembly.systems import System
 from hybridc_runtime.checks import whole_number
-from hybridc_runtime.entities import Mask, Tag
+from hybridc_runtime.entities import Mask
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields import Solution
+from hybridc_runtime.fields.tagged import KnownTags
 from hybridc_runtime.manifest import Manifest
 from hybridc_runtime.mesh import Mesh
 from hybridc_runtime.native import Library
-from hybridc_runtime.native.cpu import available_cores
 from hybridc_runtime.problems.eigen import eigenpairs
 from hybridc_runtime.problems.empty_sets import warn_of_empty_tags
-from hybridc_runtime.problems.equations import Equations
 from hybridc_runtime.problems.gradients import Gradients
-from hybridc_runtime.problems.guesses import check_for_outputs
 from hybridc_runtime.problems.linear import KeptFactors
-from hybridc_runtime.problems.newton import Newton, NewtonOptions
+from hybridc_runtime.problems.newton import NewtonOptions
+from hybridc_runtime.problems.options import AssemblyOptions, assembly_options, newton_options
+from hybridc_runtime.problems.steady import SteadySolver
 from hybridc_runtime.problems.time.run import Run
 from hybridc_runtime.problems.time.schemes import Scheme
-from hybridc_runtime.problems.time.timed_data import data_at_t, depends_on_time
-from hybridc_runtime.quadrature import MAX_DEGREE
 from hybridc_runtime.solvers import Method, check_method, check_tolerance
 
 
@@ -89,15 +85,15 @@ class Solver:
     """
 
     _compiled: Compiled
-    _curved: Callable[[], Compiled] | None
+    _curved: ClassVar[Callable[[], Compiled] | None]
     data: ClassVar[Mapping[str, Declaration]]
     dim: ClassVar[int]
     _backend: Backend
     _assembler: Assembler
     _newton: NewtonOptions
     _factors: KeptFactors
-    _lock: threading.RLock
-    _tags: tuple[Mapping[Tag, np.ndarray], ...]
+    _steady: SteadySolver
+    _tags: KnownTags
     _options: dict[str, Any]
 
     def __init__(
@@ -114,59 +110,43 @@ class Solver:
         comm: Any = None,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
-        given_threads = threads
-        if distributed := comm is not None or hasattr(mesh, "comm"):
-            from hybridc_runtime.parallel.distribution import distribute
-
-            mesh, threads = distribute(mesh, comm), 1 if threads is None else threads
-        if not isinstance(mesh, Mesh):
-            raise DataError(f"Solver takes a mesh, such as hc.read_mesh(path) gives, not {type(mesh).__name__}.")
-        if mesh.dim != self.dim:
-            raise DataError(
-                f"The form was compiled for {self.dim}D, but the mesh is {mesh.dim}D. Compile it with dim={mesh.dim}."
-            )
-        is_curved = getattr(mesh, "curves", None) is not None
-        if self._curved and (mesh.comm.allreduce(is_curved) if hasattr(mesh, "comm") else is_curved):
-            self._compiled = self._curved()
-        if not (wants_petsc := isinstance(linear_solver, str) and linear_solver == "petsc"):
-            check_method(linear_solver)
-        if not isinstance(condense, (bool, np.bool_)):
-            raise DataError(f"condense must be True or False, not {condense!r}.")
-        if not isinstance(newton_tolerance, Real) or not 0 < float(newton_tolerance) < 1:
-            raise DataError(f"newton_tolerance must lie between 0 and 1, not {newton_tolerance!r}.")
-        if quadrature_degree is not None:
-            quadrature_degree = whole_number("quadrature_degree", quadrature_degree, 0, MAX_DEGREE)
-        threads = available_cores() if threads is None else whole_number("threads", threads, 1)
-        self._newton = NewtonOptions(float(newton_tolerance), whole_number("newton_iterations", newton_iterations, 1))
-        check_tolerance(tolerance)
-        settings = bool(condense), threads, quadrature_degree
-        if distributed or wants_petsc:
-            from hybridc_runtime.parallel.backends import petsc_backend
-
-            self._backend = petsc_backend(self._compiled, mesh, linear_solver, petsc_options, tolerance, *settings)
-        elif petsc_options is not None:
-            raise DataError("petsc_options need linear_solver='petsc', or comm.")
-        else:
-            self._backend = Backend(Assembler(MeshView(self._compiled, mesh), *settings), linear_solver, tolerance)
-        self._assembler = self._backend.assembler
-        self._factors = KeptFactors()
-        self._lock = threading.RLock()
-        self._tags = dict(mesh.cell_tags), dict(mesh.facet_tags)
-        self._options = {
+        mesh = _distributed_if_asked(mesh, comm)
+        self._compiled = self._compiled_for(mesh)
+        self._options = {  # as given, for copies
             "linear_solver": linear_solver,
-            "threads": given_threads,
+            "threads": threads,
             "condense": condense,
             "quadrature_degree": quadrature_degree,
             "tolerance": tolerance,
             "newton_tolerance": newton_tolerance,
             "newton_iterations": newton_iterations,
-            "petsc_options": None if petsc_options is None else dict(petsc_options),
         }
+        if threads is None and mesh.is_distributed:
+            threads = 1  # the ranks share the cores
+        assembly = assembly_options(condense, threads, quadrature_degree)
+        self._newton = newton_options(newton_tolerance, newton_iterations)
+        self._backend = _backend_for(self._compiled, mesh, assembly, linear_solver, tolerance, petsc_options)
+        self._options["petsc_options"] = None if petsc_options is None else dict(petsc_options)
+        self._assembler = self._backend.assembler
+        self._steady = SteadySolver(self._backend, self._newton)
+        self._factors = self._steady.factors
+        self._tags = KnownTags.of(mesh)
         warn_of_empty_tags(self._compiled, self._is_empty)
+
+    @classmethod
+    def _compiled_for(cls, mesh: Mesh) -> Compiled:
+        """The kernels that suit the mesh. Collective, since all ranks need the same."""
+        if mesh.dim != cls.dim:
+            raise DataError(
+                f"The form was compiled for {cls.dim}D, but the mesh is {mesh.dim}D. Compile it with dim={mesh.dim}."
+            )
+        if cls._curved and mesh.on_any_rank(mesh.curves is not None):
+            return cls._curved()
+        return cls._compiled
 
     def __reduce__(self) -> tuple[Any, ...]:
         mesh = self.mesh
-        if hasattr(mesh, "comm"):
+        if mesh.is_distributed:
             raise DataError("Copying or pickling a solver is not supported under MPI. Make another from solver.mesh.")
         return _restored, (type(self), mesh, self._tags, self._options)
 
@@ -178,18 +158,6 @@ class Solver:
         """The mesh or, under MPI, this rank's part of it."""
         return self._assembler.view.mesh
 
-    def _start(self, guess: Guess, data: Mapping[str, Any]) -> tuple[Bound, np.ndarray | None]:
-        kind = self._compiled.manifest["type"]
-        if kind == "eigen":
-            raise DataError("This is an Eigenproblem. Call eigenpairs(count).")
-        if self._compiled.manifest.get("time"):
-            raise DataError("The form holds Dt. Call steps(initial, times, scheme).")
-        if kind == "linear" and guess is not None:
-            raise DataError("A linear problem takes no first guess. Give data by name, as in solve(f=1.0).")
-        bound = data_at_t(self._backend, data) if depends_on_time(self._compiled) else self._backend.bind(data)
-        check_for_outputs(self._backend, bound, guess)
-        return bound, None if kind == "linear" else self._backend.initial_state(guess)
-
     def assemble(self, guess: Guess = None, /, **data: Any) -> System:
         """The condensed system, with `matrix`, `rhs` and `recover(x)`, for a linear solver of your own.
 
@@ -197,7 +165,7 @@ class Solver:
             guess: For `F == 0`, where the Newton step that the system describes starts.
             **data: As for `solve`.
         """
-        return self._backend.system(*self._start(guess, data))
+        return self._backend.system(*self._steady.start(guess, data))
 
     def solve(self, guess: Guess = None, /, **data: Any) -> Solution:
         """Solve the problem. The factors are kept for as long as the matrix stays the same.
@@ -212,20 +180,11 @@ class Solver:
             solution = solver.solve(f=lambda x: np.sin(x[0]), g={"left": 1.0, ("right", "top", "bottom"): 0.0})
             ```
         """
-        bound, state = self._start(guess, data)
-        equations = Equations(self._backend, bound)
-        if state is None:
-            with self._lock:
-                state = self._factors.solve(equations)
-                info = {**base_info(self._assembler, equations.timer), **self._factors.info}
-                inverse = self._factors.inverse
-        else:
-            newton = Newton(equations, self._newton)
-            state = newton.solve(state)
-            info, inverse = newton.info(state), None
-        solution = self._backend.solution(bound, state, info)
+        bound, start = self._steady.start(guess, data)
+        found = self._steady.solve(bound, start)
+        solution = self._backend.solution(bound, found.state, found.info())
         if self._compiled.manifest.get("controls"):
-            solution._gradients = Gradients(equations, state, inverse, data, self._lock)
+            solution._gradients = Gradients(found.equations, found.state, found.inverse, data, self._steady.lock)
         return solution
 
     def steps(self, initial: Guess, times: ArrayLike, scheme: Scheme, /, **data: Any) -> Iterator[Solution]:
@@ -276,13 +235,41 @@ class Solver:
 
     def __repr__(self) -> str:
         names = ", ".join(space.name for space in self._compiled.fields)
-        cells = getattr(self.mesh, "total_cells", self.mesh.num_cells)
-        return f"<Solver for {names} on {cells} cells, {self._backend.unknowns} unknowns>"
+        return f"<Solver for {names} on {self.mesh.total_cells} cells, {self._backend.unknowns} unknowns>"
 
 
-def _restored(
-    cls: type[Solver], mesh: Mesh, tags: tuple[Mapping[Tag, np.ndarray], ...], options: Mapping[str, Any]
-) -> Solver:
+def _distributed_if_asked(mesh: Any, comm: Any) -> Mesh:
+    if comm is not None or (isinstance(mesh, Mesh) and mesh.is_distributed):
+        from hybridc_runtime.parallel.distribution import distribute
+
+        return distribute(mesh, comm)
+    if not isinstance(mesh, Mesh):
+        raise DataError(f"Solver takes a mesh, such as hc.read_mesh(path) gives, not {type(mesh).__name__}.")
+    return mesh
+
+
+def _backend_for(
+    compiled: Compiled,
+    mesh: Mesh,
+    assembly: AssemblyOptions,
+    linear_solver: Method,
+    tolerance: float | None,
+    petsc_options: Mapping[str, Any] | None,
+) -> Backend:
+    wants_petsc = isinstance(linear_solver, str) and linear_solver == "petsc"
+    if not wants_petsc:
+        check_method(linear_solver)
+    check_tolerance(tolerance)
+    if mesh.is_distributed or wants_petsc:
+        from hybridc_runtime.parallel.backends import petsc_backend
+
+        return petsc_backend(compiled, mesh, linear_solver, petsc_options, tolerance, *assembly)
+    if petsc_options is not None:
+        raise DataError("petsc_options need linear_solver='petsc', or comm.")
+    return Backend(Assembler(MeshView(compiled, mesh), *assembly), linear_solver, tolerance)
+
+
+def _restored(cls: type[Solver], mesh: Mesh, tags: KnownTags, options: Mapping[str, Any]) -> Solver:
     """The solver sees the tags that its original saw, even if the mesh has been tagged again since."""
     solver, now = cls.__new__(cls), (mesh._cell_tags, mesh._facet_tags)
     try:

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 
 def refuse_periodic(mesh: Mesh, operation: str) -> None:
-    if hasattr(mesh, "comm"):  # the cuts between ranks are pairings too
+    if mesh.is_distributed:  # the cuts between ranks are pairings too
         raise MeshError(f"{operation} is not supported under MPI; apply it to the whole mesh, before distributing that")
     if mesh.identified(0) is not None:
         raise MeshError(

@@ -18,7 +18,7 @@ from hybridc_runtime.arrays import (
     ranges,
     unit,
 )
-from hybridc_runtime.errors import MeshError
+from hybridc_runtime.errors import Mention, MeshError
 from hybridc_runtime.mesh.geometry.decomposition import convex_tetrahedra
 from hybridc_runtime.mesh.geometry.measures import resolution
 from hybridc_runtime.mesh.geometry.triangulation import triangulate
@@ -158,4 +158,5 @@ def _decomposed(mesh: Mesh, cells: np.ndarray, offsets: np.ndarray, triangles: n
         pending = pending[wrong[pending]]
         if not len(pending):
             return np.concatenate([part[0] for part in found]), np.concatenate([part[1] for part in found])
-    raise MeshError(f"cell {cells[pending[0]]} could not be cut into tetrahedra; it may be self-intersecting")
+    cell = Mention.of("cell", cells[pending[0]])
+    raise MeshError(cell, " could not be cut into tetrahedra; it may be self-intersecting")

@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 from hybridc_runtime.assembly.backend import Backend, Guess
 from hybridc_runtime.assembly.binding import Bound
 from hybridc_runtime.assembly.systems import base_info
-from hybridc_runtime.errors import DataError, SolveError, warn
+from hybridc_runtime.errors import DataError, SolveError, introduce, warn
 from hybridc_runtime.fields import Solution
 from hybridc_runtime.fields.values import real_array
+from hybridc_runtime.log import logger
 from hybridc_runtime.problems.newton import NewtonOptions
 from hybridc_runtime.problems.time.control import SMALLEST_TOLERANCE, Control
 from hybridc_runtime.problems.time.schemes import BDF, DIRK, IMEX, RK, Scheme
@@ -47,8 +48,12 @@ class Run:
     ) -> None:
         if not isinstance(scheme, BDF | DIRK | RK | IMEX):
             raise DataError(f"steps takes a scheme, such as hc.schemes.BDF(2, dt=0.01), not {scheme!r}.")
-        self.backend, self.scheme, self.times = backend, scheme, _checked_times(times)
-        self.time, self.steps, self.rejected = self.times[0], 0, 0
+        self.backend = backend
+        self.scheme = scheme
+        self.times = _checked_times(times)
+        self.time = self.times[0]
+        self.steps = 0
+        self.rejected = 0
         if scheme.dt is not None and scheme.dt <= rounding_of(*self.times):
             raise DataError(f"A step of {scheme.dt:g} is lost to rounding beside these times.")
         self._longest = scheme.dt or (self.times[-1] - self.time) / _LOOKS
@@ -135,6 +140,8 @@ class Run:
                     break
                 control.note_failure(step)
             self.rejected += 1
+            cause = str(failure).partition("\n")[0]
+            logger.info("Rejected the time step of %.3g from t = %.9g. %s", step.length, step.start, cause)
             if control.is_stuck or control.wanted < _SHORTEST_STEP * rounding_of(self.time):
                 break
         raise self._failure(step, failure)
@@ -159,7 +166,7 @@ class Run:
         return solution
 
     def _failure(self, step: Step, error: SolveError) -> SolveError:
-        error.args = (f"The step of {step.length:.3g} from t = {step.start:.9g} failed. {self._advice()}\n{error}",)
+        introduce(error, f"The step of {step.length:.3g} from t = {step.start:.9g} failed. {self._advice()}\n")
         return error
 
     def _advice(self) -> str:

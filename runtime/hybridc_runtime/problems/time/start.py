@@ -10,7 +10,7 @@ import numpy as np
 from hybridc_runtime.assembly.backend import Guess
 from hybridc_runtime.assembly.manifest import Compiled
 from hybridc_runtime.checks import check_names
-from hybridc_runtime.errors import DataError, SolveError, warn
+from hybridc_runtime.errors import DataError, SolveError, introduce, warn
 from hybridc_runtime.fields import Solution
 from hybridc_runtime.problems.guesses import check_for_outputs
 from hybridc_runtime.problems.time.schemes import DIRK, IMEX, RK, Scheme
@@ -91,5 +91,5 @@ def _explicit_stepper(scheme: RK, stages: Stages, time: float, state: np.ndarray
         return ExplicitStepper(stages, time, state, scheme.order)
     except SolveError as error:
         advice = "If one is a pressure or another multiplier, use IMEX, BDF or DIRK."
-        error.args = (f"RK cannot find the fields without Dt from the others, at t = {time:g}. {advice}\n{error}",)
+        introduce(error, f"RK cannot find the fields without Dt from the others, at t = {time:g}. {advice}\n")
         raise
