@@ -3,6 +3,8 @@
 import ast
 import subprocess
 import sys
+from collections import Counter
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 
 import pytest
@@ -71,6 +73,42 @@ def test_the_runtimes_imports_run_downwards():
             if package == "hybridc_runtime" and other != own and level.get(other, -1) >= max(level.get(own, 0), 0):
                 upwards.add((path.relative_to(RUNTIME).as_posix(), other))
     assert upwards == {("assembly/__init__.py", "problems")}  # bind_solver, for packages of format 1
+
+
+def source_files():
+    """The file of each module, and the folder that its package lies in."""
+    return {
+        ".".join(path.relative_to(package.parent).with_suffix("").parts).removesuffix(".__init__"): (
+            path,
+            package.parent,
+        )
+        for package in (ROOT / "hybridc", RUNTIME)
+        for path in package.rglob("*.py")
+    }
+
+
+def test_no_files_import_each_other_in_a_circle():
+    """Imports for types count, and so do those inside functions."""
+    files = source_files()
+
+    def home(name):
+        return name if name in files or not name else home(name.rpartition(".")[0])
+
+    graph = {module: set(map(home, imported_modules(*where))) - {"", module} for module, where in files.items()}
+    order = list(TopologicalSorter(graph).static_order())  # its error lists a circle
+    assert order.index("hybridc_runtime.mesh.data") < order.index("hybridc_runtime.mesh.core")
+
+
+def test_the_classes_of_meshes_and_files_have_names_of_their_own():
+    classes = [
+        (module, node.name)
+        for module, (path, _) in source_files().items()
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.ClassDef)
+    ]
+    uses = Counter(name for _, name in classes)
+    own = [name for module, name in classes if module.startswith(("hybridc_runtime.mesh.", "hybridc_runtime.io."))]
+    assert own and [name for name in own if uses[name] > 1] == []
 
 
 def test_importing_the_runtime_loads_neither_the_compiler_nor_sympy():

@@ -47,7 +47,7 @@ def boundary_patches(elements: Elements) -> tuple[list[np.ndarray], list[np.ndar
     """
     dims, sizes = shapes.dimensions(elements.types), elements.nodes.counts
     keys = np.where(dims == dims.max(), elements.types * 10_000 + sizes, -1)
-    blocks = [_Block(elements, np.flatnonzero(keys == key)) for key in np.unique(keys[keys >= 0]).tolist()]
+    blocks = [_LikeCells(elements, np.flatnonzero(keys == key)) for key in np.unique(keys[keys >= 0]).tolist()]
     faces = [Ragged.from_lists(block.nodes[:, face]) for block in blocks for face in block.facets]
     labels = first_appearance(set_hashes(join_rows([*faces, elements.faces]), len(elements.points)))[0]
     outer = iter(np.split(np.bincount(labels)[labels] == 1, np.cumsum([len(rows) for rows in faces])))
@@ -61,7 +61,7 @@ def boundary_patches(elements: Elements) -> tuple[list[np.ndarray], list[np.ndar
     return patches, inner
 
 
-class _Block:
+class _LikeCells:
     """Cells of one type and count of nodes."""
 
     def __init__(self, elements: Elements, cells: np.ndarray) -> None:

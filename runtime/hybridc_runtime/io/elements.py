@@ -111,7 +111,7 @@ class Elements:
         return self.subset(~repeated, {tag: np.unique(original[members]) for tag, members in self.groups.items()})
 
 
-class Numbering:
+class NodeNumbers:
     """Looks up the arbitrary numbers that a file gives its nodes."""
 
     def __init__(self, numbers: np.ndarray) -> None:

@@ -6,7 +6,6 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,15 +17,13 @@ from hybridc_runtime.io.reading import read_elements
 from hybridc_runtime.io.writing import write_arrays
 from hybridc_runtime.mesh.curves import curving
 from hybridc_runtime.mesh.curves.shapes import attached
+from hybridc_runtime.mesh.data import AnyMesh, MeshData
 from hybridc_runtime.mesh.generators.derived import as_arrays
 from hybridc_runtime.mesh.repairs.construction import checked_mesh
 from hybridc_runtime.mesh.repairs.corner_points import corner_point_drafts
 from hybridc_runtime.mesh.repairs.inputs import checked_draft
 from hybridc_runtime.mesh.rounding import Rounding
 from hybridc_runtime.mesh.topology.periodicity import with_file_pairing
-
-if TYPE_CHECKING:
-    from hybridc_runtime.mesh.core import Mesh
 
 
 @dataclass(frozen=True)
@@ -39,14 +36,14 @@ class ReadOptions:
     curved: bool = False
 
 
-def read(cls: type[Mesh], path: str | os.PathLike[str], options: ReadOptions) -> Mesh:
+def read(cls: type[AnyMesh], path: str | os.PathLike[str], options: ReadOptions) -> AnyMesh:
     if not isinstance(path, str | os.PathLike):
         raise MeshError(f"read_mesh needs the path of a file, not a {type(path).__name__}")
     file = Path(os.path.expanduser(path))
     return from_elements(cls, lambda: read_elements(file), os.fspath(path), options)
 
 
-def from_elements(cls: type[Mesh], reader: Callable[[], Elements], source: str, options: ReadOptions) -> Mesh:
+def from_elements(cls: type[AnyMesh], reader: Callable[[], Elements], source: str, options: ReadOptions) -> AnyMesh:
     """The mesh of the elements that `reader` returns. Whatever goes wrong names the `source`."""
     try:
         with np.errstate(all="ignore"):  # non-finite numbers are found and reported by the checks
@@ -55,7 +52,7 @@ def from_elements(cls: type[Mesh], reader: Callable[[], Elements], source: str, 
         raise MeshError(f"{source}: {error}") from None
 
 
-def _built(cls: type[Mesh], arrays: MeshArrays, source: str, options: ReadOptions) -> Mesh:
+def _built(cls: type[AnyMesh], arrays: MeshArrays, source: str, options: ReadOptions) -> AnyMesh:
     given = replace(
         checked_draft(arrays.points, arrays.loops, arrays.cell_offsets), rounding=Rounding.of(arrays.points)
     )
@@ -85,7 +82,7 @@ def _built(cls: type[Mesh], arrays: MeshArrays, source: str, options: ReadOption
     return mesh
 
 
-def write(mesh: Mesh, path: str | os.PathLike[str]) -> None:
+def write(mesh: MeshData, path: str | os.PathLike[str]) -> None:
     write_arrays(as_arrays(mesh), path)
     if mesh.identified(mesh.dim - 1) is not None:
         warn(f"{os.fspath(path)} does not record that the mesh is periodic; pair its sides again after reading")

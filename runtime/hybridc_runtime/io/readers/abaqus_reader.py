@@ -16,7 +16,7 @@ from hybridc_runtime.entities import Tag
 from hybridc_runtime.errors import MeshError
 from hybridc_runtime.hashing import set_hashes
 from hybridc_runtime.io import cell_shapes as shapes
-from hybridc_runtime.io.elements import Elements, Numbering
+from hybridc_runtime.io.elements import Elements, NodeNumbers
 from hybridc_runtime.io.records import join_rows
 from hybridc_runtime.io.text import Words, blaming, decode_name, included_file, plain_text, read_bytes
 from hybridc_runtime.ragged import Ragged
@@ -41,7 +41,7 @@ _STRUCTURE = ("HEADING", "PREPRINT", "ASSEMBLY", "ENDASSEMBLY")
 _MOST_INCLUDES = 1000
 
 
-class _Block(NamedTuple):
+class _KeywordBlock(NamedTuple):
     """A keyword's line and the data below it."""
 
     name: str
@@ -69,25 +69,25 @@ class _Block(NamedTuple):
 
 
 @dataclass
-class _Part:
+class _AbaqusPart:
     """The blocks of a part or an instance, or those outside all."""
 
     name: str = ""
-    blocks: list[_Block] = field(default_factory=list)
-    placement: _Block | None = None
+    blocks: list[_KeywordBlock] = field(default_factory=list)
+    placement: _KeywordBlock | None = None
 
 
 def read_abaqus(path: Path) -> Elements:
-    outer, parts, instances = _Part(), {}, []
+    outer, parts, instances = _AbaqusPart(), {}, []
     current = outer
     for block in _Includes(path).blocks(path, 0):
         with block.blamed():
             if block.name == "PART":
-                current = parts[block.option("NAME").upper()] = _Part(block.option("NAME"))
+                current = parts[block.option("NAME").upper()] = _AbaqusPart(block.option("NAME"))
             elif block.name == "INSTANCE":
                 if block.option("PART").upper() not in parts:
                     raise block.error(f"is of the part {block.option('PART')!r}, which is not defined")
-                current = _Part(block.option("NAME"), list(parts[block.option("PART").upper()].blocks), block)
+                current = _AbaqusPart(block.option("NAME"), list(parts[block.option("PART").upper()].blocks), block)
                 instances.append(current)
             elif block.name in ("ENDPART", "ENDINSTANCE"):
                 current = outer
@@ -104,17 +104,17 @@ class _Includes:
     def __init__(self, path: Path) -> None:
         self.path, self.count = path, 0
 
-    def blocks(self, path: Path, depth: int) -> list[_Block]:
+    def blocks(self, path: Path, depth: int) -> list[_KeywordBlock]:
         """Data before an included file's first keyword comes as a block without a name."""
         file = path.name * (depth > 0)
         text = re.sub(rb"\n[ \t]*\*\*[^\n]*", b"\n", b"\n" + plain_text(read_bytes(path)))
         leading, *pieces = re.split(rb"\n[ \t]*\*((?:[^\n]*,[ \t]*\n(?=[ \t]*[A-Za-z][^\n]*=))*[^\n]*)", text)
-        blocks, line = [_Block("", {}, leading, 0, file)], leading.count(b"\n") + 1
+        blocks, line = [_KeywordBlock("", {}, leading, 0, file)], leading.count(b"\n") + 1
         for heading, data in zip(pieces[::2], pieces[1::2]):
             name, *options = _items(decode_name(heading))
             pairs = (option.partition("=") for option in options)
             settings = {key.strip().upper(): value.strip().strip('"') for key, _, value in pairs}
-            block = _Block(name.upper().replace(" ", ""), settings, data, line + heading.count(b"\n"), file)
+            block = _KeywordBlock(name.upper().replace(" ", ""), settings, data, line + heading.count(b"\n"), file)
             line = block.line + data.count(b"\n") + 1
             if block.name != "INCLUDE":
                 blocks.append(block)
@@ -142,7 +142,7 @@ def _items(line: str) -> list[str]:
 class _Model:
     """The elements of all instances. Sets are known by their names in upper case, with the instance's before a dot."""
 
-    def __init__(self, parts: list[_Part]) -> None:
+    def __init__(self, parts: list[_AbaqusPart]) -> None:
         self.points: list[np.ndarray] = []
         self.types: list[np.ndarray] = []
         self.nodes: list[Ragged] = []
@@ -179,14 +179,14 @@ class _Model:
         for what, names in (("node sets", node_sets), ("element types", self.unknown), ("keywords", others)):
             self.elements.leave_out(what, names)
 
-    def _add_elements(self, part: _Part) -> dict[int, np.ndarray]:
+    def _add_elements(self, part: _AbaqusPart) -> dict[int, np.ndarray]:
         """Returns the elements of each block, by its place in the part."""
         tables = [np.zeros((0, 4))]
         for block in (block for block in part.blocks if block.name == "NODE"):
             with block.blamed():
                 tables.append(_nodes(block))
         table, first_point = np.concatenate(tables), sum(map(len, self.points))
-        numbering = Numbering(table[:, 0].astype(np.int64))
+        numbering = NodeNumbers(table[:, 0].astype(np.int64))
         self.points.append(_placed(table[:, 1:], part.placement))
         members, labels = {}, [np.zeros(0, np.int64)]
         for number, block in ((n, block) for n, block in enumerate(part.blocks) if block.name == "ELEMENT"):
@@ -220,18 +220,18 @@ class _Model:
         )
         return members
 
-    def _tags(self, part: _Part, name: str) -> list[str]:
+    def _tags(self, part: _AbaqusPart, name: str) -> list[str]:
         name = self.spellings.setdefault(name.upper(), name)
         return [name, f"{part.name}.{name}"] if self.several and part.name else [name]
 
-    def _add_set(self, part: _Part, block: _Block, members: np.ndarray) -> None:
+    def _add_set(self, part: _AbaqusPart, block: _KeywordBlock, members: np.ndarray) -> None:
         name = block.option("ELSET")
         key = f"{part.name}.{name}".upper().lstrip(".")
         self.sets[key] = np.union1d(self.sets.get(key, members), members)
         for tag in self._tags(part, name) if "INTERNAL" not in block.options else ():
             self.elements.add_to_group(tag, members)
 
-    def _set_members(self, part: _Part, block: _Block) -> np.ndarray:
+    def _set_members(self, part: _AbaqusPart, block: _KeywordBlock) -> np.ndarray:
         instance = block.options.get("INSTANCE", part.name).upper()
         if "GENERATE" not in block.options:
             return self._named(block, instance, [item for items in block.lines() for item in items if item])
@@ -246,7 +246,7 @@ class _Model:
             chosen |= (labels >= first) & (labels <= last) & ((labels - first) % step == 0)
         return members[chosen]
 
-    def _named(self, block: _Block, instance: str, items: list[str]) -> np.ndarray:
+    def _named(self, block: _KeywordBlock, instance: str, items: list[str]) -> np.ndarray:
         """The elements that these labels and names of sets stand for."""
         found = [np.zeros(0, np.int64)]
         wanted: dict[str, list[int]] = {}
@@ -266,7 +266,7 @@ class _Model:
             found.append(members[np.isin(labels, given)])
         return np.concatenate(found)
 
-    def _surface(self, part: _Part, block: _Block) -> Iterator[Ragged]:
+    def _surface(self, part: _AbaqusPart, block: _KeywordBlock) -> Iterator[Ragged]:
         by_side: dict[str, list[str]] = {}
         for items in block.lines():
             by_side.setdefault("".join(items[1:2]).upper(), []).append(items[0])
@@ -319,7 +319,7 @@ def _element_type(name: str) -> tuple[int, int]:
     return 0, 0
 
 
-def _nodes(block: _Block) -> np.ndarray:
+def _nodes(block: _KeywordBlock) -> np.ndarray:
     """A row for each node: its number and three coordinates."""
     if block.options.get("SYSTEM", "R").upper() != "R":
         raise block.error("in cylindrical or spherical coordinates is not supported")
@@ -332,7 +332,7 @@ def _nodes(block: _Block) -> np.ndarray:
     return table
 
 
-def _placed(points: np.ndarray, instance: _Block | None) -> np.ndarray:
+def _placed(points: np.ndarray, instance: _KeywordBlock | None) -> np.ndarray:
     """An instance is moved, and then turned about an axis through two points by an angle in degrees."""
     if instance is None or not instance.data.strip():
         return points

@@ -12,7 +12,7 @@ from hybridc_runtime.arrays import offsets_from, ranges
 from hybridc_runtime.entities import Tag
 from hybridc_runtime.errors import MeshError
 from hybridc_runtime.io.cell_shapes import CURVED_TYPES, TETRAHEDRON, TRIANGLE, dimensions
-from hybridc_runtime.io.elements import Elements, Numbering
+from hybridc_runtime.io.elements import Elements, NodeNumbers
 from hybridc_runtime.io.records import follow, indices_by_value, row_holding
 from hybridc_runtime.io.text import Words, not_whole, plain_text, read_bytes
 from hybridc_runtime.ragged import Ragged
@@ -44,7 +44,7 @@ def read_ele_node(path: Path) -> Elements:
     return elements
 
 
-def _marked_facets(words: Words, suffix: str, dim: int, numbers: Numbering) -> dict[Tag, Ragged]:
+def _marked_facets(words: Words, suffix: str, dim: int, numbers: NodeNumbers) -> dict[Tag, Ragged]:
     """The facets of each marker but 0. A .poly file with nodes of its own is the input, and does not fit the mesh."""
     if suffix == ".poly" and words.line()[:1] != [b"0"]:
         return {}
@@ -94,7 +94,7 @@ def _read_table(words: Words, count: int, width: int, what: str) -> tuple[np.nda
     return table.reshape(count, width), start + width * np.arange(count)
 
 
-def _read_nodes(words: Words) -> tuple[np.ndarray, Numbering, list[str]]:
+def _read_nodes(words: Words) -> tuple[np.ndarray, NodeNumbers, list[str]]:
     """Also returns what else the nodes carry."""
     count, dim, attributes, markers = (words.count(what) for what in ("nodes", "dimensions", "attributes", "markers"))
     if dim not in (2, 3):
@@ -104,10 +104,10 @@ def _read_nodes(words: Words) -> tuple[np.ndarray, Numbering, list[str]]:
     words.require(~not_whole(table[:, 0]), firsts, "a node's number is not a whole number")
     words.require(np.isfinite(points).all(axis=1), firsts, "node {} has a coordinate that is not a finite number")
     extras = ["attributes"] * bool(attributes) + ["markers"] * bool(markers and table[:, -1].any())
-    return points, Numbering(table[:, 0].astype(np.int64)), extras
+    return points, NodeNumbers(table[:, 0].astype(np.int64)), extras
 
 
-def _read_simplices(words: Words, header_size: int, points: np.ndarray, numbers: Numbering) -> Elements:
+def _read_simplices(words: Words, header_size: int, points: np.ndarray, numbers: NodeNumbers) -> Elements:
     count, size = words.count("cells"), words.count("nodes in a cell")
     attributes = words.count("attributes") if header_size > 2 else 0
     table, firsts = _read_table(words, count, 1 + size + attributes, "cells")
@@ -121,7 +121,7 @@ def _read_simplices(words: Words, header_size: int, points: np.ndarray, numbers:
     return elements
 
 
-def _read_polyhedra(words: Words, points: np.ndarray, numbers: Numbering) -> Elements:
+def _read_polyhedra(words: Words, points: np.ndarray, numbers: NodeNumbers) -> Elements:
     count = words.count("cells")
     if words.count("flags"):
         raise words.error("expected the header `count 0` of an RF file", 0)

@@ -27,7 +27,7 @@ _DIGITS = np.array([int(chr(code), 16) if chr(code) in "0123456789abcdefABCDEF" 
 
 
 def read_fluent(path: Path) -> Elements:
-    file = _File(read_bytes(path))
+    file = _FluentFile(read_bytes(path))
     if not file.points or not file.faces:
         raise MeshError("there are no nodes or no faces: the file is cut short, or holds no mesh")
     firsts, tables = zip(*sorted(file.points.items()))
@@ -69,7 +69,7 @@ def _chained(edges: Ragged, counts: np.ndarray) -> Ragged:
     return chains.with_values(edges.values[chains.values])
 
 
-class _File:
+class _FluentFile:
     """Sections are `(index (header) (data))`. The index of a binary one is 2000 more, or 3000 in double precision."""
 
     def __init__(self, data: bytes) -> None:

@@ -12,7 +12,7 @@ from hybridc_runtime.arrays import ranges
 from hybridc_runtime.entities import Tag
 from hybridc_runtime.errors import MeshError, warn
 from hybridc_runtime.io.cell_shapes import dimensions
-from hybridc_runtime.io.elements import Elements, Numbering
+from hybridc_runtime.io.elements import Elements, NodeNumbers
 from hybridc_runtime.io.gmsh_types import NODE_COUNT, VTK_TYPE
 from hybridc_runtime.io.readers.binary import Bytes
 from hybridc_runtime.io.records import follow, indices_by_value
@@ -30,14 +30,14 @@ _RESAVE = "save it again with `gmsh FILE -save -format msh41`"
 
 
 def read_gmsh(path: Path) -> Elements:
-    file = _File(read_bytes(path))
+    file = _GmshFile(read_bytes(path))
     if file.version == 2:
         numbers, points = _nodes_2(file)
         labels, types, nodes, groups = _binary_elements_2(file) if file.byte_order else _text_elements_2(file)
     else:
         numbers, points = _nodes_4(file)
         labels, types, nodes, groups = _elements_4(file, _entities(file))
-    numbering = Numbering(numbers)
+    numbering = NodeNumbers(numbers)
     rows = numbering.rows(NODE_COUNT[types], nodes)
 
     names = _physical_names(file)
@@ -56,7 +56,7 @@ def read_gmsh(path: Path) -> Elements:
     return elements.without_repeats() if file.version == 2 else elements
 
 
-class _File:
+class _GmshFile:
     """The header, and where each section lies."""
 
     def __init__(self, data: bytes) -> None:
@@ -118,7 +118,7 @@ def _joined(parts: list[np.ndarray]) -> np.ndarray:
     return np.concatenate(parts) if parts else np.zeros(0, np.int64)
 
 
-def _physical_names(file: _File) -> dict[tuple[int, int], str]:
+def _physical_names(file: _GmshFile) -> dict[tuple[int, int], str]:
     names = {}
     for start, stop in file.spans.get("physicalnames", []):
         for number, line in list(enumerate(file.data[start:stop].split(b"\n"), file.line(start))):
@@ -139,7 +139,7 @@ def _leading_count(cursor: Cursor, what: str) -> int:
     return int(line[0])
 
 
-def _nodes_2(file: _File) -> tuple[np.ndarray, np.ndarray]:
+def _nodes_2(file: _GmshFile) -> tuple[np.ndarray, np.ndarray]:
     if file.has("ParametricNodes"):
         raise MeshError(f"parametric nodes in version 2 are not supported; {_RESAVE}")
     numbers, points = [], []
@@ -160,7 +160,7 @@ def _nodes_2(file: _File) -> tuple[np.ndarray, np.ndarray]:
     return _joined(numbers), _joined(points)
 
 
-def _text_elements_2(file: _File) -> Listing:
+def _text_elements_2(file: _GmshFile) -> Listing:
     labels, types, nodes, physicals = [], [], [], []
     for words in file.sections("Elements"):
         assert isinstance(words, Words)
@@ -183,7 +183,7 @@ def _text_elements_2(file: _File) -> Listing:
     return _listing_2(_joined(labels), _joined(types), _joined(nodes), _joined(physicals))
 
 
-def _binary_elements_2(file: _File) -> Listing:
+def _binary_elements_2(file: _GmshFile) -> Listing:
     """Blocks `type count tags`, then `number tags... nodes...` for each element. gmsh writes blocks of one."""
     labels, types, nodes, physicals = [], [], [], []
     for cursor in file.sections("Elements"):
@@ -212,7 +212,7 @@ def _listing_2(labels: np.ndarray, types: np.ndarray, nodes: np.ndarray, physica
     return labels, types, nodes, {(key % 4, key // 4): [indices] for key, indices in members.items() if key >= 4}
 
 
-def _entities(file: _File) -> Physicals:
+def _entities(file: _GmshFile) -> Physicals:
     physicals: Physicals = {}
     for name in filter(file.has, ("Entities", "PartitionedEntities")):
         partitioned = name != "Entities"
@@ -237,7 +237,7 @@ def _entities(file: _File) -> Physicals:
     return physicals
 
 
-def _nodes_4(file: _File) -> tuple[np.ndarray, np.ndarray]:
+def _nodes_4(file: _GmshFile) -> tuple[np.ndarray, np.ndarray]:
     numbers, points = [], [np.zeros((0, 3))]
     for cursor in file.sections("Nodes"):
         for _ in range(file.counts(cursor, 4, "the header of the nodes")[0]):
@@ -251,7 +251,7 @@ def _nodes_4(file: _File) -> tuple[np.ndarray, np.ndarray]:
     return _joined(numbers), _joined(points)
 
 
-def _elements_4(file: _File, physicals: Physicals) -> Listing:
+def _elements_4(file: _GmshFile, physicals: Physicals) -> Listing:
     labels, types, nodes, total = [], [], [], 0
     groups: Groups = {}
     for cursor in file.sections("Elements"):
@@ -272,7 +272,7 @@ def _elements_4(file: _File, physicals: Physicals) -> Listing:
     return _joined(labels), _joined(types), _joined(nodes), groups
 
 
-def _links(file: _File, numbering: Numbering) -> list[np.ndarray]:
+def _links(file: _GmshFile, numbering: NodeNumbers) -> list[np.ndarray]:
     """For each pair of periodic entities, the master's nodes and their images. Version 2 always writes them as text."""
     links = []
     for start, stop in file.spans.get("periodic", []):
@@ -292,7 +292,7 @@ def _links(file: _File, numbering: Numbering) -> list[np.ndarray]:
     return links
 
 
-def _add_element_data(file: _File, elements: Elements, labels: np.ndarray) -> None:
+def _add_element_data(file: _GmshFile, elements: Elements, labels: np.ndarray) -> None:
     """The first step of each view. Elements that it does not list get NaN."""
     steps: dict[str, int] = {}
     later = []

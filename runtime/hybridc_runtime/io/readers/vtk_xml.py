@@ -10,7 +10,7 @@ import numpy as np
 
 from hybridc_runtime.errors import MeshError
 from hybridc_runtime.io.readers.compression import decompress
-from hybridc_runtime.io.readers.xml_tree import Node, parse_xml
+from hybridc_runtime.io.readers.xml_tree import XmlNode, parse_xml
 from hybridc_runtime.io.text import LARGEST_RATIO, expansion_limit, parse_numbers, plain_numbers
 
 NUMBER_TYPES = {
@@ -44,7 +44,7 @@ class VtkXml:
         self._byte_order = "<" if byte_order == "LittleEndian" else ">"
         self._header_type = np.dtype(self._byte_order + NUMBER_TYPES[header])
 
-    def array(self, node: Node, count: int | None, *, integer: bool = False) -> np.ndarray:
+    def array(self, node: XmlNode, count: int | None, *, integer: bool = False) -> np.ndarray:
         """The `count` numbers of a <DataArray>, or all that it has, as int64 or float64."""
         what = f"the array {node.attributes.get('Name', '')!r}"
         dtype = NUMBER_TYPES.get(node.attributes.get("type", ""))
@@ -67,7 +67,7 @@ class VtkXml:
             raise node.error(f"{what} has {len(values)} numbers, but {count} are needed")
         return values
 
-    def _encoded(self, node: Node) -> memoryview:
+    def _encoded(self, node: XmlNode) -> memoryview:
         form = node.attributes["format"].lower()
         if form == "binary":
             return _from_base64("".join(node.text).encode())

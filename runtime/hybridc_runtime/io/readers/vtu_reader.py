@@ -11,7 +11,7 @@ from hybridc_runtime.io.cell_shapes import POLYGON, POLYHEDRON, POLYLINE, TRIANG
 from hybridc_runtime.io.elements import Elements
 from hybridc_runtime.io.readers.pieces import join_pieces
 from hybridc_runtime.io.readers.vtk_xml import NUMBER_TYPES, VtkXml
-from hybridc_runtime.io.readers.xml_tree import Node
+from hybridc_runtime.io.readers.xml_tree import XmlNode
 from hybridc_runtime.io.records import join_rows, rows_of, split_face_streams
 from hybridc_runtime.io.stored_tags import PREFIX
 from hybridc_runtime.io.text import read_bytes
@@ -62,7 +62,7 @@ def _read_pieces(file: VtkXml) -> list[Elements]:
     return pieces
 
 
-def _read_points(file: VtkXml, piece: Node) -> np.ndarray:
+def _read_points(file: VtkXml, piece: XmlNode) -> np.ndarray:
     count = piece.count("NumberOfPoints")
     if not count:
         return np.zeros((0, 3))
@@ -78,7 +78,7 @@ def _read_points(file: VtkXml, piece: Node) -> np.ndarray:
 class _Topology:
     """The integer arrays of one section of a piece."""
 
-    def __init__(self, file: VtkXml, piece: Node, section: str) -> None:
+    def __init__(self, file: VtkXml, piece: XmlNode, section: str) -> None:
         self.file, self.piece, self.section = file, piece, section
         self.nodes = {name.lower(): node for name, node in piece.arrays(section).items()}
 
@@ -98,13 +98,13 @@ class _Topology:
         return rows_of(sizes, self.array(values, int(stops[-1]) if len(stops) else 0))
 
 
-def _read_polydata(file: VtkXml, piece: Node, points: np.ndarray) -> Elements:
+def _read_polydata(file: VtkXml, piece: XmlNode, points: np.ndarray) -> Elements:
     counts = {section: piece.count(f"NumberOf{section}", 0) for section in _POLYDATA_SECTIONS}
     parts = [_Topology(file, piece, section).rows("connectivity", "offsets", n) for section, n in counts.items()]
     return Elements(points, np.repeat(list(_POLYDATA_SECTIONS.values()), list(counts.values())), join_rows(parts))
 
 
-def _read_grid(file: VtkXml, piece: Node, points: np.ndarray) -> Elements:
+def _read_grid(file: VtkXml, piece: XmlNode, points: np.ndarray) -> Elements:
     count = piece.count("NumberOfCells")
     topology = _Topology(file, piece, "Cells")
     elements = Elements(points, topology.array("types", count), topology.rows("connectivity", "offsets", count))

@@ -16,7 +16,7 @@ from hybridc_runtime.io import cell_shapes as shapes
 from hybridc_runtime.io.elements import Elements
 from hybridc_runtime.io.readers.libraries import in_own_process, require
 from hybridc_runtime.io.readers.pieces import join_pieces
-from hybridc_runtime.io.readers.xml_tree import Node, parse_xml
+from hybridc_runtime.io.readers.xml_tree import XmlNode, parse_xml
 from hybridc_runtime.io.records import indices_by_value, join_rows, rows_of
 from hybridc_runtime.io.text import blaming, included_file, not_whole, parse_numbers, plain_numbers, read_bytes
 from hybridc_runtime.ragged import Ragged
@@ -43,7 +43,7 @@ def read_xdmf(path: Path) -> Elements:
 
 
 def read_grids(path: Path) -> Elements:
-    file = _File(path)
+    file = _XdmfFile(path)
     grids = list(file.uniform_grids())
     if not grids:
         raise file.root.error("there is no <Grid>")
@@ -97,18 +97,18 @@ def _marks(main: Elements, other: Elements, arrays: dict[str, np.ndarray]) -> bo
     return True
 
 
-def _option(node: Node, *names: str, default: str = "") -> str:
+def _option(node: XmlNode, *names: str, default: str = "") -> str:
     return next((node.attributes[name] for name in names if name in node.attributes), default).strip().lower()
 
 
-class _File:
+class _XdmfFile:
     def __init__(self, path: Path) -> None:
         self.folder, self.root = path.parent, parse_xml(read_bytes(path))
         self.series: list[str] = []
         if self.root.name != "Xdmf":
             raise self.root.error(f"expected <Xdmf>, found <{self.root.name[:40]}>")
 
-    def uniform_grids(self) -> Iterator[Node]:
+    def uniform_grids(self) -> Iterator[XmlNode]:
         """Of a series in time, the first step."""
         pending = [grid for domain in self.root.all("Domain") for grid in domain.all("Grid")][::-1]
         while pending:
@@ -121,7 +121,7 @@ class _File:
             if _option(grid, "GridType", default="uniform") == "uniform":
                 yield grid
 
-    def part(self, grid: Node, name: str) -> Node:
+    def part(self, grid: XmlNode, name: str) -> XmlNode:
         """A grid's <Topology> or <Geometry>, which it may include from another."""
         for child in grid.children:
             if child.name == name:
@@ -130,7 +130,7 @@ class _File:
                 return self._pointed(child, pointer, name)
         raise grid.error(f"the <Grid> has no <{name}>")
 
-    def _resolved(self, node: Node) -> Node:
+    def _resolved(self, node: XmlNode) -> XmlNode:
         reference = node.attributes.get("Reference")
         return (
             self._pointed(node, "".join(node.text) if reference == "XML" else reference, node.name)
@@ -138,7 +138,7 @@ class _File:
             else node
         )
 
-    def _pointed(self, source: Node, pointer: str, name: str) -> Node:
+    def _pointed(self, source: XmlNode, pointer: str, name: str) -> XmlNode:
         """The first element of that name on a path whose steps choose by Name or by place."""
         nodes = [self.root]
         for step, chosen, place in _STEP.findall(pointer):
@@ -152,7 +152,7 @@ class _File:
             raise source.error(f"there is no <{name}> at {pointer.strip()[:100]!r} in this file")
         return found[0]
 
-    def points(self, grid: Node) -> np.ndarray:
+    def points(self, grid: XmlNode) -> np.ndarray:
         node = self.part(grid, "Geometry")
         kind = _option(node, "GeometryType", "Type", default="xyz")
         columns = [self._numbers(item).astype(np.float64).ravel() for item in node.all("DataItem")]
@@ -162,7 +162,7 @@ class _File:
             return np.column_stack(columns)
         raise node.error(f"a <Geometry> of the type {kind!r} is not supported, or its numbers do not fit that type")
 
-    def cells(self, node: Node, points: np.ndarray) -> Elements:
+    def cells(self, node: XmlNode, points: np.ndarray) -> Elements:
         kind = _option(node, "TopologyType", "Type")
         key = next((key for key in _NAMES if kind.startswith(key)), None)
         if key is None and kind != "mixed":
@@ -188,18 +188,18 @@ class _File:
             points, np.full(len(sizes), shape), rows_of(sizes, numbers.ravel() - node.count("BaseOffset", 0))
         )
 
-    def cell_array(self, attribute: Node, count: int) -> np.ndarray:
+    def cell_array(self, attribute: XmlNode, count: int) -> np.ndarray:
         values = self._only_item(attribute)
         if values.size != count and (not count or not values.size or values.size % count):
             raise attribute.error(f"the <Attribute> has {values.size} numbers for {count} cells")
         return values.ravel() if values.size == count else values.reshape(count, -1)
 
-    def _only_item(self, node: Node) -> np.ndarray:
+    def _only_item(self, node: XmlNode) -> np.ndarray:
         if len(node.all("DataItem")) != 1:
             raise node.error(f"<{node.name}> needs one <DataItem>")
         return self._numbers(node.all("DataItem")[0])
 
-    def _numbers(self, item: Node) -> np.ndarray:
+    def _numbers(self, item: XmlNode) -> np.ndarray:
         item = self._resolved(item)
         form, text = _option(item, "Format", default="xml"), "".join(item.text)
         kind = _option(item, "NumberType", "DataType", default="float")
@@ -228,7 +228,7 @@ class _File:
                 raise MeshError(f"{name} has no array {inside!r}")
             return np.asarray(file[inside][()])
 
-    def _binary(self, item: Node, name: str, kind: str, count: int) -> np.ndarray:
+    def _binary(self, item: XmlNode, name: str, kind: str, count: int) -> np.ndarray:
         size = 1 if kind.endswith("char") else item.count("Precision", 4)
         if size not in ((4, 8) if kind == "float" else (1, 2, 4, 8)):
             raise MeshError(f"numbers of {size} bytes are not supported")

@@ -11,26 +11,26 @@ from hybridc_runtime.io.text import decode_name
 
 
 @dataclass
-class Node:
+class XmlNode:
     name: str
     attributes: dict[str, str]
     line: int
-    children: list[Node] = field(default_factory=list)
+    children: list[XmlNode] = field(default_factory=list)
     text: list[str] = field(default_factory=list)
 
     def error(self, message: str) -> MeshError:
         return MeshError(f"line {self.line}: {message}")
 
-    def all(self, name: str) -> list[Node]:
+    def all(self, name: str) -> list[XmlNode]:
         return [child for child in self.children if child.name == name]
 
-    def descendants(self) -> Iterator[Node]:
+    def descendants(self) -> Iterator[XmlNode]:
         pending = self.children[::-1]
         while pending:
             yield (node := pending.pop())
             pending += node.children[::-1]
 
-    def arrays(self, section: str) -> dict[str, Node]:
+    def arrays(self, section: str) -> dict[str, XmlNode]:
         """The data arrays of a child element, by name."""
         return {
             array.attributes.get("Name", ""): array for part in self.all(section) for array in part.all("DataArray")
@@ -49,15 +49,15 @@ class Node:
         return int(text)
 
 
-def parse_xml(data: bytes) -> Node:
+def parse_xml(data: bytes) -> XmlNode:
     from xml.parsers import expat
 
     parser = expat.ParserCreate("utf-8")
     parser.buffer_text, parser.buffer_size = True, 1 << 20
-    stack = [Node("", {}, 0)]
+    stack = [XmlNode("", {}, 0)]
 
     def enter(name: str, attributes: dict[str, str]) -> None:
-        node = Node(name, attributes, parser.CurrentLineNumber)
+        node = XmlNode(name, attributes, parser.CurrentLineNumber)
         stack[-1].children.append(node)
         stack.append(node)
 

@@ -19,7 +19,7 @@ from hybridc_runtime.quadrature import MAX_DEGREE, simplex_rule
 from hybridc_runtime.quadrature.gauss import gauss_jacobi
 
 if TYPE_CHECKING:
-    from hybridc_runtime.mesh.core import Mesh
+    from hybridc_runtime.mesh.data import MeshData as Mesh
 
 
 class Bent(NamedTuple):

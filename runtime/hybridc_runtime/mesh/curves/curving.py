@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from hybridc_runtime.lagrange import are_bent, bulges, corners_of, flat_nodes
 from hybridc_runtime.mesh.curves.level_sets import LevelSet
 from hybridc_runtime.mesh.curves.outlines import tessellated
 from hybridc_runtime.mesh.curves.shapes import Curves, area_vectors, attached, images
+from hybridc_runtime.mesh.data import AnyMesh, MeshData
 from hybridc_runtime.mesh.generators.derived import as_arrays, interfaces, refuse_periodic, tagged_facets
 from hybridc_runtime.mesh.geometry.measures import describe
 from hybridc_runtime.mesh.geometry.triangulation import inverted_areas
@@ -25,16 +26,13 @@ from hybridc_runtime.mesh.repairs.faces import split_warped_faces
 from hybridc_runtime.mesh.tags import BOUNDARY, Tags
 from hybridc_runtime.ragged import Ragged
 
-if TYPE_CHECKING:
-    from hybridc_runtime.mesh.core import Mesh
-
 # For a level set. In 2D a quarter circle is then right to 1e-11, so refinement can go on from the polynomial.
 DEGREES = {2: 10, 3: 6}
 EDGES = ((0, 1), (1, 2), (2, 0))
 ROUGH = 1e-3  # of a facet's size: a curve that misses the level set by more between its nodes is reported
 
 
-def curved(mesh: Mesh, tags: Tags, function: Any) -> Mesh:
+def curved(mesh: AnyMesh, tags: Tags, function: Any) -> AnyMesh:
     refuse_periodic(mesh, "curved")
     level_set, wall = LevelSet(function, mesh.dim), _on_boundary(mesh, tags)
     if not len(wall):
@@ -59,7 +57,7 @@ def curved(mesh: Mesh, tags: Tags, function: Any) -> Mesh:
     return checked(skeleton, surface.curves())
 
 
-def with_file_curves(mesh: Mesh, patches: np.ndarray) -> Mesh:
+def with_file_curves(mesh: AnyMesh, patches: np.ndarray) -> AnyMesh:
     """`patches` are curved simplices on the boundary. A quadrilateral has one for any three of its corners."""
     from scipy.spatial import KDTree
 
@@ -86,7 +84,7 @@ def with_file_curves(mesh: Mesh, patches: np.ndarray) -> Mesh:
     return checked(skeleton, surface.curves())
 
 
-def moved(mesh: Mesh, curves: Curves, skeleton: Mesh, f: Callable[[np.ndarray], np.ndarray]) -> Mesh:
+def moved(mesh: AnyMesh, curves: Curves, skeleton: AnyMesh, f: Callable[[np.ndarray], np.ndarray]) -> AnyMesh:
     """The curves under the map that gave `skeleton`. As elsewhere, straight facets stay straight."""
     nodes = f(curves.nodes.reshape(-1, mesh.dim)).reshape(curves.nodes.shape)
     if not np.isfinite(nodes).all():
@@ -99,7 +97,7 @@ def moved(mesh: Mesh, curves: Curves, skeleton: Mesh, f: Callable[[np.ndarray], 
     return checked(skeleton, attached(skeleton, nodes))
 
 
-def refined(mesh: Mesh, curves: Curves, draft: Draft) -> tuple[Draft, np.ndarray]:
+def refined(mesh: MeshData, curves: Curves, draft: Draft) -> tuple[Draft, np.ndarray]:
     """The draft of a 2D refinement with its new vertices on the curves, and the curves of its sides."""
     rows = curves.rows(draft.origins)
     sides, nodes = np.flatnonzero(rows >= 0), curves.nodes[rows[rows >= 0]]
@@ -112,7 +110,7 @@ def refined(mesh: Mesh, curves: Curves, draft: Draft) -> tuple[Draft, np.ndarray
     return replace(draft, points=points), parts
 
 
-def checked(skeleton: Mesh, curves: Curves | None) -> Mesh:
+def checked(skeleton: AnyMesh, curves: Curves | None) -> AnyMesh:
     """The mesh with these curves, unless one crosses its cell."""
     if curves is None:
         return skeleton
@@ -127,7 +125,7 @@ def checked(skeleton: Mesh, curves: Curves | None) -> Mesh:
     return mesh
 
 
-def _refuse_inverted(mesh: Mesh, cells: np.ndarray) -> None:
+def _refuse_inverted(mesh: MeshData, cells: np.ndarray) -> None:
     if len(cells):
         others = f", like {len(cells) - 1} more" * (len(cells) > 1)
         raise MeshError(
@@ -136,18 +134,18 @@ def _refuse_inverted(mesh: Mesh, cells: np.ndarray) -> None:
         )
 
 
-def _on_boundary(mesh: Mesh, tags: Tags) -> np.ndarray:
+def _on_boundary(mesh: MeshData, tags: Tags) -> np.ndarray:
     return np.intersect1d(mesh.facets_tagged(tags), mesh.facets_tagged(BOUNDARY))
 
 
-def _other_sides(mesh: Mesh, wall: np.ndarray) -> np.ndarray:
+def _other_sides(mesh: MeshData, wall: np.ndarray) -> np.ndarray:
     """Which facets the wall's points must not leave: the rest of the boundary, and what is tagged."""
     others = tagged_facets(mesh) | interfaces(mesh)
     others[wall] = False
     return others
 
 
-def _snapped(mesh: Mesh, wall: np.ndarray, level_set: LevelSet) -> Mesh:
+def _snapped(mesh: AnyMesh, wall: np.ndarray, level_set: LevelSet) -> AnyMesh:
     """The skeleton, with the vertices of the wall on the level set."""
     mesh = mesh._with(mesh.points, None)
     loops, others = mesh.facet_vertices.take(wall), np.flatnonzero(_other_sides(mesh, wall))
@@ -165,7 +163,7 @@ def _snapped(mesh: Mesh, wall: np.ndarray, level_set: LevelSet) -> Mesh:
     return result
 
 
-def _with_triangles_along(mesh: Mesh, wall: np.ndarray) -> Mesh:
+def _with_triangles_along(mesh: AnyMesh, wall: np.ndarray) -> AnyMesh:
     """The mesh, checked again. In 3D the facets with an edge of the wall, and any that are warped, become triangles."""
     arrays = as_arrays(mesh)
     draft = given = replace(
@@ -186,14 +184,14 @@ def _with_triangles_along(mesh: Mesh, wall: np.ndarray) -> Mesh:
     return result
 
 
-def _along(mesh: Mesh, wall: np.ndarray) -> np.ndarray:
+def _along(mesh: MeshData, wall: np.ndarray) -> np.ndarray:
     """Which facets share an edge with the wall."""
     loops, own = mesh.facet_vertices, mesh.facet_vertices.take(wall)
     shared = np.isin(edge_keys(loops.values, loops.following()), edge_keys(own.values, own.following()))
     return loops.reduce(np.logical_or, shared)
 
 
-def _carried_along(mesh: Mesh, curves: Curves, skeleton: Mesh) -> Curves | None:
+def _carried_along(mesh: MeshData, curves: Curves, skeleton: MeshData) -> Curves | None:
     """Earlier curves, after some of their corners have moved. Vertices keep their numbers."""
     vertices = mesh.facet_vertices.take(curves.facets).values.reshape(-1, mesh.dim)
     return attached(skeleton, curves.nodes + flat_nodes(skeleton.points[vertices] - curves.corners, curves.degree))
@@ -228,7 +226,7 @@ def _off_chord(edges: np.ndarray) -> np.ndarray:
 class _Surface:
     """The nodes of a wall, of the facets along it in 3D, and of those that were curved before."""
 
-    def __init__(self, mesh: Mesh, wall: np.ndarray, degree: int, earlier: Curves | None) -> None:
+    def __init__(self, mesh: MeshData, wall: np.ndarray, degree: int, earlier: Curves | None) -> None:
         self.mesh, self.degree = mesh, degree
         facets = np.flatnonzero(_along(mesh, wall)) if mesh.dim == 3 else wall
         self.facets = facets if earlier is None else np.union1d(facets, earlier.facets)

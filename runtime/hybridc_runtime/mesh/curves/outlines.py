@@ -2,23 +2,19 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from hybridc_runtime import lagrange
 from hybridc_runtime.arrays import edge_keys, first_appearance, scrambled
 from hybridc_runtime.mesh.curves.shapes import images
+from hybridc_runtime.mesh.data import MeshData
 from hybridc_runtime.mesh.repairs.draft import Draft
 from hybridc_runtime.ragged import Ragged
-
-if TYPE_CHECKING:
-    from hybridc_runtime.mesh.core import Mesh
 
 STEPS = {2: 8, 3: 4}  # along each curved edge
 
 
-def along_edges(mesh: Mesh, facets: np.ndarray, steps: int) -> np.ndarray:
+def along_edges(mesh: MeshData, facets: np.ndarray, steps: int) -> np.ndarray:
     """Points (edges, steps + 1, dim) along each edge of each facet in turn; in 2D a facet is its own edge."""
     loops, fractions = mesh.facet_vertices.take(facets), lagrange.lattice(2, steps) / steps
     ends = np.column_stack([loops.values, loops.following()])[:: 4 - mesh.dim]
@@ -31,7 +27,7 @@ def along_edges(mesh: Mesh, facets: np.ndarray, steps: int) -> np.ndarray:
     return points
 
 
-def tessellated(mesh: Mesh, cells: np.ndarray, steps: int = 0) -> Draft:
+def tessellated(mesh: MeshData, cells: np.ndarray, steps: int = 0) -> Draft:
     """These cells with outward sides, in which each curved edge is cut into `steps` parts."""
     dim, sides, steps = mesh.dim, mesh.cell_facets.take(cells), steps or STEPS[mesh.dim]
     inward = mesh.cell_facet_signs[mesh.cell_facets.positions(cells)] < 0

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from itertools import permutations
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
@@ -14,9 +14,6 @@ from hybridc_runtime.hashing import set_hashes
 from hybridc_runtime.lagrange import bulges, corners_of
 from hybridc_runtime.mesh.repairs.stitching import first_equal_points
 from hybridc_runtime.ragged import Ragged
-
-if TYPE_CHECKING:
-    from hybridc_runtime.mesh.core import Mesh
 
 
 @dataclass(frozen=True)
@@ -48,23 +45,32 @@ class Curves:
         rows = np.searchsorted(self.facets, facets).clip(max=len(self.facets) - 1)
         return np.where(self.facets[rows] == facets, rows, -1)
 
-    def on(self, mesh: Mesh) -> Curves:
-        """Checked against the mesh, since the arrays may come from a file."""
-        facets, nodes, dim = frozen(self.facets, np.int32), frozen(self.nodes, np.float64), mesh.dim
+    def on(self, points: np.ndarray, facet_vertices: Ragged, facet_cells: np.ndarray) -> Curves:
+        """With the cells of this mesh, and checked against it, since the arrays may come from a file."""
+        facets, nodes, dim = frozen(self.facets, np.int32), frozen(self.nodes, np.float64), points.shape[1]
         sound = facets.ndim == 1 and nodes.ndim == 3 and nodes.shape[::2] == (len(facets), dim) and nodes.size > 0
         sound = sound and bool(
-            (np.diff(facets, prepend=-1, append=mesh.num_facets) > 0).all() and np.isfinite(nodes).all()
+            (np.diff(facets, prepend=-1, append=len(facet_vertices)) > 0).all() and np.isfinite(nodes).all()
         )
         sound = sound and dim <= nodes.shape[1] <= 300 and nodes.shape[1] == len(lagrange.lattice(dim, self.degree))
-        if not sound or not np.array_equal(
-            mesh.points[mesh.facet_vertices.take(facets).values], self.corners.reshape(-1, dim)
-        ):
+        if not sound or not np.array_equal(points[facet_vertices.take(facets).values], self.corners.reshape(-1, dim)):
             raise ValueError("the curves do not fit the mesh")
-        cells = sorted_unique(mesh.facet_cells[facets])
+        cells = sorted_unique(facet_cells[facets])
         return Curves(facets, nodes, frozen(cells[cells >= 0], np.int32))
 
 
-def curves_of(mesh: Mesh, facets: np.ndarray) -> Curves | None:
+class Faceted(Protocol):
+    """What is read here of a mesh, whose own class is built on `Curves`."""
+
+    dim: int
+    points: np.ndarray
+    facet_vertices: Ragged
+
+    @property
+    def curves(self) -> Curves | None: ...
+
+
+def curves_of(mesh: Faceted, facets: np.ndarray) -> Curves | None:
     """The curves of a mesh whose facets are copies of these."""
     if mesh.curves is None:
         return None
@@ -86,7 +92,7 @@ def area_vectors(tangents: list[np.ndarray]) -> np.ndarray:
     return np.moveaxis(cross(*(np.moveaxis(tangent, -1, 0) for tangent in tangents)), 0, -1) / 2
 
 
-def attached(mesh: Mesh, nodes: np.ndarray) -> Curves | None:
+def attached(mesh: Faceted, nodes: np.ndarray) -> Curves | None:
     """The curves of those facets that have the corners of one of these simplices, in any order."""
     from scipy.spatial import KDTree
 

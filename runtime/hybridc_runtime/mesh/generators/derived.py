@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,16 +13,14 @@ from hybridc_runtime.errors import DataError, MeshError
 from hybridc_runtime.io.mesh_arrays import MeshArrays
 from hybridc_runtime.mesh.cell_data import taken
 from hybridc_runtime.mesh.curves.shapes import curves_of
+from hybridc_runtime.mesh.data import AnyMesh, MeshData
 from hybridc_runtime.mesh.repairs.construction import checked_mesh
 from hybridc_runtime.mesh.repairs.inputs import checked_draft
 from hybridc_runtime.mesh.tags import BOUNDARY, Members, as_selection, inherited
 from hybridc_runtime.mesh.topology.periodicity import identifications
 
-if TYPE_CHECKING:
-    from hybridc_runtime.mesh.core import Mesh
 
-
-def refuse_periodic(mesh: Mesh, operation: str) -> None:
+def refuse_periodic(mesh: MeshData, operation: str) -> None:
     if mesh.is_distributed:  # the cuts between ranks are pairings too
         raise MeshError(f"{operation} is not supported under MPI; apply it to the whole mesh, before distributing that")
     if mesh.identified(0) is not None:
@@ -31,12 +29,12 @@ def refuse_periodic(mesh: Mesh, operation: str) -> None:
         )
 
 
-def refuse_curved(mesh: Mesh, operation: str) -> None:
+def refuse_curved(mesh: MeshData, operation: str) -> None:
     if mesh.curves is not None:
         raise MeshError(f"{operation} is not supported on a curved mesh; call curved() on its result instead")
 
 
-def interfaces(mesh: Mesh) -> np.ndarray:
+def interfaces(mesh: MeshData) -> np.ndarray:
     """Which facets lie between two cells whose tags differ."""
     found = np.zeros(mesh.num_facets, bool)
     for members in mesh.cell_tags.values():
@@ -46,7 +44,7 @@ def interfaces(mesh: Mesh) -> np.ndarray:
     return found & (mesh.facet_cells[:, 1] >= 0)
 
 
-def tagged_facets(mesh: Mesh) -> np.ndarray:
+def tagged_facets(mesh: MeshData) -> np.ndarray:
     """Which facets carry a tag; all those on the boundary do."""
     found = np.zeros(mesh.num_facets, bool)
     for members in mesh.facet_tags.values():
@@ -54,7 +52,7 @@ def tagged_facets(mesh: Mesh) -> np.ndarray:
     return found
 
 
-def submesh(mesh: Mesh, cells: Members) -> Mesh:
+def submesh(mesh: AnyMesh, cells: Members) -> AnyMesh:
     chosen = as_selection(cells, mesh.num_cells, "cell")
     if not isinstance(cells, set | frozenset) and np.asarray(cells).dtype != bool:
         if np.asarray(cells).size != len(chosen):
@@ -93,7 +91,7 @@ def mapped(f: Callable[[np.ndarray], Any], points: np.ndarray) -> np.ndarray:
     return np.transpose(moved)
 
 
-def with_points(mesh: Mesh, points: np.ndarray) -> Mesh:
+def with_points(mesh: AnyMesh, points: np.ndarray) -> AnyMesh:
     """The same cells, tags and arrays on other points, checked anew."""
     arrays = as_arrays(mesh)
     draft = checked_draft(points, arrays.loops, arrays.cell_offsets)
@@ -101,7 +99,7 @@ def with_points(mesh: Mesh, points: np.ndarray) -> Mesh:
     return checked_mesh(type(mesh), draft, False, arrays.cell_tags, arrays.facet_tags, arrays.cell_data)
 
 
-def as_arrays(mesh: Mesh) -> MeshArrays:
+def as_arrays(mesh: MeshData) -> MeshArrays:
     """A mesh's cells, tags and arrays, as `io` takes them."""
     if mesh.dim == 2:
         loops, offsets = mesh.faces(2, 0), None

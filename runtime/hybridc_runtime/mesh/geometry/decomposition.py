@@ -28,7 +28,7 @@ BOX_FACES = np.array([[0, 4, 6, 2], [1, 3, 7, 5], [0, 1, 5, 4], [2, 6, 7, 3], [0
 
 
 @dataclass
-class _Polygons:
+class _ConvexFaces:
     """Convex polygons as unordered directed edges. Shared corners are equal bit for bit, so surfaces stay closed."""
 
     tails: np.ndarray  # (3, edges)
@@ -37,23 +37,23 @@ class _Polygons:
     regions: np.ndarray  # of each edge
 
     @classmethod
-    def from_loops(cls, corners: np.ndarray, regions: np.ndarray) -> _Polygons:
+    def from_loops(cls, corners: np.ndarray, regions: np.ndarray) -> _ConvexFaces:
         count, length, _ = corners.shape
         tails, heads = (x.reshape(-1, 3).T for x in (corners, np.roll(corners, -1, axis=1)))
         return cls(tails, heads, np.arange(count).repeat(length), regions.repeat(length))
 
-    def take(self, edges: np.ndarray) -> _Polygons:
+    def take(self, edges: np.ndarray) -> _ConvexFaces:
         edges = np.flatnonzero(edges) if edges.dtype == bool else edges
-        return _Polygons(
+        return _ConvexFaces(
             self.tails.take(edges, 1), self.heads.take(edges, 1), self.polygons[edges], self.regions[edges]
         )
 
     @classmethod
-    def joined(cls, parts: list[_Polygons]) -> _Polygons:
+    def joined(cls, parts: list[_ConvexFaces]) -> _ConvexFaces:
         columns = zip(*((part.tails, part.heads, part.polygons, part.regions) for part in parts))
         return cls(*(np.concatenate(column, axis=-1) for column in columns))
 
-    def split(self, normals: np.ndarray, levels: np.ndarray, tolerances: np.ndarray, capped: bool) -> _Polygons:
+    def split(self, normals: np.ndarray, levels: np.ndarray, tolerances: np.ndarray, capped: bool) -> _ConvexFaces:
         """Cut by each region's plane. Polygon p and region r become 2p and 2r behind it, 2p + 1 and 2r + 1 in front.
 
         Polygons in the plane are dropped. With `capped`, the section closes both halves of each region.
@@ -72,12 +72,14 @@ class _Polygons:
             part.tails[:, entries] = _meet(
                 part.heads[:, entries], part.tails[:, entries], b[kept[entries]], a[kept[entries]]
             )
-            seams = _Polygons(part.heads[:, exits], part.tails[:, entries], part.polygons[exits], part.regions[exits])
+            seams = _ConvexFaces(
+                part.heads[:, exits], part.tails[:, entries], part.polygons[exits], part.regions[exits]
+            )
             seams = seams.take((seams.tails != seams.heads).any(axis=0))
             parts += [part, seams]
             if capped:
-                parts.append(_Polygons(seams.heads, seams.tails, 2 * num_polygons + seams.regions, seams.regions))
-        return _Polygons.joined(parts)
+                parts.append(_ConvexFaces(seams.heads, seams.tails, 2 * num_polygons + seams.regions, seams.regions))
+        return _ConvexFaces.joined(parts)
 
     def fans(self) -> tuple[np.ndarray, np.ndarray]:
         """Number the polygons from 0. Returns each one's first edge, and for each edge its polygon's first corner."""
@@ -108,7 +110,7 @@ def convex_tetrahedra(
     tolerances = coplanar * norm((high - low).T) + noise
     upper = (BOX_FACES[..., None] >> np.arange(3) & 1).astype(bool)
     boxes = np.where(upper, high[:, None, None], low[:, None, None]).reshape(-1, 4, 3)
-    walls, surface = _Polygons.from_loops(boxes, cells.repeat(6)), _Polygons.from_loops(triangles, owners)
+    walls, surface = _ConvexFaces.from_loops(boxes, cells.repeat(6)), _ConvexFaces.from_loops(triangles, owners)
     # Planes come from the whole triangles: those of small fragments would be inexact.
     normals = unit(cross(*(triangles[:, 1:] - triangles[:, :1]).transpose(1, 2, 0)))
     levels, sources = dot(normals, triangles[:, 0].T), np.arange(len(triangles))
@@ -152,7 +154,7 @@ def _windings(x: np.ndarray, cells: np.ndarray, offsets: np.ndarray, triangles: 
     return windings
 
 
-def _fill(walls: _Polygons) -> tuple[np.ndarray, np.ndarray]:
+def _fill(walls: _ConvexFaces) -> tuple[np.ndarray, np.ndarray]:
     """Cones from one corner of each convex region over the fans of the faces that do not hold it."""
     labels, first = first_appearance(walls.regions)
     tips = walls.tails.take(first[labels], 1)

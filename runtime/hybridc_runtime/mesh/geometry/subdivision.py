@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from hybridc_runtime.arrays import (
@@ -19,12 +17,10 @@ from hybridc_runtime.arrays import (
     unit,
 )
 from hybridc_runtime.errors import Mention, MeshError
+from hybridc_runtime.mesh.data import MeshData
 from hybridc_runtime.mesh.geometry.decomposition import convex_tetrahedra
 from hybridc_runtime.mesh.geometry.measures import resolution
 from hybridc_runtime.mesh.geometry.triangulation import triangulate
-
-if TYPE_CHECKING:
-    from hybridc_runtime.mesh.core import Mesh
 
 NEGLIGIBLE = 1e-14  # of a cell's volume
 STAR_STEPS = 12
@@ -34,12 +30,12 @@ ATTEMPTS = ((1e-12, 1e-11), (1e-9, 1e-9), (1e-14, 1e-9), (1e-7, 1e-7), (1e-11, 1
 Simplices = tuple[np.ndarray, np.ndarray]
 
 
-def triangulate_facets(mesh: Mesh, facets: Indices) -> Simplices:
+def triangulate_facets(mesh: MeshData, facets: Indices) -> Simplices:
     """Triangles inside these facets of a 3D mesh and oriented like them, as (offsets, vertices (n, 3))."""
     return triangulate(mesh.points, mesh.facet_vertices.take(facets))
 
 
-def subdivide_cells(mesh: Mesh, cells: Indices) -> Simplices:
+def subdivide_cells(mesh: MeshData, cells: Indices) -> Simplices:
     """Positively oriented simplices that fill the straight cells, as (offsets, corners (n, dim + 1, dim))."""
     if not len(cells):
         return np.zeros(1, np.int64), np.zeros((0, mesh.dim + 1, mesh.dim))
@@ -54,7 +50,7 @@ def subdivide_cells(mesh: Mesh, cells: Indices) -> Simplices:
     return offsets_from(np.concatenate(counts)), np.concatenate(corners)
 
 
-def _tetrahedra(mesh: Mesh, cells: np.ndarray) -> Simplices | None:
+def _tetrahedra(mesh: MeshData, cells: np.ndarray) -> Simplices | None:
     """Each cell as it is, unless one has hanging vertices."""
     sides, loops = mesh.cell_facets.offsets[cells], mesh.facet_vertices
     facets = mesh.cell_facets.values[[sides, sides + 1]]
@@ -73,7 +69,7 @@ def _tetrahedra(mesh: Mesh, cells: np.ndarray) -> Simplices | None:
 class _Surfaces:
     """The outward triangles of some cells."""
 
-    def __init__(self, mesh: Mesh, cells: np.ndarray) -> None:
+    def __init__(self, mesh: MeshData, cells: np.ndarray) -> None:
         facets = mesh.cell_facets.take(cells)
         loops = mesh.facet_vertices.take(facets.values)
         offsets, triangles = triangulate(mesh.points, loops)
@@ -110,7 +106,7 @@ class _Surfaces:
         return points
 
 
-def _polyhedra(mesh: Mesh, cells: np.ndarray) -> Simplices:
+def _polyhedra(mesh: MeshData, cells: np.ndarray) -> Simplices:
     """The number of tetrahedra in each cell, and their corners."""
     surfaces = _Surfaces(mesh, cells)
     apexes = surfaces.vertices
@@ -133,7 +129,7 @@ def _polyhedra(mesh: Mesh, cells: np.ndarray) -> Simplices:
     return np.bincount(owners, minlength=len(cells)), corners
 
 
-def _decomposed(mesh: Mesh, cells: np.ndarray, offsets: np.ndarray, triangles: np.ndarray) -> Simplices:
+def _decomposed(mesh: MeshData, cells: np.ndarray, offsets: np.ndarray, triangles: np.ndarray) -> Simplices:
     """Tetrahedra for cells that no point sees whole, and the place in `cells` of each."""
     if mesh._agglomerated_from is not None:
         fine, members = mesh._agglomerated_from

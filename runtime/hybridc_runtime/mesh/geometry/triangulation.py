@@ -88,7 +88,7 @@ def clip_ears(
 
     A cut between two corners under the mask `shunned` is a last resort.
     """
-    polygons = _Polygons(points, loops, np.zeros(len(loops.values), bool) if shunned is None else shunned, keep_flat)
+    polygons = _LinkedLoops(points, loops, np.zeros(len(loops.values), bool) if shunned is None else shunned, keep_flat)
     offsets = offsets_from(loops.counts - 2)
     triangles = np.empty((offsets[-1], 3), np.int64)
     scores = polygons.ear_scores(np.arange(len(loops.values)))
@@ -112,7 +112,7 @@ def clip_ears(
     return offsets, loops.values[triangles]
 
 
-class _Polygons:
+class _LinkedLoops:
     """Plane loops as doubly linked lists of positions. With `wary`, a cut keeps clear of the other vertices."""
 
     def __init__(self, points: np.ndarray, loops: Ragged, shunned: np.ndarray, wary: bool) -> None:

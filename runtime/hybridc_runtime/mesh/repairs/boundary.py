@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hybridc_runtime.mesh.data import MeshData
 from hybridc_runtime.mesh.geometry.triangulation import triangulate
 from hybridc_runtime.mesh.repairs.stitching import side_tolerances
 from hybridc_runtime.ragged import Ragged
 
-if TYPE_CHECKING:
-    from hybridc_runtime.mesh.core import Mesh
 
-
-def cell_thickness(mesh: Mesh) -> np.ndarray:
+def cell_thickness(mesh: MeshData) -> np.ndarray:
     """Twice the volume over the surface: the thickness of a plate, or the radius of a disc."""
     return 2 * mesh.cell_volumes / mesh.cell_facets.reduce(np.add, mesh.facet_areas[mesh.cell_facets.values])
 
@@ -23,7 +20,7 @@ def cell_thickness(mesh: Mesh) -> np.ndarray:
 class Patch:
     """Some facets of a mesh, by default those with one cell. These face outwards, as their cell listed them."""
 
-    def __init__(self, mesh: Mesh, facets: np.ndarray | None = None) -> None:
+    def __init__(self, mesh: MeshData, facets: np.ndarray | None = None) -> None:
         self.mesh, self.points = mesh, mesh.points
         self.facets = np.flatnonzero(mesh.facet_cells[:, 1] < 0) if facets is None else facets
         self.loops: Ragged = mesh.facet_vertices.take(self.facets)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from hybridc_runtime.arrays import dot, gather, sorted_unique
 from hybridc_runtime.errors import MeshError, warn
 from hybridc_runtime.hashing import set_hashes
 from hybridc_runtime.mesh.cell_data import taken
+from hybridc_runtime.mesh.data import AnyMesh, MeshData
 from hybridc_runtime.mesh.geometry.measures import describe, first_vertices, resolution
 from hybridc_runtime.mesh.repairs import inputs, overlaps, stitching
 from hybridc_runtime.mesh.repairs.boundary import Patch, cell_thickness
@@ -22,9 +22,6 @@ from hybridc_runtime.mesh.repairs.imprinting import imprint_touching_faces
 from hybridc_runtime.mesh.tags import BOUNDARY, CellTags, FacetTags, Tag, inherited
 from hybridc_runtime.ragged import Ragged
 
-if TYPE_CHECKING:
-    from hybridc_runtime.mesh.core import Mesh
-
 GIVEN_BOUNDARY = "boundary (given)"
 STITCHES: tuple[Callable[[Draft, Patch], Draft], ...] = (
     lambda draft, boundary: stitching.merge_near_points(draft, boundary.loops, boundary.tolerances),
@@ -33,7 +30,7 @@ STITCHES: tuple[Callable[[Draft, Patch], Draft], ...] = (
 
 
 def checked_mesh(
-    cls: type[Mesh],
+    cls: type[AnyMesh],
     given: Draft,
     repair: bool,
     cell_tags: CellTags | None,
@@ -41,7 +38,7 @@ def checked_mesh(
     cell_data: Mapping[str, np.ndarray] | None = None,
     *,
     edited: Draft | None = None,
-) -> Mesh:
+) -> AnyMesh:
     """Check, repair and join the cells, and say what was changed. `edited` has repairs that were made already."""
     num_cells = len(given.side_offsets) - 1
     members = inputs.checked_cell_tags(cell_tags, num_cells)
@@ -61,7 +58,7 @@ def checked_mesh(
     return mesh
 
 
-def mended(cls: type[Mesh], draft: Draft, repair: bool) -> tuple[Draft, Mesh, bool]:
+def mended(cls: type[AnyMesh], draft: Draft, repair: bool) -> tuple[Draft, AnyMesh, bool]:
     """The repaired draft, its mesh (with the draft's vertex numbers), and whether cells were stitched together."""
     if repair:
         draft = stitching.merge_equal_points(draft)
@@ -69,22 +66,25 @@ def mended(cls: type[Mesh], draft: Draft, repair: bool) -> tuple[Draft, Mesh, bo
     if repair and draft.dim == 3:
         draft = draft.without_empty_cells()
     draft = cleaned(draft, repair)
-    boundary = Patch(_joined(cls, draft))
+    mesh = _joined(cls, draft)
+    boundary = Patch(mesh)
     steps = STITCHES if draft.dim == 2 else (*STITCHES, split_covered_faces, imprint_touching_faces)
     for step in steps if repair and draft.trust < Trust.CONTACTS else ():
         changed = step(draft, boundary)
         if changed is not draft:
             draft, stitched = cleaned(changed, repair), True
-            boundary = Patch(_joined(cls, draft))
-    if draft.dim == 3 and (changed := split_warped_faces(draft, boundary.mesh)) is not draft:
+            mesh = _joined(cls, draft)
+            boundary = Patch(mesh)
+    if draft.dim == 3 and (changed := split_warped_faces(draft, mesh)) is not draft:
         draft = changed
-        del boundary  # the largest thing in memory
-        boundary = Patch(_joined(cls, draft))
+        del boundary, mesh  # the largest things in memory
+        mesh = _joined(cls, draft)
+        boundary = Patch(mesh)
     if draft.trust < Trust.CONTACTS:
         _check_overlaps(boundary, draft.dim == 3 and draft.trust < Trust.CELLS, repair)
     else:
         draft = replace(draft, repairs=tuple(map(Routine, draft.repairs)))
-    return draft, boundary.mesh, stitched
+    return draft, mesh, stitched
 
 
 def _check_overlaps(boundary: Patch, within_cells: bool, report_gaps: bool) -> None:
@@ -100,8 +100,8 @@ def _check_overlaps(boundary: Patch, within_cells: bool, report_gaps: bool) -> N
 
 
 def assembled(
-    cls: type[Mesh], draft: Draft, source: Mesh, parents: np.ndarray, origin_tags: Mapping[Tag, np.ndarray]
-) -> Mesh:
+    cls: type[AnyMesh], draft: Draft, source: MeshData, parents: np.ndarray, origin_tags: Mapping[Tag, np.ndarray]
+) -> AnyMesh:
     """Join a generator's draft, which is valid by construction.
 
     Each cell takes the tags of its parent in `source`. `origin_tags` name sets of the sides' origins.
@@ -113,8 +113,11 @@ def assembled(
 
 
 def finished(
-    mesh: Mesh, cell_tags: Mapping[Tag, np.ndarray], facet_tags: Mapping[Tag, np.ndarray], repairs: tuple[str, ...] = ()
-) -> Mesh:
+    mesh: AnyMesh,
+    cell_tags: Mapping[Tag, np.ndarray],
+    facet_tags: Mapping[Tag, np.ndarray],
+    repairs: tuple[str, ...] = (),
+) -> AnyMesh:
     """A mesh that nobody else holds yet, without unused vertices and with these tags and repairs."""
     facets = mesh.facet_vertices
     used = np.bincount(facets.values, minlength=len(mesh.points)) > 0
@@ -131,7 +134,7 @@ def finished(
     return mesh
 
 
-def _joined(cls: type[Mesh], draft: Draft) -> Mesh:
+def _joined(cls: type[AnyMesh], draft: Draft) -> AnyMesh:
     mesh = cls(*draft.joined())
     mesh._rounding = draft.rounding
     if draft.dim == 3:
@@ -142,7 +145,7 @@ def _joined(cls: type[Mesh], draft: Draft) -> Mesh:
     return mesh
 
 
-def _facets_that_could_cross(mesh: Mesh) -> np.ndarray:
+def _facets_that_could_cross(mesh: MeshData) -> np.ndarray:
     """Those on the boundary, and those of cells that are not star-shaped about their centroids."""
     suspects = [np.flatnonzero(mesh.facet_cells[:, 1] < 0)]
     anchors = first_vertices(mesh.facet_vertices)
@@ -156,7 +159,7 @@ def _facets_that_could_cross(mesh: Mesh) -> np.ndarray:
 
 
 def _located_tags(
-    given: Draft, draft: Draft, mesh: Mesh, tags: dict[Tag, Ragged]
+    given: Draft, draft: Draft, mesh: MeshData, tags: dict[Tag, Ragged]
 ) -> tuple[Draft, dict[Tag, np.ndarray]]:
     """Find facets named by their vertices among the sides as given, or else among the facets as repaired."""
     if not tags:

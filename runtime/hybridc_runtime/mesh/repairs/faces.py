@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from hybridc_runtime.arrays import (
@@ -21,6 +19,7 @@ from hybridc_runtime.arrays import (
     unit,
 )
 from hybridc_runtime.hashing import cycle_hashes
+from hybridc_runtime.mesh.data import MeshData
 from hybridc_runtime.mesh.geometry.measures import facet_moments, first_vertices, resolution, warps
 from hybridc_runtime.mesh.geometry.search import all_meeting_boxes
 from hybridc_runtime.mesh.geometry.triangulation import clip_ears
@@ -31,15 +30,12 @@ from hybridc_runtime.mesh.repairs.overlaps import clearances
 from hybridc_runtime.mesh.rounding import Rounding
 from hybridc_runtime.ragged import Ragged
 
-if TYPE_CHECKING:
-    from hybridc_runtime.mesh.core import Mesh
-
 FLATNESS = 1e-8  # of the cell, not of the facet, whose normal is only noise if it is tiny
 ROUGHEST_PLANE = 1e-3  # likewise, however few digits the points have: the error that a warp causes is of this size
 THIN = 0.7  # the share of a thin cell's surface that its two lids have
 
 
-def split_warped_faces(draft: Draft, mesh: Mesh, also: np.ndarray | None = None) -> Draft:
+def split_warped_faces(draft: Draft, mesh: MeshData, also: np.ndarray | None = None) -> Draft:
     """Cut each facet that is not plane, or is under the mask `also`, into triangles, the same for both its cells."""
     loops = mesh.facet_vertices
     if (loops.counts == 3).all():
@@ -81,7 +77,7 @@ def are_warped(points: np.ndarray, loops: Ragged, thickness: np.ndarray, roundin
     return warped
 
 
-def _bends(mesh: Mesh, cells: np.ndarray) -> np.ndarray:
+def _bends(mesh: MeshData, cells: np.ndarray) -> np.ndarray:
     """Which vertices have only two faces in one of the cells, whose common border turns there."""
     sides = mesh.cell_facets.take(cells)
     faces = mesh.facet_vertices.take(sides.values)
@@ -93,7 +89,7 @@ def _bends(mesh: Mesh, cells: np.ndarray) -> np.ndarray:
     return bends
 
 
-def _layers(mesh: Mesh, cells: np.ndarray, warped: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _layers(mesh: MeshData, cells: np.ndarray, warped: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Of those cells that are thin and have a warped lid: a label for each vertex that those above one another share.
 
     Also the cells whose lids have three vertices or more in common, and those lids.

@@ -2,15 +2,10 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from hybridc_runtime.arrays import dot, edge_keys, first_appearance
+from hybridc_runtime.arrays import edge_keys, first_appearance
 from hybridc_runtime.ragged import Ragged
-
-if TYPE_CHECKING:
-    from hybridc_runtime.mesh.core import Mesh
 
 
 def cells_of_facets(cell_facets: Ragged, num_facets: int) -> np.ndarray:
@@ -35,22 +30,3 @@ def composed(outer: Ragged, inner: Ragged) -> Ragged:
     """For each row of `outer`, the distinct values of the `inner` rows it lists, in ascending order."""
     expanded = inner.take(outer.values)
     return Ragged(expanded.offsets[outer.offsets], expanded.values).distinct()
-
-
-def faces_around(mesh: Mesh, d: int, s: int) -> dict[tuple[int, int], Ragged]:
-    """The table (d, s), with any other that comes out of the same work."""
-    if d == s:
-        return {(d, s): Ragged.from_lists(np.arange(mesh.num_faces(d))[:, None])}
-    if d < s:
-        return {(d, s): mesh.faces(s, d).transposed(mesh.num_faces(d))}
-    if mesh.dim == 2:
-        tails = mesh.facet_vertices.values[2 * mesh.cell_facets.values.astype(np.int64) + (mesh.cell_facet_signs < 0)]
-        return {(2, 0): mesh.cell_facets.with_values(tails)}
-    if d == 3:
-        return {(d, s): composed(mesh.cell_facets, mesh.faces(2, s))}
-    edges, facet_edges = edges_of_loops(mesh.facet_vertices)
-    representatives = mesh.identified(1)
-    if representatives is not None:
-        tangents = (mesh.points[edges.values[1::2]] - mesh.points[edges.values[::2]]).T
-        edges = edges.reversed(dot(tangents, tangents[:, representatives]) < 0)
-    return {(1, 0): edges, (2, 1): facet_edges}

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from hybridc_runtime.arrays import components, dot, first_appearance, norm, sorted_unique
@@ -11,24 +9,22 @@ from hybridc_runtime.errors import MeshError
 from hybridc_runtime.hashing import cycle_hashes, set_hashes
 from hybridc_runtime.lagrange import flat_nodes
 from hybridc_runtime.mesh.curves.shapes import Curves, attached
+from hybridc_runtime.mesh.data import AnyMesh, MeshData
 from hybridc_runtime.mesh.geometry.measures import describe, edge_lengths, resolution
 from hybridc_runtime.mesh.repairs.stitching import ROUGHEST_CONTACT
+from hybridc_runtime.mesh.tags import Tags
 from hybridc_runtime.mesh.topology.incidence import edges_of_loops
 from hybridc_runtime.ragged import Ragged
-
-if TYPE_CHECKING:
-    from hybridc_runtime.mesh.core import Mesh
-    from hybridc_runtime.mesh.tags import Tags
 
 MISMATCH = 1e-6  # of the largest facet at a vertex
 
 
-def periodic(mesh: Mesh, tag_a: Tags, tag_b: Tags) -> Mesh:
+def periodic(mesh: AnyMesh, tag_a: Tags, tag_b: Tags) -> AnyMesh:
     failure = f"the facets tagged {tag_a!r} and {tag_b!r} cannot be paired"
     return _paired(mesh, mesh.facets_tagged(tag_a), mesh.facets_tagged(tag_b), failure)
 
 
-def with_file_pairing(mesh: Mesh, links: list[np.ndarray]) -> Mesh:
+def with_file_pairing(mesh: AnyMesh, links: list[np.ndarray]) -> AnyMesh:
     """Pair the facets between linked points. Each link holds points and their images, in the shape (2, n, dim)."""
     from scipy.spatial import KDTree
 
@@ -59,7 +55,7 @@ def with_file_pairing(mesh: Mesh, links: list[np.ndarray]) -> Mesh:
     return result
 
 
-def across_seams(mesh: Mesh, values: np.ndarray) -> np.ndarray:
+def across_seams(mesh: MeshData, values: np.ndarray) -> np.ndarray:
     """For each facet, the greater of its value and its periodic twin's."""
     twins = mesh.identified(mesh.dim - 1)
     if twins is None:
@@ -69,7 +65,7 @@ def across_seams(mesh: Mesh, values: np.ndarray) -> np.ndarray:
     return greater[twins]
 
 
-def _paired(mesh: Mesh, a: np.ndarray, b: np.ndarray, failure: str) -> Mesh:
+def _paired(mesh: AnyMesh, a: np.ndarray, b: np.ndarray, failure: str) -> AnyMesh:
     if len(a) != len(b) or not len(a):
         raise MeshError(f"{failure}: there are {len(a)} of the first and {len(b)} of the second")
     both = np.concatenate([a, b])
@@ -110,7 +106,7 @@ def _paired(mesh: Mesh, a: np.ndarray, b: np.ndarray, failure: str) -> Mesh:
     return result._with(result.points, curves)
 
 
-def _check_curves_agree(mesh: Mesh, curves: Curves | None, a: np.ndarray, b: np.ndarray, failure: str) -> None:
+def _check_curves_agree(mesh: MeshData, curves: Curves | None, a: np.ndarray, b: np.ndarray, failure: str) -> None:
     if curves is not None:
         offsets = np.concatenate([curves.nodes - flat_nodes(curves.corners, curves.degree), 0 * curves.nodes[:1]])
         gaps = np.abs(offsets[curves.rows(a)] - offsets[curves.rows(b)]).max(axis=(1, 2)) / mesh.facet_diameters[a]
@@ -133,7 +129,7 @@ def identifications(dim: int, num_points: int, loops: Ragged, representatives: n
     return identified
 
 
-def _translates(mesh: Mesh, originals: Ragged, targets: Ragged, failure: str) -> np.ndarray:
+def _translates(mesh: MeshData, originals: Ragged, targets: Ragged, failure: str) -> np.ndarray:
     """For each corner of the originals, the vertex of the targets that it is carried to."""
     from scipy.spatial import KDTree
 
@@ -154,7 +150,7 @@ def _translates(mesh: Mesh, originals: Ragged, targets: Ragged, failure: str) ->
     return found
 
 
-def _matching_rows(mesh: Mesh, images: Ragged, targets: Ragged, failure: str) -> np.ndarray:
+def _matching_rows(mesh: MeshData, images: Ragged, targets: Ragged, failure: str) -> np.ndarray:
     both = Ragged.concatenate([targets, images])
     keys = set_hashes(both, len(mesh.points)), np.abs(cycle_hashes(both, len(mesh.points)))
     rows = first_appearance(*keys)[0][len(targets) :]

@@ -4,15 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from html import escape
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hybridc_runtime.mesh.curves.outlines import along_edges
+from hybridc_runtime.mesh.data import MeshData
 from hybridc_runtime.mesh.views.pictures import polygons
-
-if TYPE_CHECKING:
-    from hybridc_runtime.mesh.core import Mesh
 
 MOST_LISTED = 12
 MOST_CORNERS = 20_000  # keeps a notebook small
@@ -20,7 +17,7 @@ SIZE = 240  # pixels
 VIEW = np.array([[0.8, 0.6, 0.0], [-0.3, 0.4, 0.866], [0.52, -0.69, 0.5]])  # right, up, towards the eye
 
 
-def as_html(mesh: Mesh) -> str:
+def as_html(mesh: MeshData) -> str:
     extent = " × ".join(f"[{low:.6g}, {high:.6g}]" for low, high in zip(mesh.points.min(0), mesh.points.max(0)))
     facts = {
         "Mesh": ", ".join([f"{mesh.dim}D", *mesh._traits()]),
@@ -42,7 +39,7 @@ def _listed(entries: Iterable[str]) -> str:
     return ", ".join(entries[:MOST_LISTED]) + f" and {len(entries) - MOST_LISTED} more" * (len(entries) > MOST_LISTED)
 
 
-def _sketch(mesh: Mesh) -> str:
+def _sketch(mesh: MeshData) -> str:
     """The cells in 2D and the surface in 3D; the outline of a large 2D mesh, and nothing of a large 3D one."""
     faces = np.flatnonzero(mesh.facet_cells[:, 1] < 0)
     whole = mesh.dim == 2 and len(mesh.cell_facets.values) <= MOST_CORNERS

@@ -10,15 +10,14 @@ import numpy as np
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.mesh import tags
 from hybridc_runtime.mesh.curves.outlines import STEPS, along_edges, tessellated
+from hybridc_runtime.mesh.data import MeshData
 from hybridc_runtime.plotting import Style, draw_polygons
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from hybridc_runtime.mesh.core import Mesh
 
-
-def plot_mesh(mesh: Mesh, values: Any, ax: Axes | None, cells: Any, style: Style) -> Axes:
+def plot_mesh(mesh: MeshData, values: Any, ax: Axes | None, cells: Any, style: Style) -> Axes:
     shown = chosen_cells(mesh, cells)
     entities, owners = visible(mesh, shown, 2)
     colours = None if values is None else _cell_values(mesh, values)[owners]
@@ -27,7 +26,7 @@ def plot_mesh(mesh: Mesh, values: Any, ax: Axes | None, cells: Any, style: Style
     return draw_polygons(polygons(mesh, entities), colours, ax, style)
 
 
-def polygons(mesh: Mesh, faces: np.ndarray) -> list[np.ndarray]:
+def polygons(mesh: MeshData, faces: np.ndarray) -> list[np.ndarray]:
     """The outline of each of these cells in 2D, or facets in 3D."""
     if mesh.dim == 2:
         draft = tessellated(mesh, faces)
@@ -37,7 +36,7 @@ def polygons(mesh: Mesh, faces: np.ndarray) -> list[np.ndarray]:
     return np.split(points, steps * np.cumsum(mesh.facet_vertices.counts[faces])[:-1])
 
 
-def _cell_values(mesh: Mesh, values: Any) -> np.ndarray:
+def _cell_values(mesh: MeshData, values: Any) -> np.ndarray:
     if isinstance(values, Mapping):
         table = np.full(mesh.num_cells, np.nan)
         for tag, piece in values.items():
@@ -54,7 +53,7 @@ def _cell_values(mesh: Mesh, values: Any) -> np.ndarray:
     raise DataError(f"'values' takes a real number for each of the {mesh.num_cells} cells, or for each cell tag.")
 
 
-def chosen_cells(mesh: Mesh, cells: Any) -> np.ndarray:
+def chosen_cells(mesh: MeshData, cells: Any) -> np.ndarray:
     if cells is None:
         return np.ones(mesh.num_cells, bool)
     if callable(cells):
@@ -68,7 +67,7 @@ def chosen_cells(mesh: Mesh, cells: Any) -> np.ndarray:
     return shown
 
 
-def visible(mesh: Mesh, shown: np.ndarray, dim: int) -> tuple[np.ndarray, np.ndarray]:
+def visible(mesh: MeshData, shown: np.ndarray, dim: int) -> tuple[np.ndarray, np.ndarray]:
     """The entities that can be seen, each with a shown cell that holds it."""
     entities = owners = np.flatnonzero(shown)
     if mesh.dim == 3:
