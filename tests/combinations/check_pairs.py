@@ -21,6 +21,17 @@ import hybridc as hc
 pytestmark = [pytest.mark.usefixtures("quick_builds"), pytest.mark.filterwarnings("error::hybridc.HybridcWarning")]
 
 
+class OnPatches:
+    """Solves on two patches that are both the whole mesh, and gives the second one's solution."""
+
+    def __init__(self, compiled, mesh):
+        cells = range(mesh.num_cells)
+        self.solver = hc.PatchSolver(compiled, hc.Patches(mesh, [cells, [], cells]), threads=1)
+
+    def solve(self, **data):
+        return self.solver.solve(**data)[2]
+
+
 class Run:
     """Solves a model in two halves, and with `restart` passes each half's solution through a file."""
 
@@ -30,6 +41,8 @@ class Run:
         self.solver = self._solver_on(build_mesh(self.case))
 
     def _solver_on(self, mesh):
+        if self.case.patches:
+            return OnPatches(self.compiled, self.compiled.Solver(mesh, comm=self.comm).mesh if self.comm else mesh)
         return self.compiled.Solver(mesh, comm=self.comm, linear_solver=self.case.linear_solver, threads=1)
 
     def _handed_on(self, solution):

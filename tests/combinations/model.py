@@ -42,6 +42,7 @@ class Case:
     linear_solver: str = "auto"
     restart: bool = False
     mpi: bool = False
+    patches: bool = False
 
 
 class Model:

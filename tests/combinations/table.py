@@ -108,7 +108,8 @@ FEATURES = [
     Feature("curved", "a curved mesh", {"bulge": 0.25}, error=1e-7),  # in 3D the mesh approximates the wall
     Feature("weighted", "a form weighted by x", {"weighted": True}),
     Feature("3D", "3D", {"dim": 3}),
-    Feature("iterative", "the iterative solver", {"linear_solver": "iterative", "rows": 6}),
+    Feature("iterative", "the iterative solver", {"linear_solver": "iterative", "rows": 6}, one_of="solver"),
+    Feature("patches", "patches", {"patches": True}, one_of="solver"),
     Feature("restart", "saving and loading", {"restart": True}),
     Feature("MPI", "MPI", {"mpi": True}),
 ]
@@ -134,6 +135,10 @@ REFUSALS = [
     Refusal("curved", ("State",), hc.FormError, "a State cannot run on a curved mesh"),
     Refusal("curved", ("vertices",), hc.FormError, "functions on edges or vertices cannot run on a curved mesh"),
     Refusal("MPI", ("eigenvalues",), hc.DataError, "An Eigenproblem is not supported"),
+    Refusal("patches", SCHEMES, hc.DataError, "PatchSolver takes steady problems"),
+    Refusal("patches", ("eigenvalues",), hc.DataError, "PatchSolver takes a Problem"),
+    Refusal("patches", ("gradient",), hc.DataError, "a solution as Solver.solve returns it"),
+    Refusal("patches", ("MPI",), hc.DataError, "Patches need a whole mesh"),
     Refusal("adaptive", ("State",), hc.HybridcWarning, "The tolerance does not control the error in the States"),
 ]
 

@@ -10,7 +10,8 @@ TEMPLATE = """\
 # Features that do not combine
 
 Any two of the features below work together, or raise an error that names the cause. `make test-combinations` and
-`make test-mpi` solve a small problem with an exact solution for each pair. A run has at most one scheme.
+`make test-mpi` solve a small problem with an exact solution for each pair. A run has at most one scheme, and
+patches have a linear solver of their own.
 
 {features}
 
@@ -22,7 +23,7 @@ Any two of the features below work together, or raise an error that names the ca
 
 After a `HybridcWarning` the solve goes on.
 Narrower limits are listed with [the language](language.md#limits), [time steps](time.md#limits),
-[curved meshes](meshes.md#curved-boundaries) and [MPI](mpi.md#data-and-results).
+[curved meshes](meshes.md#curved-boundaries), [patches](patches.md#limits) and [MPI](mpi.md#data-and-results).
 """
 
 

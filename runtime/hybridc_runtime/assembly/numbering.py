@@ -128,8 +128,9 @@ class Numbering:
         if slot.on and view.is_whole and not lives.any():
             name, tags = view.compiled.fields[slot.offsets[0][0][0]].name, ", ".join(map(repr, slot.on.tags or ()))
             raise DataError(f"The field {name!r} lives on {tags}, which selects no {slot.kind} of this mesh.")
-        if slot.kind == "global":  # its set is one of cells, all of which share its node
-            lives = np.ones(len(fixed), bool)
+        if slot.kind == "global" and slot.on:  # its set is one of cells, and those of a patch share a node
+            lives = np.bincount(view.patches, lives, len(fixed)) > 0
+            lives |= view.mesh.is_distributed  # the cells may lie on other ranks
         if twins is not None:
             fixed[twins[fixed]] = True
             lives = lives & (twins == np.arange(len(twins)))

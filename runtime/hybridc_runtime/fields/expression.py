@@ -103,7 +103,9 @@ class Formula(MeshFunction):
         :meta private:
         """
         functions = {which: each for which, each in enumerate(self.inputs) if _calls_a_function(each)}
-        witnesses = {which: witness_of(cast(Data, each), self) for which, each in functions.items()}
+        witnesses = {
+            which: witness_of(cast(Data, each), self.mesh, self.entity_dim) for which, each in functions.items()
+        }
         self._witnesses = {which: witness for which, witness in witnesses.items() if witness}
 
     def _check_functions(self) -> None:

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hybridc_runtime.fields.function import MeshFunction
 from hybridc_runtime.fields.points import Request
 from hybridc_runtime.fields.sampling import split_entities
 from hybridc_runtime.fields.topology import owning_cells
 from hybridc_runtime.fields.values import Data
+from hybridc_runtime.mesh import Mesh
 
 _ENTITIES = 64  # spread over the mesh; so few cost nothing beside an integral
 _ROUNDING = 1e-10  # of the largest value: a function may sum in another order each time
@@ -27,9 +27,8 @@ class Witness(NamedTuple):
         return now is not None and np.abs(now - self.values).max() <= _ROUNDING * np.abs(self.values).max()
 
 
-def witness_of(data: Data, field: MeshFunction) -> Witness | None:
-    """At points where the field would ask for the data, or None if it has no values there."""
-    mesh, dimension = field.mesh, field.entity_dim
+def witness_of(data: Data, mesh: Mesh, dimension: int) -> Witness | None:
+    """At points on the entities of a dimension, or None if the data has no values there."""
     cells = owning_cells(mesh, dimension)
     used = np.flatnonzero(cells >= 0)
     entities = used[np.unique(np.linspace(0, len(used) - 1, _ENTITIES).astype(int))]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from hybridc_runtime.mesh import Mesh
 from hybridc_runtime.parallel.assembler import PartView, RankAssembler
 from hybridc_runtime.parallel.coarsening import RankModes
 from hybridc_runtime.parallel.collective import on_all, unsupported
-from hybridc_runtime.parallel.data import local_value, shared_from_root
+from hybridc_runtime.parallel.data import RankRestriction, shared_from_root
 from hybridc_runtime.parallel.fields import DistributedSolution
 from hybridc_runtime.parallel.linear_solver import PetscSolver
 from hybridc_runtime.parallel.mesh_part import MeshPart
@@ -119,20 +120,21 @@ class DistributedBackend(PetscBackend):
         whole[part.cell_numbers] = shares
         return self.total(whole)
 
-    def _local(self, values: Mapping[str, Any], shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Any]:
-        return {n: local_value(n, value, shapes[n], self.part) if n in shapes else value for n, value in values.items()}
+    @cached_property
+    def _restriction(self) -> RankRestriction:
+        return RankRestriction(self.part)
 
     def bind(self, data: Mapping[str, Any]) -> Bound:
         with self.assembler.together():
             shapes = {name: declared.shape for name, declared in self.assembler.compiled.data.items()}
         data = shared_from_root(data, shapes, self.part)
         with self.assembler.together():
-            return super().bind(self._local(data, shapes))
+            return super().bind(self._restriction.data(data, shapes))
 
     def rebound(self, name: str, value: Any, tags: KnownTags) -> Data:
         with self.assembler.together():
             shape = self.assembler.compiled.data[name].shape
-            return super().rebound(name, local_value(name, value, shape, self.part), tags)
+            return super().rebound(name, self._restriction.datum(name, value, shape), tags)
 
     def updated(self, data: Bound, state: np.ndarray) -> Bound:
         with self.assembler.together():
@@ -141,7 +143,8 @@ class DistributedBackend(PetscBackend):
     def initial_state(self, guess: Guess) -> np.ndarray:
         shapes = {space.name: space.shape for space in self.assembler.compiled.fields}
         with self.assembler.together():
-            state = super().initial_state(self._local(values_by_field(self.assembler.compiled, guess), shapes))
+            values = values_by_field(self.assembler.compiled, guess)
+            state = super().initial_state(self._restriction.data(values, shapes))
         return self.layout.update(state)
 
     def system(self, data: Bound, state: np.ndarray | None) -> Any:

@@ -18,13 +18,12 @@ from hybridc_runtime.fields.location import locate
 from hybridc_runtime.fields.region import TOP_PRIORITY
 from hybridc_runtime.fields.values import Shape, format_point, real_array
 from hybridc_runtime.parallel.collective import Comm, check_comm, together, unsupported, working_alone
-from hybridc_runtime.parallel.data import local_value
+from hybridc_runtime.parallel.data import RankRestriction
 from hybridc_runtime.parallel.distribution import distribute
 from hybridc_runtime.parallel.gathering import gathered
 from hybridc_runtime.parallel.libraries import mpi
 from hybridc_runtime.parallel.mesh_part import MeshPart
 from hybridc_runtime.parallel.output import WritableInPieces
-from hybridc_runtime.parallel.restriction import restricted
 
 
 class DistributedField(WritableInPieces, Field):
@@ -96,7 +95,8 @@ class DistributedField(WritableInPieces, Field):
 
     def _distance(self, evaluate: Callable[..., np.ndarray], name: str, exact: Any, shape: Shape) -> float:
         with self.mesh.ownership.together():
-            share = super()._distance(evaluate, name, local_value(name, exact, shape, self.mesh), shape)
+            exact = RankRestriction(self.mesh).datum(name, exact, shape)
+            share = super()._distance(evaluate, name, exact, shape)
         return sqrt(self.mesh.comm.allreduce(share**2))
 
     def _integrals(self, integrand: Callable[..., np.ndarray], shape: Shape, degree: int) -> np.ndarray:
@@ -158,14 +158,8 @@ def load_distributed(path: str | os.PathLike[str], comm: Comm) -> Solution:
     with together(comm):
         whole = load(path)
     part = distribute(whole.mesh, comm)
-
-    def own(name: str) -> Any:
-        entry = whole.real_entry(name)
-        if isinstance(entry, Field):
-            return restricted(entry, part, part.ownership.numbers)
-        return functional_value(entry.per_cell[part.cell_numbers]) if hasattr(entry, "per_cell") else entry
-
-    entries = {name: partial(own, name) for name in whole}
+    restriction = RankRestriction(part)
+    entries = {name: partial(restriction.entry, whole.real_entry(name)) for name in whole}
     local = Solution(part, entries, whole.info, whole.outputs, whole.t, whole.complex_names)
     return DistributedSolution(local, part, whole.info)
 

@@ -10,15 +10,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hybridc_runtime.arrays import offsets_from, ranges
+from hybridc_runtime.arrays import offsets_from
 from hybridc_runtime.errors import HybridcWarning
 from hybridc_runtime.fields import Data, ExpressionField, PolynomialField, Solution, functional_value
 from hybridc_runtime.fields.data import FieldData
 from hybridc_runtime.fields.expression import Formula
-from hybridc_runtime.fields.field import StateField
 from hybridc_runtime.fields.function import MeshFunction
 from hybridc_runtime.fields.polynomial import Polynomials
 from hybridc_runtime.fields.region import Region
+from hybridc_runtime.fields.restriction import (
+    RestrictedField,
+    edge_numbers,
+    rows_of,
+    state_row_counts,
+    state_with_values,
+)
 from hybridc_runtime.fields.sampled import PointValues
 from hybridc_runtime.fields.symbolic import FormulaData
 from hybridc_runtime.fields.tagged import TaggedData
@@ -28,7 +34,6 @@ from hybridc_runtime.mesh.curves.shapes import Curves
 from hybridc_runtime.mesh.topology.periodicity import identifications
 from hybridc_runtime.parallel.collective import on_all, unsupported
 from hybridc_runtime.parallel.mesh_part import MeshPart
-from hybridc_runtime.parallel.restriction import Restriction, edge_numbers, simplex_counts
 
 
 class _Recipe(NamedTuple):
@@ -64,14 +69,16 @@ class _Gatherer:
     """Each method is collective, and sends the rows of the entities that this rank owns."""
 
     def __init__(self, part: MeshPart) -> None:
-        self.part, self.comm, self.numbers = part, part.comm, part.ownership.numbers
+        self.part = part
+        self.comm = part.comm
+        self.numbers = part.ownership.numbers
         self._recipes: dict[int, tuple[Any, Any]] = {}
         self.mesh = self._mesh()
 
     def _rows(self, dimension: int, values: np.ndarray, counts: np.ndarray | None = None) -> _Recipe:
         """`values` has a row for each entity, or `counts` of them."""
         own = np.flatnonzero(self.part.ownership.ranks(dimension) == self.comm.rank)
-        rows = own if counts is None else ranges(offsets_from(counts)[own], counts[own])
+        rows = own if counts is None else rows_of(counts, own)
         if dimension in self.numbers:
             keys = self.numbers[dimension][own]
         else:  # an edge is known by its vertices
@@ -115,7 +122,7 @@ class _Gatherer:
     def _with_region(self, field: MeshFunction, recipe: Any) -> Any:
         """A rank far from the region may know of none."""
         part = self.part
-        if isinstance(field, Restriction) or on_all(self.comm, field.region is None):
+        if isinstance(field, RestrictedField) or on_all(self.comm, field.region is None):
             return recipe
         dimensions = part.dim, field.entity_dim
         masks = field.region or [np.zeros(part.num_faces(d), bool) for d in dimensions]
@@ -126,15 +133,15 @@ class _Gatherer:
         part = self.part
         layout = self.mesh, field.name, field.entity_dim, field.degree, field.shape
         options = field.quadrature_degree, field.sided
-        if isinstance(field, Restriction):
+        if isinstance(field, RestrictedField):
             return field.field
         if isinstance(field, Polynomials):
             dimension, counts = (part.dim, part.cell_facets.counts) if field.sided else (field.entity_dim, None)
             arrays = [self._rows(dimension, each, counts) for each in (field.origins, field.frames, field.coefficients)]
             return _Recipe(PolynomialField, (*layout, *arrays, *options))
         if isinstance(field, PointValues):
-            values = self._rows(part.dim, field.values, simplex_counts(part))
-            return _Recipe(StateField, (self.mesh, field.name, field.quadrature_degree, values))
+            values = self._rows(part.dim, field.values, state_row_counts(field, part))
+            return _Recipe(state_with_values, (field, self.mesh, values))
         if not isinstance(field, Formula):
             raise unsupported(f"Saving the field '{field.name}'", "Make hc.project(..., space) of it the output.")
         inputs = [self._input(field, source) for source in field.inputs]
@@ -157,7 +164,7 @@ class _Gatherer:
             return all([self._is_storable(piece) for piece in source.pieces])  # noqa: C419
         if isinstance(source, FieldData):
             return not source.shares_mesh or self._is_storable(source.field)
-        return isinstance(source, CellwiseData | FormulaData | Polynomials | PointValues | Formula | Restriction)
+        return isinstance(source, CellwiseData | FormulaData | Polynomials | PointValues | Formula | RestrictedField)
 
     def _data(self, data: Data) -> Any:
         dim = self.part.dim
@@ -178,8 +185,7 @@ def _in_order(shares: tuple[tuple[np.ndarray, Any, np.ndarray], ...], mesh_of_ed
     numbers = np.concatenate(keys)
     order = np.argsort(numbers if mesh_of_edges is None else edge_numbers(mesh_of_edges, numbers))
     if counts[0] is not None:
-        lengths = np.concatenate(counts)
-        order = ranges(offsets_from(lengths)[order], lengths[order])
+        order = rows_of(np.concatenate(counts), order)
     return np.concatenate(values)[order]
 
 

@@ -14,13 +14,13 @@ import numpy as np
 
 from hybridc_runtime.errors import DataError, HybridcWarning
 from hybridc_runtime.fields import Field, Solution, functional_value
+from hybridc_runtime.fields.restriction import Restriction
 from hybridc_runtime.io.atomic import atomic_write
 from hybridc_runtime.io.writers.vtu_writer import xml_attribute
 from hybridc_runtime.mesh import Mesh
 from hybridc_runtime.mesh.curves.shapes import curves_of
 from hybridc_runtime.parallel.collective import together
 from hybridc_runtime.parallel.mesh_part import MeshPart
-from hybridc_runtime.parallel.restriction import Restriction
 
 
 class WritableInPieces:
@@ -68,13 +68,8 @@ def _without_ghosts(part: MeshPart, entries: dict[str, Any]) -> Solution:
     signs = part.cell_facet_signs[part.cell_facets.positions(cells)]
     topology = held.with_values(own_facets), signs, loops.with_values(own_vertices)
     mesh = Mesh(part.points[vertices], *topology, curves=curves_of(part, facets))
-
-    def restricted(entry: Any) -> Any:
-        if isinstance(entry, Field):
-            return Restriction(entry, mesh, {mesh.dim: cells, mesh.dim - 1: facets, 0: vertices})
-        return functional_value(entry.per_cell[cells], entry) if hasattr(entry, "per_cell") else entry
-
-    return Solution(mesh, {name: partial(restricted, entry) for name, entry in entries.items()}, {}, ())
+    restriction = Restriction(mesh, {mesh.dim: cells, mesh.dim - 1: facets, 0: vertices}, part.num_cells)
+    return Solution(mesh, {name: partial(restriction.entry, entry) for name, entry in entries.items()}, {}, ())
 
 
 def _write_index(path: Path, entries: dict[str, Any], pieces: list[str]) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -14,8 +15,10 @@ from hybridc_runtime.assembly.mesh_view import MeshView
 from hybridc_runtime.assembly.numbering import Numbering, slots_of
 from hybridc_runtime.entities import entity_dimension
 from hybridc_runtime.errors import DataError
+from hybridc_runtime.fields.tagged import KnownTags
+from hybridc_runtime.mesh import Mesh
 from hybridc_runtime.patches.sets import Patches
-from hybridc_runtime.patches.union import Union
+from hybridc_runtime.patches.union import Union, with_patch_tags
 
 DENSE_LIMIT = 1200  # on the sum of a patch's cells' unknowns; a larger patch is a chunk of its own
 CHUNK_ENTRIES = 1 << 23  # of the cells' local matrices
@@ -47,6 +50,8 @@ def chunks_of(patches: Patches, compiled: Compiled, condense: bool) -> list[tupl
 
 
 class UnionView(MeshView):
+    """Each patch has global unknowns of its own."""
+
     def __init__(self, compiled: Compiled, union: Union) -> None:
         super().__init__(compiled, union.mesh, union.owners[union.mesh.dim])
         # Points on a facet move to their cell's side unless it is on the boundary, which here means the domain's.
@@ -63,59 +68,106 @@ class UnionView(MeshView):
                 )
 
 
-class Layout:
-    """The free unknowns of a union, by patch and then by field. Patch p has the rows `order[starts[p]:starts[p + 1]]`.
+def system_unknowns(numbering: Numbering) -> np.ndarray:
+    """The unknown of each row of the system that users see. A complex one stands for its imaginary part too."""
+    has_row = np.arange(numbering.size) < numbering.free
+    if numbering.view.compiled.manifest.get("complex_linear"):
+        for slot in numbering.slots:
+            for (field, component), _ in slot.offsets:
+                if component % 2:
+                    has_row[numbering.dofs(field, component)] = False
+    return np.flatnonzero(has_row)
 
-    `places` is each row's number within its patch, and `sizes[p, f]` counts the unknowns of field f.
+
+class WholeSystem:
+    """The rows of the system that `Solver.assemble` gives on the whole mesh, found only if someone asks."""
+
+    def __init__(self, compiled: Compiled, mesh: Mesh, tags: KnownTags, condense: bool) -> None:
+        self._compiled = compiled
+        self._mesh = mesh
+        self.tags = tags
+        self._condense = condense
+
+    @cached_property
+    def numbering(self) -> Numbering:
+        one_patch = np.zeros(self._mesh.num_cells, np.int32)
+        return Numbering(MeshView(self._compiled, with_patch_tags(self._mesh, self.tags), one_patch), self._condense)
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """Of each unknown, or -1 if it has none."""
+        unknowns = system_unknowns(self.numbering)
+        rows = np.full(self.numbering.size, -1)
+        rows[unknowns] = np.arange(len(unknowns))
+        return rows
+
+
+class PatchLayout:
+    """The rows of a union's system, by patch and then by field. Patch p has `order[starts[p]:starts[p + 1]]`.
+
+    `places` is each row's number within its patch, and `sizes[p, f]` counts the rows of field f.
+    `owners` is the patch of every unknown, the fixed and the condensed ones too.
     """
 
-    def __init__(self, union: Union, numbering: Numbering, whole_numbering: Callable[[], Numbering]) -> None:
-        self.union, self._numbering, self._whole_numbering = union, numbering, whole_numbering
+    def __init__(self, union: Union, numbering: Numbering, whole: WholeSystem) -> None:
+        self.union = union
+        self._numbering = numbering
+        self._whole = whole
         self._fields = numbering.view.compiled.fields
+        self._unknowns = system_unknowns(numbering)
+        self.is_complex = bool(numbering.view.compiled.manifest.get("complex_linear"))
         self.names = [space.name for space in self._fields]
-        keys = self._for_each_row(lambda field, _, d: self._owners(field, d)[:, None] * len(self.names) + field)
+        self.owners = self._for_each_unknown(self._owners)
+        fields = self._for_each_unknown(lambda slot, field, component: field)
+        keys = self.owners[self._unknowns] * len(self.names) + fields[self._unknowns]
         self.order = np.argsort(keys, kind="stable")
         self.sizes = np.bincount(keys, minlength=len(union.indices) * len(self.names)).reshape(-1, len(self.names))
         self.starts = offsets_from(self.sizes.sum(axis=1))
         self.places = np.empty(len(keys), np.int64)
         self.places[self.order] = np.arange(len(keys)) - self.starts[:-1].repeat(np.diff(self.starts))
 
-    def _owners(self, field: int, dimension: int) -> np.ndarray:
-        is_global = self._fields[field].kind == "global"
-        return np.arange(len(self.union.indices)) if is_global else self.union.owners[dimension]
-
-    def owners(self) -> np.ndarray:
-        """The patch of every unknown, the fixed and the condensed ones too."""
-        return self._for_each_row(lambda field, _, d: self._owners(field, d)[:, None], only_free=False)
-
-    def _for_each_row(self, values: Callable[[int, int, int], np.ndarray], only_free: bool = True) -> np.ndarray:
-        """`values(field, component, dimension)` has a row for each entity and a column for each mode."""
+    def _for_each_unknown(self, values: Callable[[int, int, int], Any]) -> np.ndarray:
+        """`values(slot, field, component)` has a row for each of the slot's entries and a column for each mode."""
         numbering = self._numbering
-        table = np.empty(numbering.size, np.int64)
-        for slot in (slot for slot in numbering.slots if not (only_free and slot.condensed)):
+        table = np.zeros(numbering.size, np.int64)
+        for index, slot in enumerate(numbering.slots):
             for (field, component), _ in slot.offsets:
-                table[numbering.dofs(field, component)] = values(field, component, numbering.view.dimension(slot.kind))
-        return table[: numbering.free].copy() if only_free else table
+                table[numbering.dofs(field, component)] = values(index, field, component)
+        return table
+
+    def _dimension(self, field: int) -> int:
+        return self._numbering.view.dimension(self._fields[field].kind)
+
+    def _owners(self, slot: int, field: int, component: int) -> np.ndarray:
+        entities = self._numbering.entities(slot)[:, None]
+        return entities if self._fields[field].kind == "global" else self.union.owners[self._dimension(field)][entities]
 
     @cached_property
     def whole_rows(self) -> np.ndarray:
-        whole = self._whole_numbering()
+        """For each row, that of the whole mesh's system, or -1."""
+        return self._for_each_unknown(self._whole_rows)[self._unknowns]
 
-        def rows(field: int, component: int, dimension: int) -> np.ndarray:
-            if self._fields[field].kind == "global":
-                return np.array(-1)
-            dofs = whole.dofs(field, component, self.union.originals[dimension])
-            return np.where(dofs < whole.free, dofs, -1)
-
-        return self._for_each_row(rows)
+    def _whole_rows(self, slot: int, field: int, component: int) -> np.ndarray | int:
+        space, mesh, originals = self._fields[field], self.union.mesh, self.union.originals
+        if space.kind == "global":
+            return -1
+        entities = self._numbering.entities(slot)
+        cells = None
+        if space.split:  # the entries beyond the facets are second sides
+            sides = (np.arange(len(entities)) >= mesh.num_facets).astype(np.intp)
+            cells = originals[mesh.dim][mesh.facet_cells[entities, sides]]
+        unknowns = self._whole.numbering.dofs(field, component, originals[self._dimension(field)][entities], cells)
+        return self._whole.rows[unknowns]
 
     @cached_property
     def degrees(self) -> np.ndarray:
-        def degrees(field: int, component: int, dimension: int) -> np.ndarray:
-            modes = self._fields[field].modes
-            return np.searchsorted([monomials.count(dimension, t) for t in range(modes.stop)], modes, side="right")
+        """Of each row's basis function."""
+        return self._for_each_unknown(self._degrees)[self._unknowns]
 
-        return self._for_each_row(degrees)
+    def _degrees(self, slot: int, field: int, component: int) -> np.ndarray:
+        modes = self._fields[field].modes
+        counts = [monomials.count(self._dimension(field), degree) for degree in range(modes.stop)]
+        return np.searchsorted(counts, modes, side="right")
 
     def rows(self, members: np.ndarray) -> np.ndarray:
         """The rows of one patch, or of several of one size."""

@@ -1,4 +1,10 @@
-"""Solve a union's block diagonal system, patch by patch."""
+"""Solve a union's block diagonal system, patch by patch.
+
+Patches of one size n form a stack of matrices (patches, n, n), for LU with partial pivoting after rows and columns
+have been scaled to a largest entry of 1. The solutions for a few fixed random sides estimate the condition number.
+A large estimate is checked against the least one that any scaling gives, the spectral radius of |inverse| |matrix|
+(Bauer, Optimally scaled matrices, 1963), so that the verdict does not depend on units.
+"""
 
 from __future__ import annotations
 
@@ -11,14 +17,16 @@ import scipy.sparse as sp
 
 from hybridc_runtime.arrays import scrambled
 from hybridc_runtime.assembly.assembler import Operator
-from hybridc_runtime.errors import DataError, HybridcWarning, SolveError
-from hybridc_runtime.fields.values import real_array
-from hybridc_runtime.patches.layout import Layout
+from hybridc_runtime.errors import DataError, HybridcWarning, SolveError, settling_numbers
+from hybridc_runtime.fields.values import number_array
+from hybridc_runtime.patches.layout import PatchLayout
 from hybridc_runtime.patches.systems import LocalSystem
+from hybridc_runtime.solvers.folding import Folding
 
 # Bounds on the condition number
 _SINGULAR, _INACCURATE = 1e12, 1e10
 _PROBES = 2
+_VANISHING = 1e-14  # of a row's entries for the fixed unknowns: what rounding leaves of those that should be zero
 
 LocalSolver = Callable[[LocalSystem], Any]
 
@@ -26,26 +34,51 @@ LocalSolver = Callable[[LocalSystem], Any]
 class BlockSolver:
     """Takes the place of a LinearSolver: LU on stacks of dense matrices, or the user's function on each patch."""
 
-    def __init__(self, layout: Layout, operator: Operator, local_solver: LocalSolver | None) -> None:
-        self.layout, self.operator, self.local_solver = layout, operator, local_solver
+    def __init__(
+        self, layout: PatchLayout, operator: Operator, local_solver: LocalSolver | None, folding: Folding | None
+    ) -> None:
+        """With a `folding`, the operator is the real image of the complex matrix that is solved with."""
+        self.layout = layout
         self.info: dict[str, Any] = {}
+        self._operator = operator
+        self._local_solver = local_solver
+        self._folding = folding
+        self._matrix = folding.matrix(operator.matrix) if folding else operator.matrix
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
-        layout, x = self.layout, np.empty(len(rhs))
-        if self.local_solver is not None:
-            for member in np.flatnonzero(np.diff(layout.starts)):
-                system = LocalSystem(layout, self.operator.matrix, rhs, member)
-                x[system._rows] = _checked(self.local_solver(system), system)
-            return x
-        largest = _row_maxima(self.operator.matrix)
-        # A row that only rounding errors keep from vanishing must not be scaled up.
-        largest[largest <= 1e-14 * _row_maxima(self.operator.lift)] = np.inf
-        for members in layout.stacks():
-            stack = LocalSystem(layout, self.operator.matrix, rhs, members)
+        folding = self._folding
+        if folding:
+            rhs = folding.fold(rhs, folding.row_sign)
+        x = self._by_stacks(rhs) if self._local_solver is None else self._one_by_one(self._local_solver, rhs)
+        return folding.unfold(x) if folding else x
+
+    def _one_by_one(self, local_solver: LocalSolver, rhs: np.ndarray) -> np.ndarray:
+        x = np.empty_like(rhs)
+        for member in np.flatnonzero(np.diff(self.layout.starts)):
+            system = LocalSystem(self.layout, self._matrix, rhs, member)
+            with settling_numbers():  # the user's errors are not about the union
+                result = local_solver(system)
+            x[system._rows] = _checked(result, system)
+        return x
+
+    def _by_stacks(self, rhs: np.ndarray) -> np.ndarray:
+        x = np.empty_like(rhs)
+        scales = self._row_scales()
+        for members in self.layout.stacks():
+            stack = LocalSystem(self.layout, self._matrix, rhs, members)
             if stack.rhs.size:
-                x[stack._rows], growth = _solve_stack(stack.matrix, stack.rhs, 1 / largest[stack._rows])
+                x[stack._rows], growth = _solve_stack(stack.matrix, stack.rhs, scales[stack._rows])
                 self._check_growth(members, growth)
         return x
+
+    def _row_scales(self) -> np.ndarray:
+        """A row that only rounding errors keep from vanishing must not be scaled up."""
+        largest = _row_maxima(self._matrix)
+        largest_fixed = _row_maxima(self._operator.lift)
+        if self._folding:
+            largest_fixed = self._folding.fold(largest_fixed).real
+        largest[largest <= _VANISHING * largest_fixed] = np.inf
+        return 1 / largest
 
     def _check_growth(self, members: np.ndarray, growth: np.ndarray) -> None:
         if (growth < _INACCURATE).all():
@@ -76,7 +109,7 @@ def _solve_stack(matrices: np.ndarray, rhs: np.ndarray, row_scales: np.ndarray) 
     columns = np.abs(matrices).max(axis=1)
     columns[columns == 0] = 1
     matrices /= columns[:, None]
-    sides = np.empty((len(rhs), size, 1 + _PROBES))
+    sides = np.empty((len(rhs), size, 1 + _PROBES), rhs.dtype)
     sides[..., 0] = rhs * row_scales
     sides[..., 1:] = (scrambled(np.arange(size * _PROBES), 0) / 2.0**63 - 1).reshape(size, _PROBES)
     try:
@@ -102,7 +135,8 @@ def _least_condition(matrices: np.ndarray) -> np.ndarray:
 
 
 def _checked(result: Any, system: LocalSystem) -> np.ndarray:
-    x = real_array(f"On patch {system.index}, local_solver returned", result)
+    dtype = complex if np.iscomplexobj(system.rhs) else float
+    x = number_array(f"On patch {system.index}, local_solver returned", result, dtype)
     if x.shape != system._rows.shape:
         raise DataError(
             f"local_solver must return {len(system._rows)} numbers for patch {system.index}, not shape {x.shape}."

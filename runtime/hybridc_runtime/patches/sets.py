@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from hybridc_runtime.errors import DataError, MeshError
-from hybridc_runtime.fields.values import real_array
+from hybridc_runtime.fields.field import StateField
+from hybridc_runtime.fields.values import number_array
 from hybridc_runtime.mesh import Mesh, Ragged
 from hybridc_runtime.mesh.topology.incidence import composed
 
@@ -22,11 +23,22 @@ class PerPatch:
     values: np.ndarray
 
 
+@dataclass(frozen=True)
+class PerPatchState:
+    """Data that gives each patch a State of its own. `values` has `row_counts[i]` rows for each patch i in turn."""
+
+    patches: Patches
+    model: StateField  # has their name and their rule
+    row_counts: np.ndarray
+    values: np.ndarray
+
+
 class Patches:
     """Lists of cell numbers. `patches[i]` holds the distinct cells of patch i in ascending order."""
 
     def __init__(self, mesh: Mesh, cells: Any) -> None:
-        self.mesh, lists = _checked(mesh), _as_lists(cells)
+        self.mesh = _checked(mesh)
+        lists = _as_lists(cells)
         outside = np.flatnonzero((lists.values < 0) | (lists.values >= mesh.num_cells))
         if len(outside):
             patch, cell = lists.owners[outside[0]], lists.values[outside[0]]
@@ -66,7 +78,8 @@ class Patches:
 
     def per_patch(self, values: Any) -> PerPatch:
         """Data that takes `values[i]` on patch i."""
-        array = real_array("per_patch was given", values).copy()
+        array = number_array("per_patch was given", values, complex)
+        array = np.array(array if array.imag.any() else array.real)
         if array.shape[:1] != (len(self),):
             raise DataError(f"per_patch takes one value for each of the {len(self)} patches, not shape {array.shape}.")
         if not np.isfinite(array).all():

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from hybridc_runtime.arrays import offsets_from, ranges
 from hybridc_runtime.checks import check_names
-from hybridc_runtime.patches.layout import Layout
+from hybridc_runtime.patches.layout import PatchLayout
 
 
 class LocalSystem:
@@ -19,9 +19,11 @@ class LocalSystem:
     In a stack of systems, `index` and every array have a leading axis over the patches.
     """
 
-    def __init__(self, layout: Layout, matrix: sp.csr_matrix, rhs: np.ndarray, members: Any) -> None:
+    def __init__(self, layout: PatchLayout, matrix: sp.csr_matrix, rhs: np.ndarray, members: Any) -> None:
         members = np.asarray(members)
-        self._layout, self._matrix, self._rows = layout, matrix, layout.rows(members)
+        self._layout = layout
+        self._matrix = matrix
+        self._rows = layout.rows(members)
         self.index: Any = layout.union.indices[members] if members.ndim else int(layout.union.indices[members])
         self.rhs = rhs[self._rows]
         bounds = offsets_from(layout.sizes[members.flat[0]]).tolist()
@@ -40,7 +42,7 @@ class LocalSystem:
         """The dense matrix."""
         values, columns, counts = self._entries()
         size = self._rows.shape[-1]
-        dense = np.zeros(len(counts) * size)
+        dense = np.zeros(len(counts) * size, values.dtype)
         dense[(np.arange(len(counts)) * size).repeat(counts) + columns] = values
         return dense.reshape(*self._rows.shape, size)
 

@@ -11,6 +11,7 @@ import numpy as np
 from hybridc_runtime.arrays import first_appearance, pair_keys
 from hybridc_runtime.entities import entity_dimension
 from hybridc_runtime.errors import DataError, Mention, settling_numbers
+from hybridc_runtime.fields.tagged import KnownTags
 from hybridc_runtime.mesh import Mesh, Ragged
 from hybridc_runtime.mesh.curves.shapes import curves_of
 from hybridc_runtime.mesh.tags import BOUNDARY, Tag
@@ -26,19 +27,25 @@ class Union:
     For the entities of dimension d, `originals[d]` gives what they copy and `owners[d]` their place in `indices`.
     """
 
-    def __init__(self, patches: Patches, indices: np.ndarray) -> None:
-        whole, cells = patches.mesh, patches._cells.take(indices)
-        self.whole, self.indices, dim = whole, indices, whole.dim
-        self.originals, self.owners = {dim: cells.values}, {dim: cells.owners}
-        cell_facets, loops = self._copy_faces(dim, dim - 1), self._copy_faces(dim - 1, 0)
+    def __init__(self, patches: Patches, indices: np.ndarray, tags: KnownTags) -> None:
+        """`indices` are the numbers of the patches, and `tags` those of the whole mesh."""
+        self.whole = whole = patches.mesh
+        self.indices = indices
+        dim = whole.dim
+        cells = patches._cells.take(indices)
+        self.first_cells = cells.offsets[:-1]  # of each patch, in the union
+        self.originals = {dim: cells.values}
+        self.owners = {dim: cells.owners}
+        cell_facets = self._copy_faces(dim, dim - 1)
+        facet_vertices = self._copy_faces(dim - 1, 0)
         edge_tables = {(2, 1): self._copy_faces(2, 1), (1, 0): self._copy_faces(1, 0)} if dim == 3 else {}
         self.mesh = mesh = Mesh(
             whole.points[self.originals[0]],
             cell_facets,
             whole.cell_facet_signs[whole.cell_facets.positions(cells.values)],
-            loops,
-            cell_tags=_copied_tags(whole.cell_tags, cells.values),
-            facet_tags=_copied_tags(whole.facet_tags, self.originals[dim - 1]),
+            facet_vertices,
+            cell_tags=_copied_tags(tags.cell_tags, cells.values),
+            facet_tags=_copied_tags(tags.facet_tags, self.originals[dim - 1]),
             curves=curves_of(whole, self.originals[dim - 1]),
             identified=self._twins(),
         )
@@ -46,12 +53,16 @@ class Union:
         if whole._agglomerated_from is not None:
             fine, members = whole._agglomerated_from
             mesh._agglomerated_from = fine, members.take(cells.values)
-        boundary = mesh.facets_tagged(BOUNDARY)
-        outer = _among(self.originals[dim - 1][boundary], whole.facets_tagged(BOUNDARY))
-        mesh.tag_facets(DOMAIN_BOUNDARY, boundary[outer])
-        mesh.tag_facets(PATCH_INTERFACE, boundary[~outer])
+        self._tag_boundary()
+
+    def _tag_boundary(self) -> None:
+        boundary = self.mesh.facets_tagged(BOUNDARY)
+        is_outer = _among(self.originals[self.mesh.dim - 1][boundary], self.whole.facets_tagged(BOUNDARY))
+        self.mesh.tag_facets(DOMAIN_BOUNDARY, boundary[is_outer])
+        self.mesh.tag_facets(PATCH_INTERFACE, boundary[~is_outer])
 
     def _copy_faces(self, d: int, s: int) -> Ragged:
+        """Give each patch one copy of the s-faces of its d-faces, and return the copies that each d-face has."""
         table = self.whole.faces(d, s).take(self.originals[d])
         keys, numbers = np.unique(pair_keys(self.owners[d].repeat(table.counts), table.values), return_inverse=True)
         self.originals[s], self.owners[s] = keys.astype(np.int32), (keys >> 32).astype(np.int32)
@@ -77,19 +88,19 @@ class Union:
         return replace(mention, numbers=originals).followed_by(f"of patch {patch}")
 
 
-def with_patch_tags(mesh: Mesh) -> Mesh:
+def with_patch_tags(mesh: Mesh, known: KnownTags) -> Mesh:
     """The mesh as one patch. It may have the patch tags already, so that one form serves both solvers."""
     tags = {DOMAIN_BOUNDARY: mesh.facets_tagged(BOUNDARY), PATCH_INTERFACE: np.zeros(0, np.int32)}
     for tag, facets in tags.items():
-        if not np.array_equal(mesh.facet_tags.get(tag, facets), facets):
+        if not np.array_equal(known.facet_tags.get(tag, facets), facets):
             raise DataError(f"Patches define the facet tag {tag!r}, but the mesh uses it for other facets. Rename it.")
     return Mesh(
         mesh.points,
         mesh.cell_facets,
         mesh.cell_facet_signs,
         mesh.facet_vertices,
-        cell_tags=mesh.cell_tags,
-        facet_tags={**mesh.facet_tags, **tags},
+        cell_tags=known.cell_tags,
+        facet_tags={**known.facet_tags, **tags},
         curves=mesh.curves,
         identified=mesh._identified,
     )
