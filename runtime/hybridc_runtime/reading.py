@@ -29,7 +29,7 @@ def read_mesh(
         repair: False leaves coincident points and unlisted hanging vertices alone, which keeps a slit open.
         tag_array: The cell array whose values are tags. It is needed only when several could be meant.
         periodic: Whether to apply the file's own pairing of opposite sides.
-        curved: Whether to keep the curved boundary facets of a higher-order mesh.
+        curved: Whether to keep a higher-order mesh's curves on the boundary, on tagged facets and between cell tags.
         comm: An MPI communicator. Each rank then gets its own part of the mesh.
 
     Example:

@@ -1,4 +1,4 @@
-"""The body on which every combination is solved: the unit square or cube, whose side x = 1 may be wavy.
+"""The body on which every combination is solved: the unit square or cube, whose planes x = 1 and x = 1/2 may be wavy.
 
 Exact solutions are polynomials in each quarter of the body. The symbols `east` and `north`, each 0 or 1, say which.
 """
@@ -18,10 +18,21 @@ HALF = sympy.Rational(1, 2)
 WAVE = (1 - north) * 4 * y * (HALF - y) + north * 4 * (y - HALF) * (y - 1)
 
 
-def wall(case, height):
-    """The x of the last side. Each facet is a parabola over an upright chord, so it holds the solution's trace."""
+def ripple(case, height):
+    """How far a wavy plane strays, for a bulge of 1.
+
+    Each facet is a parabola over an upright chord, so it holds the solution's trace.
+    """
     row, within = np.divmod(case.rows * height, 1)
-    return 1 + case.bulge / case.rows * (-1) ** row * within * (1 - within)
+    return (-1) ** row * within * (1 - within) / case.rows
+
+
+def wall(case, height):
+    return 1 + case.bulge * ripple(case, height)
+
+
+def cut(case, height):
+    return 0.5 + case.inner_bulge * ripple(case, height)
 
 
 def build_mesh(case):
@@ -51,6 +62,8 @@ def build_mesh(case):
     mesh.tag_facets("open", np.setdiff1d(outer, mesh.facets_tagged(("south", "north"))) if case.periodic else outer)
     if case.bulge:
         mesh = mesh.curved("wall", lambda p: p[0] - wall(case, p[1]))
+    if case.inner_bulge:
+        mesh = mesh.curved("cut", lambda p: p[0] - cut(case, p[1]))
     return mesh.periodic("south", "north") if case.periodic else mesh
 
 
@@ -60,7 +73,7 @@ def _moment(case, quarter, a, b, c):
     at, (points, weights) = QUARTERS[quarter], np.polynomial.legendre.leggauss(8)
     rows = np.arange(case.rows // 2) + int(at[north]) * case.rows // 2
     heights = (rows[:, None] + (points + 1) / 2) / case.rows
-    start, end = (0.5, wall(case, heights)) if at[east] else (0, 0.5)
+    start, end = (cut(case, heights), wall(case, heights)) if at[east] else (0, cut(case, heights))
     across = (end ** (a + 1) - start ** (a + 1)) / (a + 1)
     return float(np.sum(across * heights**b * weights)) / (2 * case.rows * (c + 1))
 

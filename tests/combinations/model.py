@@ -30,6 +30,7 @@ class Case:
     dim: int = 2
     rows: int = 2
     bulge: float = 0
+    inner_bulge: float = 0
     periodic: bool = False
     on: str | None = None
     split: str | None = None
@@ -99,7 +100,11 @@ class Model:
         axes = (x, y, z)[: case.dim]
         flux = sympy.ImmutableMatrix([self.exact_nu * self.exact_weight * self.exact.diff(axis) for axis in axes])
         self.exact_load = -sum(part.diff(axis) for part, axis in zip(flux, axes))
-        outflow = inner(dot(self.load("flux", flux, uF, beyond=0), n), vF)
+        given_flux = self.load("flux", flux, uF, beyond=0)
+        outflow = inner(dot(given_flux, n), vF)
+        if case.split and case.inner_bulge:  # the jump matches the flux along x, and not that across the curve
+            excess = dot(given_flux, n) - given_flux[0] * hc.sign(n[0])
+            self.form -= inner(excess("+"), jump(vF)) * dS(case.split, degree=RULE)
         self.form -= outflow * ds("open", degree=RULE)
         if case.eigenvalues:
             self.form -= outflow * dF("fixed", degree=RULE)

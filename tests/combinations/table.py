@@ -106,6 +106,7 @@ FEATURES = [
     ),
     Feature("periodic", "a periodic mesh", {"periodic": True}),
     Feature("curved", "a curved mesh", {"bulge": 0.25}, error=1e-7),  # in 3D the mesh approximates the wall
+    Feature("interface", "a curved interface", {"inner_bulge": 0.25}, error=1e-7),
     Feature("weighted", "a form weighted by x", {"weighted": True}),
     Feature("3D", "3D", {"dim": 3}),
     Feature("iterative", "the iterative solver", {"linear_solver": "iterative", "rows": 6}, one_of="solver"),
@@ -114,6 +115,7 @@ FEATURES = [
     Feature("MPI", "MPI", {"mpi": True}),
 ]
 SCHEMES = tuple(feature.name for feature in FEATURES if "scheme" in feature.choices)
+CURVES = ("curved", "interface")
 
 
 @dataclass(frozen=True)
@@ -132,8 +134,8 @@ REFUSALS = [
     Refusal("gradient", ("restart",), hc.DataError, "not a loaded or copied one"),
     Refusal("complex", ("State",), hc.FormError, "A State is real"),
     Refusal("complex", ("root",), hc.FormError, "root solves real equations"),
-    Refusal("curved", ("State",), hc.FormError, "a State cannot run on a curved mesh"),
-    Refusal("curved", ("vertices",), hc.FormError, "functions on edges or vertices cannot run on a curved mesh"),
+    Refusal("State", CURVES, hc.FormError, "a State cannot run on a curved mesh"),
+    Refusal("vertices", CURVES, hc.FormError, "functions on edges or vertices cannot run on a curved mesh"),
     Refusal("MPI", ("eigenvalues",), hc.DataError, "An Eigenproblem is not supported"),
     Refusal("patches", SCHEMES, hc.DataError, "PatchSolver takes steady problems"),
     Refusal("patches", ("eigenvalues",), hc.DataError, "PatchSolver takes a Problem"),

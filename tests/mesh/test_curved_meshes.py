@@ -119,9 +119,9 @@ def test_derived_meshes_follow_the_curve(disk, ball):
             assert mesh.cell_volumes.sum() == pytest.approx(whole.cell_volumes.sum(), rel=1e-12)
             assert_closed(mesh, 1e-6)
     assert fine.cell_volumes.sum() == pytest.approx(np.pi, rel=1e-11)
-    for refused in (meshes.dual, meshes.extrude):
-        with pytest.raises(MeshError, match="curved mesh"):
-            refused(disk)
+    for mesh in (meshes.dual(disk), meshes.extrude(disk, 2)):
+        assert mesh.cell_volumes.sum() == pytest.approx(np.pi, rel=1e-9)
+        assert_closed(mesh, 1e-7)
 
 
 @pytest.mark.parametrize("dim", [2, 3])

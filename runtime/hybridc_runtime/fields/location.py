@@ -1,8 +1,12 @@
-"""Find the cell or facet that holds each of many points."""
+"""Find the cell or facet that holds each of many points.
+
+Points are first found in the straight skeleton. It is wrong only in the *lens* between a curved facet and its chord or
+plane. A point there belongs to the cell on its own side of the nearest curved facet.
+"""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -13,7 +17,6 @@ from hybridc_runtime.fields.topology import once_per_mesh, side_numbers
 from hybridc_runtime.mesh.curves.curved_rules import straight_pieces
 from hybridc_runtime.mesh.curves.shapes import Curves, area_vectors, images
 from hybridc_runtime.mesh.geometry.measures import bounding_boxes
-from hybridc_runtime.mesh.tags import BOUNDARY
 
 if TYPE_CHECKING:
     from hybridc_runtime.mesh import Mesh
@@ -93,7 +96,7 @@ def locate(mesh: Mesh, x: np.ndarray, entity_dim: int, region: Region | None = N
         winners = winners[np.diff(points[winners], prepend=-1) > 0]
         found[:, start + points[winners]] = cells[winners], entities[winners]
         if mesh.curves is not None and entity_dim >= mesh.dim - 1:
-            _follow_curves(mesh, mesh.curves, batch, entity_dim, found[:, start : start + _BATCH_POINTS])
+            _follow_curves(mesh, mesh.curves, batch, entity_dim, region, found[:, start : start + _BATCH_POINTS])
     return found[0], found[1]
 
 
@@ -104,35 +107,67 @@ def _curve_tree(mesh: Mesh) -> BoxTree:
     return BoxTree(mesh.curves.nodes.min(axis=1) - margin, mesh.curves.nodes.max(axis=1) + margin)
 
 
-def _follow_curves(mesh: Mesh, curves: Curves, x: np.ndarray, entity_dim: int, found: np.ndarray) -> None:
-    """Correct what was found in the skeleton, for the points between a straight facet and its curve.
+class _Bearings(NamedTuple):
+    """Pairs of a point and a curved facet, sorted by point. Lengths start at the facet's nearest point, the foot."""
 
-    In 3D the facets along a wall bend a little too; there a point keeps its straight cell, whose polynomials reach it.
-    """
+    points: np.ndarray
+    facets: np.ndarray
+    heights: np.ndarray  # of the point, along the normal
+    beside: np.ndarray  # of the point, across the normal: zero unless the foot is on the facet's rim
+    chord_heights: np.ndarray  # the same two for the point of the straight facet that the curve maps to the foot
+    chord_beside: np.ndarray
+
+
+def _follow_curves(
+    mesh: Mesh, curves: Curves, x: np.ndarray, entity_dim: int, region: Region | None, found: np.ndarray
+) -> None:
+    """Correct the cells and entities, `found` (2, n), that the skeleton gave."""
     points, rows = _curve_tree(mesh).candidates(x)
-    if entity_dim == mesh.dim:
-        on_wall = np.isin(curves.facets[rows], mesh.facets_tagged(BOUNDARY))
-        points, rows = points[on_wall], rows[on_wall]
     if not len(points):
         return
-    heights, beside = _offsets(curves.nodes[rows], x.T[points])
-    nearest = best_in_groups(-np.hypot(heights, beside), np.flatnonzero(np.diff(points, prepend=-1, append=-1)))
-    points, heights, beside, facets = points[nearest], heights[nearest], beside[nearest], curves.facets[rows[nearest]]
-    cells, bulges = mesh.facet_cells[facets, 0], curves.bulges[rows[nearest]]
-    slack = _CURVE_ERROR * bulges + TOLERANCE * mesh.facet_diameters[facets]
-    if entity_dim < mesh.dim:
-        on = (np.hypot(heights, beside) <= slack) & (found[0, points] < 0)
-        found[:, points[on]] = cells[on], facets[on]
-        return
-    heights *= mesh.cell_facet_signs[side_numbers(mesh, cells, facets)]
-    in_lens = np.abs(heights) <= 1.5 * bulges + slack
-    inside = in_lens & (heights <= slack) & (beside <= np.abs(heights) + slack) & (found[0, points] < 0)
-    found[:, points[inside]] = cells[inside]
-    found[:, points[in_lens & (heights > slack) & (beside <= slack)]] = -1
+    pairs = _Bearings(points, curves.facets[rows], *_offsets(curves.nodes[rows], x.T[points]))
+    rounding = TOLERANCE * mesh.facet_diameters[pairs.facets]
+    if entity_dim == mesh.dim:
+        points, cells = _cells_in_lenses(mesh, pairs, rounding)
+        found[:, points] = cells
+
+    # A point on a curve belongs to the cells on both sides: to one that there is, and to the region's if possible.
+    distances = np.hypot(pairs.heights, pairs.beside)
+    on = np.flatnonzero(distances <= _CURVE_ERROR * curves.bulges[rows] + rounding).repeat(2)
+    cells = mesh.facet_cells[pairs.facets[on], np.arange(len(on)) % 2]
+    offers = np.array([cells, cells if entity_dim == mesh.dim else pairs.facets[on]])
+    points = pairs.points[on]
+    gains = _ranks(region, offers) - _ranks(region, found[:, points])
+    order = np.lexsort((distances[on], -gains, points))
+    best = order[np.diff(points[order], prepend=-1) > 0]
+    best = best[gains[best] > 0]
+    found[:, points[best]] = offers[:, best]
 
 
-def _offsets(nodes: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """How far each point lies along the normal of its curved simplex, and how far beside the simplex."""
+def _ranks(region: Region | None, found: np.ndarray) -> np.ndarray:
+    """How good each pair of a cell and an entity is as an answer; -1 for no cell."""
+    return np.where(found[0] < 0, -1, 0 if region is None else region.priorities(*found))
+
+
+def _cells_in_lenses(mesh: Mesh, pairs: _Bearings, rounding: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The points that lie in a lens, and the true cell of each, or -1."""
+    # The normal meets the straight facet near the chord's point: within this margin, for slopes up to 45 degrees.
+    margins = pairs.chord_beside + rounding
+    in_lens = np.abs(pairs.heights - pairs.chord_heights / 2) <= np.abs(pairs.chord_heights) / 2 + margins
+    in_lens &= pairs.beside <= np.abs(pairs.heights) + margins
+    in_lens &= np.hypot(pairs.chord_heights, pairs.chord_beside) > rounding  # at a vertex the skeleton is right
+    starts = np.flatnonzero(np.diff(pairs.points, prepend=-1, append=-1))
+    # Of the facets that are equally near at a common edge, the one that faces the point tells its side best.
+    nearest = best_in_groups(-np.hypot(pairs.heights, 2 * pairs.beside), starts)
+    nearest = nearest[np.logical_or.reduceat(in_lens, starts[:-1])]
+    facets = pairs.facets[nearest]
+    first, second = mesh.facet_cells[facets].T
+    outwards = pairs.heights[nearest] * mesh.cell_facet_signs[side_numbers(mesh, first, facets)]
+    return pairs.points[nearest], np.where(outwards > 0, second, first)
+
+
+def _offsets(nodes: np.ndarray, x: np.ndarray) -> list[np.ndarray]:
+    """The four lengths of `_Bearings`, for curved simplices (n, lattice, dim) and points (n, dim)."""
     u = np.full((len(x), 1, x.shape[1] - 1), 1 / x.shape[1])
     for _ in range(12):  # Gauss-Newton gains the factor distance times curvature in each step
         foot, tangents = images(nodes, u)
@@ -142,9 +177,14 @@ def _offsets(nodes: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if np.abs(u - before).max() < 1e-4:
             break
     foot, tangents = images(nodes, u)
-    away, normals = (x - foot[:, 0]).T, unit(area_vectors(tangents)[:, 0].T)
-    heights = dot(away, normals)
-    return heights, norm(away - heights * normals)
+    normals = unit(area_vectors(tangents)[:, 0].T)
+    on_chord = (lagrange.barycentric(u) @ lagrange.corners_of(nodes))[:, 0]
+    lengths = []
+    for target in (x, on_chord):
+        away = (target - foot[:, 0]).T
+        heights = dot(away, normals)
+        lengths += [heights, norm(away - heights * normals)]
+    return lengths
 
 
 def _depths(mesh: Mesh, entity_dim: int, x: np.ndarray, cells: np.ndarray, entities: np.ndarray) -> np.ndarray:

@@ -34,6 +34,7 @@ def mesh_arrays(elements: Elements, source: str, tag_array: str | None, curved: 
     elements = _straightened(whole, source, curved)
     if stored is None or tag_array is not None:
         elements = replace(elements, groups=groups_from_arrays(elements, tag_array, source) | elements.groups)
+    groups = elements.groups  # by the file's own elements, before any are cut up
     elements = _with_plain_loops(elements)
     dims = shapes.dimensions(elements.types)
     dim = int(dims.max(initial=0))
@@ -66,18 +67,20 @@ def mesh_arrays(elements: Elements, source: str, tag_array: str | None, curved: 
     arrays.pillars, arrays.links = elements.pillars, [points[link] for link in elements.links]
     arrays.left_out, arrays.curves = elements.left_out, None if stored is None else stored_curves(elements, dim)
     if curved:
-        arrays.walls = _walls(replace(whole, points=points), arrays.left_out)
+        arrays.walls = _walls(replace(whole, points=points, groups=groups), arrays)
     return _without_points(arrays, listed_nodes)
 
 
-def _walls(elements: Elements, left_out: list[str]) -> np.ndarray | None:
-    from hybridc_runtime.io.curved_faces import boundary_patches
+def _walls(elements: Elements, arrays: MeshArrays) -> np.ndarray | None:
+    from hybridc_runtime.io.curved_faces import wall_patches
 
-    patches, inner = boundary_patches(elements)
+    patches, inner = wall_patches(elements, elements.groups.values(), arrays.facet_tags.values())
     if any(lagrange.are_bent(edges, 1e-6).any() for edges in inner):
-        left_out.append("the curves of interior edges, which were straightened")
+        arrays.left_out.append(
+            "the curves of interior edges that have no tag and part no cell tags, which were straightened"
+        )
     if not all(np.isfinite(nodes).all() for nodes in patches):
-        raise MeshError("a node on the boundary has a coordinate that is not a finite number")
+        raise MeshError("a node of a curved facet has a coordinate that is not a finite number")
     degree = max(map(lagrange.degree_of, patches), default=0)
     return np.concatenate([lagrange.resampled(nodes, degree) for nodes in patches]) if patches else None
 

@@ -1,7 +1,8 @@
-"""The curved boundary of a file's higher-order cells, as polynomial segments or triangles."""
+"""The curved walls of a file's higher-order cells, as polynomial segments or triangles."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from itertools import combinations
 
 import numpy as np
@@ -40,25 +41,47 @@ _LAGRANGE_HEXAHEDRON = 72  # VTK has changed the order of its edges
 _MOST_DEGREE = 10
 
 
-def boundary_patches(elements: Elements) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """The nodes (n, lattice, 2 or 3) of the faces that only one cell has, and the nodes of the edges of other facets.
+def wall_patches(
+    elements: Elements, groups: Iterable[np.ndarray], tagged: Iterable[Ragged]
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """The nodes (n, lattice, 2 or 3) of the faces on walls, and in 2D the nodes of the other facets.
 
+    A face is on a wall if only one cell has it, if one of the `groups` of elements holds just one of its two cells, or
+    if it is among the `tagged` faces, which are given by their corners.
     A quadrilateral gives a triangle for any three of its corners, as the mesh may halve it either way.
     """
     dims, sizes = shapes.dimensions(elements.types), elements.nodes.counts
     keys = np.where(dims == dims.max(), elements.types * 10_000 + sizes, -1)
     blocks = [_LikeCells(elements, np.flatnonzero(keys == key)) for key in np.unique(keys[keys >= 0]).tolist()]
     faces = [Ragged.from_lists(block.nodes[:, face]) for block in blocks for face in block.facets]
-    labels = first_appearance(set_hashes(join_rows([*faces, elements.faces]), len(elements.points)))[0]
-    outer = iter(np.split(np.bincount(labels)[labels] == 1, np.cumsum([len(rows) for rows in faces])))
+    polyhedra = np.flatnonzero(elements.types == shapes.POLYHEDRON).repeat(elements.face_counts)
+    owners = np.concatenate([*(block.cells for block in blocks for _ in block.facets), polyhedra])
+    labels, first = first_appearance(set_hashes(join_rows([*faces, elements.faces, *tagged]), len(elements.points)))
+    sides = labels[: len(owners)]
+    regions = _regions(len(dims), groups)[owners]
+    is_wall = np.bincount(sides, minlength=len(first)) == 1
+    is_wall[sides[regions != regions[first[sides]]]] = True
+    is_wall[labels[len(owners) :]] = True
+    on_walls = iter(np.split(is_wall[sides], np.cumsum([len(rows) for rows in faces])))
     patches, inner = [], []
     for block in blocks:
         for face in block.facets:
-            cells = next(outer)
+            cells = next(on_walls)
             if block.degree > 1:
                 patches += block.patches(face, np.flatnonzero(cells))
                 inner += [block.edge(face[0], face[1], np.flatnonzero(~cells))] if len(face) == 2 else []
     return patches, inner
+
+
+def _regions(count: int, groups: Iterable[np.ndarray]) -> np.ndarray:
+    """A number for each element, which two share if they are in the same groups."""
+    regions = np.zeros(count, np.int64)
+    unused = 1
+    for members in groups:
+        earlier, parts = np.unique(regions[members], return_inverse=True)
+        regions[members] = unused + parts
+        unused += len(earlier)
+    return regions
 
 
 class _LikeCells:
@@ -66,6 +89,7 @@ class _LikeCells:
 
     def __init__(self, elements: Elements, cells: np.ndarray) -> None:
         kind, self.points = int(elements.types[cells[0]]), elements.points
+        self.cells = cells
         self.nodes = elements.nodes.take(cells).values.reshape(len(cells), -1)
         straight = shapes.STRAIGHT_TYPE.get(kind, kind)
         shape, size = shapes.SHAPES.get(straight, shapes.SHAPES[0]), self.nodes.shape[1]

@@ -28,7 +28,7 @@ class MeshArrays:
     # The rest comes only from files.
     hexahedra: np.ndarray | None = None  # the corners of each cell, if all are hexahedra
     pillars: np.ndarray | None = None  # in a corner-point grid, the one on which each point lies
-    walls: np.ndarray | None = None  # the nodes of curved simplices on the boundary, from higher-order cells
+    walls: np.ndarray | None = None  # the nodes of curved simplices on walls, from higher-order cells
     links: list[np.ndarray] = field(default_factory=list)  # points and their periodic images, each (2, n, dim)
     left_out: list[str] = field(default_factory=list)
 

@@ -197,10 +197,10 @@ class Mesh(MeshData):
         return skeleton if self.curves is None else curving.moved(self, self.curves, skeleton, move)
 
     def curved(self, tags: Tags, level_set: Any) -> Mesh:
-        """The mesh in which some boundary facets follow `level_set(x) == 0`. Their vertices are moved onto it.
+        """The mesh in which some facets follow `level_set(x) == 0`. Their vertices are moved onto it.
 
         Args:
-            tags: The tag of the facets, or a tuple of tags.
+            tags: The tag of the facets, or a tuple of tags. They may lie on the boundary or between cells.
             level_set: A function of points x, of shape (dim, n), or a SymPy formula in x, y and z.
 
         Example:

@@ -1,4 +1,9 @@
-"""Give a mesh curved facets: from a level set, from a file, or from the mesh that it was made of."""
+"""Give a mesh curved facets: from a level set, from a file, or from the mesh that it was made of.
+
+A *wall* is a set of facets that follows a surface, on the boundary or between two cells. Its vertices are moved onto
+the surface, and each facet becomes the polynomial through a lattice of nodes on it, of shape (facets, lattice, dim).
+In 3D a curved edge bends every facet that holds it, by the blend of Szabó and Babuška, Finite Element Analysis (1991).
+"""
 
 from __future__ import annotations
 
@@ -17,13 +22,13 @@ from hybridc_runtime.mesh.curves.level_sets import LevelSet
 from hybridc_runtime.mesh.curves.outlines import tessellated
 from hybridc_runtime.mesh.curves.shapes import Curves, area_vectors, attached, images
 from hybridc_runtime.mesh.data import AnyMesh, MeshData
-from hybridc_runtime.mesh.generators.derived import as_arrays, interfaces, refuse_periodic, tagged_facets
+from hybridc_runtime.mesh.generators.derived import as_arrays, refuse_periodic, walls
 from hybridc_runtime.mesh.geometry.measures import describe
 from hybridc_runtime.mesh.geometry.triangulation import inverted_areas
 from hybridc_runtime.mesh.repairs.construction import assembled, mended
-from hybridc_runtime.mesh.repairs.draft import Draft, counted
+from hybridc_runtime.mesh.repairs.draft import Draft
 from hybridc_runtime.mesh.repairs.faces import split_warped_faces
-from hybridc_runtime.mesh.tags import BOUNDARY, Tags
+from hybridc_runtime.mesh.tags import Tags
 from hybridc_runtime.ragged import Ragged
 
 # For a level set. In 2D a quarter circle is then right to 1e-11, so refinement can go on from the polynomial.
@@ -34,13 +39,13 @@ ROUGH = 1e-3  # of a facet's size: a curve that misses the level set by more bet
 
 def curved(mesh: AnyMesh, tags: Tags, function: Any) -> AnyMesh:
     refuse_periodic(mesh, "curved")
-    level_set, wall = LevelSet(function, mesh.dim), _on_boundary(mesh, tags)
+    level_set = LevelSet(function, mesh.dim)
+    wall = mesh.facets_tagged(tags)
     if not len(wall):
-        raise MeshError(f"curved needs boundary facets, but {tags!r} tags none")
-    if inner := len(mesh.facets_tagged(tags)) - len(wall):
-        warn(f"{tags!r} also tags {counted(inner, 'interior facet')}; only the boundary is curved")
+        raise MeshError(f"curved needs facets, but {tags!r} tags none")
     skeleton = _with_triangles_along(_snapped(mesh, wall, level_set), wall)
-    wall, degree = _on_boundary(skeleton, tags), max(DEGREES[mesh.dim], mesh.curves.degree if mesh.curves else 0)
+    wall = skeleton.facets_tagged(tags)
+    degree = max(DEGREES[mesh.dim], mesh.curves.degree if mesh.curves else 0)
     surface = _Surface(skeleton, wall, degree, mesh.curves and _carried_along(mesh, mesh.curves, skeleton))
     sizes = skeleton.facet_diameters[wall]
     if mesh.dim == 2:
@@ -58,7 +63,7 @@ def curved(mesh: AnyMesh, tags: Tags, function: Any) -> AnyMesh:
 
 
 def with_file_curves(mesh: AnyMesh, patches: np.ndarray) -> AnyMesh:
-    """`patches` are curved simplices on the boundary. A quadrilateral has one for any three of its corners."""
+    """`patches` are curved simplices on the mesh's walls. A quadrilateral has one for any three of its corners."""
     from scipy.spatial import KDTree
 
     # Straight sides stay on the fast route, also where the file has rounded their nodes.
@@ -68,19 +73,20 @@ def with_file_curves(mesh: AnyMesh, patches: np.ndarray) -> AnyMesh:
     )
     if not bent.any():
         return mesh
-    patches, boundary = patches[bent], mesh.facets_tagged(BOUNDARY)
-    firsts = mesh.facet_vertices.values[mesh.facet_vertices.offsets[boundary, None] + np.arange(mesh.dim)]
+    patches = patches[bent]
+    candidates = np.flatnonzero(walls(mesh))
+    firsts = mesh.facet_vertices.values[mesh.facet_vertices.offsets[candidates, None] + np.arange(mesh.dim)]
     listed = KDTree(mesh.points, balanced_tree=False).query(corners_of(patches))[1]
     keys = [set_hashes(Ragged.from_lists(vertices), len(mesh.points)) for vertices in (firsts, listed)]
-    skeleton = _with_triangles_along(mesh, boundary[np.isin(keys[0], keys[1])])
+    skeleton = _with_triangles_along(mesh, candidates[np.isin(keys[0], keys[1])])
     found = attached(skeleton, patches)
     if found is None:
         return mesh
-    outer = skeleton.facet_cells[found.facets, 1] < 0  # after a repair, some may have a neighbour
-    surface = _Surface(skeleton, found.facets[outer], found.degree, None)
+    kept = walls(skeleton)[found.facets]  # a repair may have joined two cells of one material there
+    surface = _Surface(skeleton, found.facets[kept], found.degree, None)
     if mesh.dim == 3:
-        surface.move_edges(surface.edge_nodes(found.nodes[outer]))
-    surface.nodes[surface.wall] = found.nodes[outer]
+        surface.move_edges(surface.edge_nodes(found.nodes[kept]))
+    surface.nodes[surface.wall] = found.nodes[kept]
     return checked(skeleton, surface.curves())
 
 
@@ -97,17 +103,45 @@ def moved(mesh: AnyMesh, curves: Curves, skeleton: AnyMesh, f: Callable[[np.ndar
     return checked(skeleton, attached(skeleton, nodes))
 
 
-def refined(mesh: MeshData, curves: Curves, draft: Draft) -> tuple[Draft, np.ndarray]:
-    """The draft of a 2D refinement with its new vertices on the curves, and the curves of its sides."""
+def on_curves(curves: Curves, draft: Draft, movable: np.ndarray) -> tuple[Draft, np.ndarray]:
+    """For a 2D draft whose sides are parts of the facets that they name as origins.
+
+    Returns the draft with the points under the mask `movable` carried from chord to curve, and the nodes of its arcs.
+    """
     rows = curves.rows(draft.origins)
-    sides, nodes = np.flatnonzero(rows >= 0), curves.nodes[rows[rows >= 0]]
+    sides = np.flatnonzero(rows >= 0)
+    nodes = curves.nodes[rows[sides]]
     ends = np.column_stack([draft.loops.values[sides], draft.loops.following()[sides]])
     chords = nodes[:, -1:] - nodes[:, :1]
     along = ((draft.points[ends] - nodes[:, :1]) * chords).sum(axis=2) / (chords * chords).sum(axis=2)
-    parts = images(nodes, lagrange.lattice(2, curves.degree) / curves.degree @ along[..., None])[0]
-    points, new = draft.points.copy(), ends >= len(mesh.points)
-    points[ends[new]] = parts[:, [0, -1]][new]
-    return replace(draft, points=points), parts
+    arcs = images(nodes, lagrange.lattice(2, curves.degree) / curves.degree @ along[..., None])[0]
+    points = draft.points.copy()
+    moves = movable[ends]
+    points[ends[moves]] = arcs[:, [0, -1]][moves]
+    return replace(draft, points=points), arcs
+
+
+def with_curves(skeleton: AnyMesh, nodes: np.ndarray) -> AnyMesh:
+    """The mesh in which each of these simplices that is bent replaces the facet with its corners."""
+    return checked(skeleton, attached(skeleton, nodes[are_bent(nodes)]))
+
+
+def filled_in(curves: Curves, ends: np.ndarray, points: np.ndarray, triangles: np.ndarray) -> np.ndarray:
+    """The nodes (n, lattice, 2) of triangles in a 2D mesh, whose edges bend where they are curved facets.
+
+    `ends` (facets, 2) are the vertices of the curved facets, and `triangles` (n, 3) are vertices too.
+    """
+    nodes = flat_nodes(points[triangles], curves.degree)
+    keys = edge_keys(*ends.T)
+    order = np.argsort(keys)
+    displacements = _off_chord(curves.nodes)
+    for tail, head in EDGES:
+        wanted = edge_keys(triangles[:, tail], triangles[:, head])
+        bent = np.flatnonzero(np.isin(wanted, keys))
+        rows = order[np.searchsorted(keys[order], wanted[bent])]
+        backwards = ends[rows, 0] != triangles[bent, tail]
+        nodes[bent] += lagrange.blending(curves.degree, tail, head) @ _upwards(displacements[rows], backwards)
+    return nodes
 
 
 def checked(skeleton: AnyMesh, curves: Curves | None) -> AnyMesh:
@@ -134,13 +168,9 @@ def _refuse_inverted(mesh: MeshData, cells: np.ndarray) -> None:
         )
 
 
-def _on_boundary(mesh: MeshData, tags: Tags) -> np.ndarray:
-    return np.intersect1d(mesh.facets_tagged(tags), mesh.facets_tagged(BOUNDARY))
-
-
 def _other_sides(mesh: MeshData, wall: np.ndarray) -> np.ndarray:
     """Which facets the wall's points must not leave: the rest of the boundary, and what is tagged."""
-    others = tagged_facets(mesh) | interfaces(mesh)
+    others = walls(mesh)
     others[wall] = False
     return others
 

@@ -17,7 +17,7 @@ from hybridc_runtime.mesh.cell_data import alike, taken
 from hybridc_runtime.mesh.core import Mesh
 from hybridc_runtime.mesh.curves.shapes import attached
 from hybridc_runtime.mesh.generators.boxes import positive_count
-from hybridc_runtime.mesh.generators.derived import interfaces, refuse_periodic, tagged_facets
+from hybridc_runtime.mesh.generators.derived import interfaces, refuse_periodic, tagged_facets, walls
 from hybridc_runtime.mesh.geometry.measures import bounding_boxes
 from hybridc_runtime.mesh.repairs.construction import assembled
 from hybridc_runtime.mesh.repairs.draft import Draft, counted
@@ -42,9 +42,9 @@ def agglomerate(mesh: Mesh, parts: int | ArrayLike) -> Mesh:
         count = positive_count(parts, "the number of parts")
         if count > mesh.num_cells:
             raise MeshError(f"{mesh.num_cells} cells cannot be merged into {count}")
-        walls = interfaces(mesh) | tagged_facets(mesh)
-        links = mesh.facet_cells[inner & ~walls].T
-        labels = _valid(mesh, _partition(mesh, links, count), links, mesh.facet_cells[inner & walls].T)
+        apart = walls(mesh)
+        links = mesh.facet_cells[inner & ~apart].T
+        labels = _valid(mesh, _partition(mesh, links, count), links, mesh.facet_cells[inner & apart].T)
     else:
         given = as_indices(parts, "part numbers")
         if given.shape != (mesh.num_cells,):

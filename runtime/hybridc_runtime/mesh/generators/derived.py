@@ -29,11 +29,6 @@ def refuse_periodic(mesh: MeshData, operation: str) -> None:
         )
 
 
-def refuse_curved(mesh: MeshData, operation: str) -> None:
-    if mesh.curves is not None:
-        raise MeshError(f"{operation} is not supported on a curved mesh; call curved() on its result instead")
-
-
 def interfaces(mesh: MeshData) -> np.ndarray:
     """Which facets lie between two cells whose tags differ."""
     found = np.zeros(mesh.num_facets, bool)
@@ -50,6 +45,11 @@ def tagged_facets(mesh: MeshData) -> np.ndarray:
     for members in mesh.facet_tags.values():
         found[members] = True
     return found
+
+
+def walls(mesh: MeshData) -> np.ndarray:
+    """Which facets have a meaning for the user: the boundary, those with a tag, and those between cell tags."""
+    return tagged_facets(mesh) | interfaces(mesh)
 
 
 def submesh(mesh: AnyMesh, cells: Members) -> AnyMesh:

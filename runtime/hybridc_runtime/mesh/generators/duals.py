@@ -6,8 +6,9 @@ from hybridc_runtime.arrays import best_in_groups, cross, dot, gather, offsets_f
 from hybridc_runtime.errors import MeshError
 from hybridc_runtime.mesh.cell_data import alike, taken
 from hybridc_runtime.mesh.core import Mesh
+from hybridc_runtime.mesh.curves import curving
 from hybridc_runtime.mesh.generators.boxes import unit_square
-from hybridc_runtime.mesh.generators.derived import interfaces, refuse_curved, refuse_periodic, tagged_facets
+from hybridc_runtime.mesh.generators.derived import refuse_periodic, walls
 from hybridc_runtime.mesh.repairs.construction import assembled, mended
 from hybridc_runtime.mesh.repairs.draft import Draft
 from hybridc_runtime.ragged import Ragged
@@ -26,28 +27,30 @@ def dual(mesh: Mesh) -> Mesh:
     """One cell around each vertex of a 2D mesh, through the centroids of the cells that meet there.
 
     Cells stop at the boundary, at tagged facets and between differently tagged cells, so each tag keeps its region.
+    Curved facets are halved, and keep their curves.
 
     Args:
-        mesh: A straight 2D mesh.
+        mesh: A 2D mesh.
     """
     if mesh.dim != 2:
         raise MeshError("dual needs a 2D mesh")
     refuse_periodic(mesh, "dual")
-    refuse_curved(mesh, "dual")
-    draft, parents = _dual_draft(mesh)
-    if (mesh.cell_facets.counts != 3).any():
+    draft, parents, is_midpoint = _dual_draft(mesh)
+    if mesh.curves is not None:
+        draft, arcs = curving.on_curves(mesh.curves, draft, is_midpoint)
+    if mesh.curves is not None or (mesh.cell_facets.counts != 3).any():
         try:
             draft = mended(Mesh, draft, repair=False)[0]
         except MeshError as error:
             raise MeshError(f"this mesh has no centroid dual, as its cells are far from convex: {error}") from None
     result = assembled(Mesh, draft, mesh, parents, mesh.facet_tags)
-    merged = mesh.facet_cells[~(tagged_facets(mesh) | interfaces(mesh))].T
+    merged = mesh.facet_cells[~walls(mesh)].T
     result.cell_data.update(taken(alike(mesh.cell_data, *merged), parents))
-    return result
+    return result if mesh.curves is None else curving.with_curves(result, arcs)
 
 
-def _dual_draft(mesh: Mesh) -> tuple[Draft, np.ndarray]:
-    """The dual cells, and for each a cell of the mesh that it overlaps.
+def _dual_draft(mesh: Mesh) -> tuple[Draft, np.ndarray, np.ndarray]:
+    """The dual cells, for each a cell of the mesh that it overlaps, and which of their points are middles of facets.
 
     Corner c of a cell stands at the tail of its side c. Going counter-clockwise round a vertex, one enters a corner
     across the side that leaves the vertex, and goes on across the side that arrives at it.
@@ -55,11 +58,11 @@ def _dual_draft(mesh: Mesh) -> tuple[Draft, np.ndarray]:
     loops, facets = mesh.faces(2, 0), mesh.cell_facets.values
     corners = np.arange(len(facets), dtype=np.int32)
     arriving = loops.preceding(corners)
-    walls = tagged_facets(mesh) | interfaces(mesh)
-    opens = walls[facets]
+    is_wall = walls(mesh)
+    opens = is_wall[facets]
     opens[_cuts_behind_tips(mesh, opens)] = True
     across = np.bincount(facets, corners)[facets[arriving]].astype(np.int64) - arriving
-    closes = walls[facets[arriving]] | opens[across]
+    closes = is_wall[facets[arriving]] | opens[across]
     fans = Ragged.from_chains(_first_corners(loops.values, opens), np.where(closes, -1, across))
 
     bent = _missed_by_dual_edges(mesh)
@@ -69,6 +72,7 @@ def _dual_draft(mesh: Mesh) -> tuple[Draft, np.ndarray]:
     kept[loops.values[opens]] = True
     own_vertices = mesh.num_cells + bent.sum() + np.cumsum(kept) - 1
     points = np.vstack([mesh.cell_centroids, mesh.facet_centroids[bent], mesh.points[kept]])
+    is_midpoint = np.repeat([False, True, False], [mesh.num_cells, bent.sum(), kept.sum()])
 
     # Each corner gives up to four vertices: its own, a midpoint, its cell's centroid and another midpoint.
     order = fans.values
@@ -80,7 +84,7 @@ def _dual_draft(mesh: Mesh) -> tuple[Draft, np.ndarray]:
     values[slots[:-1][bends] + opens[bends]] = midpoints[leaving[bends]]
     values[slots[1:] - 1 - closes] = cells = loops.owners[order]
     values[slots[1:][closes] - 1], origins[slots[1:][closes] - 1] = midpoints[last_facets], last_facets
-    return Draft.of(points, Ragged(slots[fans.offsets], values), origins=origins), cells[fans.offsets[:-1]]
+    return Draft.of(points, Ragged(slots[fans.offsets], values), origins=origins), cells[fans.offsets[:-1]], is_midpoint
 
 
 def _first_corners(vertices: np.ndarray, opens: np.ndarray) -> np.ndarray:

@@ -23,11 +23,9 @@ from hybridc_runtime.arrays import (
     unit,
 )
 from hybridc_runtime.errors import MeshError
-from hybridc_runtime.lagrange import are_bent
 from hybridc_runtime.mesh.cell_data import taken
 from hybridc_runtime.mesh.core import Mesh
 from hybridc_runtime.mesh.curves import curving
-from hybridc_runtime.mesh.curves.shapes import attached
 from hybridc_runtime.mesh.generators.chords import best_chords
 from hybridc_runtime.mesh.generators.derived import refuse_periodic
 from hybridc_runtime.mesh.geometry.measures import resolution
@@ -62,10 +60,10 @@ def refine(mesh: Mesh, marked: Selection | None = None) -> Mesh:
     if len(cells):
         draft, parents = _refined(mesh.skeleton, draft, cells)
     if mesh.curves is not None:
-        draft, arcs = curving.refined(mesh, mesh.curves, draft)
+        draft, arcs = curving.on_curves(mesh.curves, draft, np.arange(len(draft.points)) >= len(mesh.points))
     fine = assembled(Mesh, draft, mesh, parents, mesh.facet_tags)
     fine.cell_data.update(taken(mesh.cell_data, parents))
-    return fine if mesh.curves is None else curving.checked(fine, attached(fine, arcs[are_bent(arcs)]))
+    return fine if mesh.curves is None else curving.with_curves(fine, arcs)
 
 
 def _refined(mesh: Mesh, draft: Draft, cells: np.ndarray) -> tuple[Draft, np.ndarray]:
