@@ -107,7 +107,8 @@ def test_points_are_found_on_their_own_side(disc, ball):
 
 def test_points_beside_any_curved_facet_are_found_in_its_cell(disc, ball):
     """In 3D the facets along the interface bend too."""
-    for mesh in (disc, ball):
+    rod = meshes.extrude(meshes.dual(disc), 2)
+    for mesh in (disc, ball, rod, ball.transformed(lambda x: [x[0] + x[1] / 2, x[1], x[2] / 2])):
         x, tangents = images(mesh.curves.nodes, (lattice(mesh.dim, 2)[:, 1:] + 0.2) / (2 + 0.2 * mesh.dim))
         normals = area_vectors(tangents)
         normals /= np.linalg.norm(normals, axis=2, keepdims=True)
@@ -291,3 +292,13 @@ def test_a_field_on_the_core_has_its_value_on_the_interface(disc, quick_builds):
     field = hc.compile(problem).Solver(disc).solve()["u"]
     for radius, value in ((0.99, 1), (1, 1), (1.01, 0)):
         assert field(radius * np.hstack([directions(2), np.eye(2)])) == pytest.approx(value)
+
+
+def test_patches_follow_the_interface(disc, quick_builds):
+    domain = hc.Domain(2)
+    space = hc.CellSpace(domain, 0)
+    u, v = hc.TrialFunction(space), hc.TestFunction(space)
+    problem = hc.Problem(u * v * dx == v * dx, outputs={"core": u * dx("core"), "rim": avg(u) * dS("rim")})
+    solutions = hc.PatchSolver(hc.compile(problem), hc.Patches(disc, [range(8), range(8, 16)])).solve()
+    assert solutions.numbers("core") == pytest.approx([np.pi / 2] * 2, rel=1e-10)
+    assert solutions.numbers("rim") == pytest.approx([np.pi] * 2, rel=1e-10)
