@@ -66,6 +66,25 @@ def test_complex_systems_are_blocks_of_the_whole():
     assert_blocks_of_the_whole(helmholtz(), hc.Patches.vertex_stars(halves()), f=x + sympy.I * y, g=0, c=2 + 5j)
 
 
+def test_a_large_complex_patch_takes_the_sparse_solvers(monkeypatch):
+    monkeypatch.setattr("hybridc_runtime.patches.layout.DENSE_LIMIT", 50)
+    patches, exact = hc.Patches(halves(), [[0], range(16)]), sympy.I * x + y
+    solutions = hc.PatchSolver(helmholtz(), patches).solve(f=sympy.I * exact, g=exact, c=1j)
+    assert solutions.field("uT").l2_error(exact) < 1e-12
+    assert solutions[1].info.unknowns == helmholtz().Solver(patches.mesh).solve(f=0, g=0, c=1).info.unknowns
+
+
+def test_a_form_that_is_not_analytic_has_real_systems():
+    domain, stars = hc.Domain(2, dtype=complex), hc.Patches.vertex_stars(halves())
+    U = hc.MixedSpace(u=hc.FacetSpace(domain, 1))
+    (u,), (v,) = hc.TrialFunctions(U), hc.TestFunctions(U)
+    form = hc.compile(hc.Problem(inner(2 * u + hc.conj(u) - (3 + 1j), v) * dF == 0, bcs=[hc.DirichletBC(u, 1 + 1j)]))
+    solver = hc.PatchSolver(form, stars)
+    assert solver.solve().field("u").l2_error(1 + 1j) < 1e-12
+    assert next(solver.stacks()).matrix.dtype == float
+    assert_blocks_of_the_whole(form, stars)
+
+
 def test_each_patch_finds_the_complex_root_near_its_guess():
     domain = hc.Domain(2, dtype=complex)
     U = hc.MixedSpace(r=hc.GlobalSpace(domain))

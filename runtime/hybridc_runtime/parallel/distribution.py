@@ -16,7 +16,7 @@ from hybridc_runtime.parallel.collective import Comm, check_comm, on_all, togeth
 from hybridc_runtime.parallel.libraries import mpi
 from hybridc_runtime.parallel.mesh_part import MeshPart
 from hybridc_runtime.parallel.part_files import SUFFIX, read_part
-from hybridc_runtime.parallel.partitioning import pieces
+from hybridc_runtime.parallel.partitioning import Piece, pieces
 
 
 def distribute(mesh: Any, comm: Comm | None) -> MeshPart:
@@ -56,30 +56,33 @@ def _scatter(mesh: Mesh, comm: Comm) -> MeshPart:
     """Rank 0 cuts and sends one part at a time."""
     from mpi4py.util.pkl5 import Intracomm  # for messages of any size
 
-    private, own = Intracomm(comm.Dup()), None
+    private = Intracomm(comm.Dup())
     try:
         with together(comm):
-            if comm.rank:
-                own = private.recv(source=0)
-            else:
-                waiting = list(range(comm.size - 1, 0, -1))
-                try:
-                    parts = pieces(mesh, comm.size)
-                    own = next(parts)
-                    for piece in parts:
-                        private.send(piece, waiting.pop())
-                finally:
-                    for rank in waiting:  # after a failure, they must not wait for ever
-                        private.send(None, rank)
+            own = private.recv(source=0) if comm.rank else _send_pieces(mesh, private)
     finally:
         private.Free()
     with together(comm):
-        assert own is not None
         return MeshPart(own, comm)
 
 
+def _send_pieces(mesh: Mesh, comm: Comm) -> Piece:
+    """Returns that of rank 0."""
+    waiting = list(range(comm.size - 1, 0, -1))
+    try:
+        parts = pieces(mesh, comm.size)
+        own = next(parts)
+        for piece in parts:
+            comm.send(piece, waiting.pop())
+    finally:
+        for rank in waiting:  # after a failure, they must not wait for ever
+            comm.send(None, rank)
+    return own
+
+
 def read_distributed(path: Any, comm: Comm, options: ReadOptions) -> MeshPart:
-    comm, mesh = check_comm(comm), None
+    comm = check_comm(comm)
+    mesh = None
     is_partitioned = comm.bcast(isinstance(path, str | os.PathLike) and Path(path).suffix.lower() == SUFFIX)
     name = comm.bcast(os.fspath(path) if is_partitioned else None)
     with together(comm):

@@ -45,11 +45,13 @@ class DistributedField(WritableInPieces, Field):
             points = real_array(f"The field '{self.name}' was called with", x)
             if points.shape[:1] != (mesh.dim,):
                 self.local(points)  # raises
-        asked, own = points.reshape(mesh.dim, -1), slice(None)
+        asked = points.reshape(mesh.dim, -1)
+        own = slice(None)  # this rank's points among those asked for
         if not comm.allreduce(np.array_equal(asked, comm.bcast(asked)), mpi().LAND):
             lists = comm.allgather(asked)
             start = sum(each.shape[1] for each in lists[: comm.rank])
-            asked, own = np.hstack(lists), slice(start, start + asked.shape[1])
+            own = slice(start, start + asked.shape[1])
+            asked = np.hstack(lists)
         values = self._wherever(asked)[..., own].reshape(self.shape + points.shape[1:])
         return values if values.ndim else float(values)
 
@@ -65,7 +67,8 @@ class DistributedField(WritableInPieces, Field):
         places = 2 * (TOP_PRIORITY - priorities) + ~mesh.owned[cells]
         last_place = 2 * (TOP_PRIORITY + 1)
         claims = comm.rank + comm.size * np.where(cells < 0, last_place, places)
-        winners, values = np.empty_like(claims), np.zeros((*self.shape, len(cells)))
+        winners = np.empty_like(claims)
+        values = np.zeros((*self.shape, len(cells)))
         comm.Allreduce(claims, winners, mpi().MIN)
         if (missed := winners >= last_place * comm.size).any():
             where = "outside the mesh" if self.entity_dim == mesh.dim else "on no entity"

@@ -271,7 +271,8 @@ def _backend_for(
 
 def _restored(cls: type[Solver], mesh: Mesh, tags: KnownTags, options: Mapping[str, Any]) -> Solver:
     """The solver sees the tags that its original saw, even if the mesh has been tagged again since."""
-    solver, now = cls.__new__(cls), (mesh._cell_tags, mesh._facet_tags)
+    solver = cls.__new__(cls)
+    now = mesh._cell_tags, mesh._facet_tags
     try:
         mesh._cell_tags, mesh._facet_tags = map(dict, tags)
         Solver.__init__(solver, mesh, **options)
