@@ -136,7 +136,6 @@ REFUSALS = [
     Refusal("complex", ("root",), hc.FormError, "root solves real equations"),
     Refusal("State", CURVES, hc.FormError, "a State cannot run on a curved mesh"),
     Refusal("vertices", CURVES, hc.FormError, "functions on edges or vertices cannot run on a curved mesh"),
-    Refusal("MPI", ("eigenvalues",), hc.DataError, "An Eigenproblem is not supported"),
     Refusal("patches", SCHEMES, hc.DataError, "PatchSolver takes steady problems"),
     Refusal("patches", ("eigenvalues",), hc.DataError, "PatchSolver takes a Problem"),
     Refusal("patches", ("gradient",), hc.DataError, "a solution as Solver.solve returns it"),

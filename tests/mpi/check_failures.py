@@ -49,6 +49,8 @@ def test_bad_arguments(comm, mesh, diffusion, folder):
         diffusion.Solver(mesh, comm=4)
     with pytest.raises(hc.DataError, match="no cell tag 'corner'"):
         diffusion.Solver(hc.meshes.unit_square(3), comm=comm)
+    with pytest.raises(hc.DataError, match="does not use petsc_options"):
+        diffusion.Solver(mesh, "direct", comm=comm, petsc_options={"ksp_rtol": 0.1})
     solver = diffusion.Solver(mesh, comm=comm)
     with pytest.raises(hc.DataError, match=f"whole mesh has {mesh.num_cells} cells"):
         solver.solve(kappa=np.ones(1000) if comm.rank else 1)
@@ -63,9 +65,7 @@ def test_refusals(comm, mesh, diffusion, folder):
     solution, part = solver.solve(), solver.mesh
     other = example("poisson_hho", dim=2, k=1).Solver(hc.meshes.unit_square(4), comm=comm)
     attempts = {
-        "linear_solver='direct'": lambda: diffusion.Solver(part, "direct"),
         "callable linear_solver": lambda: diffusion.Solver(part, lambda matrix, rhs: rhs),
-        "Eigenproblem": lambda: example("laplace_eigen_hho", dim=2, k=1).Solver(part),
         "pickling": lambda: pickle.dumps(solution),
         "field.plot": solution["u"].plot,
         "mesh.plot": part.plot,
@@ -92,8 +92,9 @@ def test_dirichlet_vertices_beyond_the_ghosts_are_refused(comm):
     a = p * q * hc.dV + hc.jump(mean(p)) * hc.jump(mean(q)) * hc.dS
     smoothing = hc.compile(hc.Problem(a == q * hc.dV, bcs=[hc.DirichletBC(p, 2, "pins")]))
     mesh.tag_facets("pins", np.arange(0, mesh.num_facets, 5))
-    with pytest.raises(hc.DataError, match="vertex unknowns with a DirichletBC is not supported"):
-        smoothing.Solver(mesh, comm=comm).solve()
+    for method in ("auto", "direct"):
+        with pytest.raises(hc.DataError, match="vertex unknowns with a DirichletBC is not supported"):
+            smoothing.Solver(mesh, method, comm=comm).solve()
 
 
 def test_edge_unknowns_on_a_periodic_mesh_are_refused(comm, wireframe):

@@ -40,6 +40,7 @@ def test_errors(comm, name, dim, k, exact):
     for field, value in zip("up", exact):
         assert parallel[field].l2_error(value) == same(serial[field].l2_error(value))
     assert parallel.info.iterations < 60 and "asm" not in parallel.info.linear_solver
+    assert parallel.info.linear_solver.startswith("petsc")
     assert np.count_nonzero(parallel.mesh.owned) <= 1.25 * mesh.num_cells / comm.size
 
 

@@ -25,6 +25,8 @@ def test_newton_with_a_multiplier_on_a_periodic_mesh():
     assert petsc.info.residual_history[0] == pytest.approx(own.info.residual_history[0])
 
 
-def test_eigenpairs_are_refused(mesh):
-    with pytest.raises(hc.DataError, match="eigenpairs is not supported"):
-        example("laplace_eigen_hho", dim=2, k=1).Solver(mesh, "petsc").eigenpairs(1)
+def test_eigenpairs_of_the_square():
+    laplace = example("laplace_eigen_hho", dim=2, k=1)
+    values, modes = laplace.Solver(hc.meshes.unit_square(12, "quad"), "petsc").eigenpairs(3)
+    assert values == pytest.approx(np.pi**2 * np.array([2, 5, 5]), rel=5e-3)
+    assert modes[0].info.linear_solver == "petsc (cg, mg)"

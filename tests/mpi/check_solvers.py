@@ -23,6 +23,7 @@ def test_iterations_do_not_grow_with_incompressibility(comm):
         for compiled, data in ((flow, {}), (solid, {"lam": 1e2}), (solid, {"lam": 1e8}), (solid, {"lam": layers})):
             serial, parallel = (compiled.Solver(mesh, comm=c).solve(f=[y, 0], g=0, **data) for c in (None, comm))
             assert parallel["u"].l2_error(serial["u"]) < 1e-5 * serial["u"].l2_error(0)
+            assert parallel.info.linear_solver.startswith("petsc")
             counts.append(parallel.info.iterations)
     assert max(counts) <= 1.5 * min(counts) <= 36
 
@@ -33,8 +34,9 @@ def test_a_tolerance_saves_iterations_and_is_met(comm, mesh):
     assert fine.residual < rough.residual <= 1e-5 and rough.iterations < 0.7 * fine.iterations
 
 
-def test_transposed_solves(comm, mesh):
-    solver = example("advection_diffusion_hho", dim=2, k=1).Solver(mesh, comm=comm)
+@pytest.mark.parametrize("method", ["petsc", "direct"])
+def test_transposed_solves(comm, mesh, method):
+    solver = example("advection_diffusion_hho", dim=2, k=1).Solver(mesh, method, comm=comm)
     solver.solve(f=x, g=y, b=[-y, x])
     linear = solver._factors.inverse.linear_solver
     first, second = np.random.default_rng(comm.rank).random((2, linear._layout.free))
@@ -55,7 +57,7 @@ def test_units_do_not_matter(comm, length):
     stokes, mesh = example("stokes_hho", dim=2, k=1), hc.meshes.voronoi_square(6).transformed(lambda p: length * p)
     serial, parallel = (stokes.Solver(mesh, comm=each).solve(f=[y, 0], g=0) for each in (None, comm))
     assert parallel["p"].l2_error(0) == pytest.approx(serial["p"].l2_error(0), rel=1e-9, abs=0)
-    assert parallel.info.iterations < 60
+    assert 0 < parallel.info.iterations < 60
 
 
 @pytest.mark.parametrize(
@@ -68,6 +70,7 @@ def test_units_do_not_matter(comm, length):
 def test_hard_systems_are_solved(comm, name, data):
     compiled, mesh = example(name, dim=2, k=1), hc.meshes.voronoi_square(12)
     serial, parallel = (compiled.Solver(mesh, comm=each).solve(**data) for each in (None, comm))
+    assert parallel.info.linear_solver.startswith("petsc")
     assert parallel["u"].l2_error(serial["u"]) < 1e-6 * serial["u"].l2_error(0)
 
 
@@ -128,7 +131,7 @@ def test_petscs_own_factors_solve_a_saddle_point(comm, mesh):
 def test_the_matrix_carries_its_block_size_and_rigid_motions(comm, mesh):
     solver = example("elasticity_hho", dim=2, k=1).Solver(mesh, comm=comm, petsc_options={"pc_type": "gamg"})
     solver.solve(f=[1, 0], g=0)
-    matrix = solver._factors.inverse.linear_solver._ksp.getOperators()[1]
+    matrix = solver._factors.inverse.linear_solver._solver._route._ksp.getOperators()[1]
     modes = matrix.getNearNullSpace().getVecs()
     assert matrix.getBlockSize() == 4 and len(modes) == 3
     for mode in modes:  # only rows beside the clamped boundary feel a rigid motion
@@ -140,11 +143,12 @@ def test_the_matrix_carries_its_block_size_and_rigid_motions(comm, mesh):
 @pytest.mark.parametrize("noise", [1e-16, 1e-32])
 def test_rounding_error_on_the_diagonal_sets_no_scale(comm, noise, monkeypatch):
     """One velocity of Stokes loses its stiffness, and only the pressures hold it."""
-    from hybridc_runtime.parallel.linear_solver import PetscSolver
+    from hybridc_runtime.parallel.linear_solver import RankSolver
+    from hybridc_runtime.solvers import Factoriser
 
-    seen, build = [], PetscSolver.__init__
+    seen, build = [], RankSolver.__init__
     monkeypatch.setattr(
-        PetscSolver, "__init__", lambda *given: seen.append((given[1].copy(), given[2])) or build(*given)
+        RankSolver, "__init__", lambda *given: seen.append((given[1].copy(), given[2])) or build(*given)
     )
     example("stokes_hho", dim=2, k=1).Solver(hc.meshes.voronoi_square(4), comm=comm).solve(f=[y, 0], g=0)
     share, modes = seen[0]
@@ -157,4 +161,5 @@ def test_rounding_error_on_the_diagonal_sets_no_scale(comm, noise, monkeypatch):
         (is_limp[row] | is_limp[column]) & is_velocity[row] & is_velocity[column], noise, 1
     )
     share, exact = entries.tocsr(), layout.summed(np.random.default_rng(comm.rank).random(layout.free))
-    assert PetscSolver(share, modes, {}, None).solve(share @ exact) == pytest.approx(exact, abs=1e-8)
+    solver = RankSolver(share, modes, "petsc", {}, None, Factoriser())
+    assert solver.solve(share @ exact) == pytest.approx(exact, abs=1e-8)

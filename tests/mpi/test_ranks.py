@@ -50,6 +50,10 @@ def test_solvers_on_two_ranks():
     check(2, "check_solvers.py")
 
 
+def test_factors_eigenvalues_and_verdicts_on_three_ranks():
+    check(3, "check_like_one_process.py")
+
+
 def test_data_files_and_failures_on_three_ranks():
     check(3, "check_data.py", "check_files.py", "check_failures.py")
 
@@ -84,7 +88,7 @@ def test_one_cold_compile_serves_all_ranks(tmp_path):
     calls = [line.split() for line in log.read_text().splitlines()]
     sources = [Path(word).name for call in calls for word in call if word.endswith(".c") and "objects" in word]
     assert sources and len(sources) == len(set(sources))
-    assert sum("-shared" in call for call in calls) == 1
+    assert sum("-shared" in call for call in calls) == 2  # the form's library, and that of the sparse products
 
 
 def test_the_manuals_script_runs(tmp_path):

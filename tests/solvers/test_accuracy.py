@@ -67,7 +67,7 @@ def sand_in_shale(thickness, contrast=1e8):
 
 @pytest.mark.parametrize("route", ["auto", "direct", "iterative", spsolve])
 def test_rounding_at_high_contrast_warns(route, monkeypatch):
-    monkeypatch.setattr("hybridc_runtime.solvers.iterative.PROBED_ENTRIES", 0)  # as for a large system
+    monkeypatch.setattr("hybridc_runtime.solvers.singularity.PROBED_ENTRIES", 0)  # as for a large system
     monkeypatch.setattr("hybridc_runtime.solvers.linear_solver.UNNOTICED_SECONDS", 0)
     case, rhs = sand_in_shale(30)
     with pytest.warns(HybridcWarning, match="Rounding may have changed 'uF'|nearly singular"):

@@ -13,7 +13,7 @@ from solvers.systems import poisson, stokes
 
 import hybridc as hc
 from hybridc import meshes
-from hybridc_runtime.solvers import Memory, costs, factors, free_memory, frontal, prepare
+from hybridc_runtime.solvers import Factoriser, costs, factors, free_memory, frontal, prepare
 from hybridc_runtime.solvers.free_memory import available_memory
 from hybridc_runtime.solvers.team import Team
 
@@ -59,12 +59,12 @@ def test_the_sign_of_a_constraint_does_not_hide_symmetry():
 
 
 def test_the_analysis_is_kept_while_the_pattern_is(monkeypatch):
-    analysed, analyse, memory = [], frontal.analyse, Memory()
+    analysed, analyse, memory = [], frontal.analyse, Factoriser()
     monkeypatch.setattr(frontal, "analyse", lambda *arguments: analysed.append(1) or analyse(*arguments))
     steps = [(6, 0.0, memory, 1), (6, 9.0, memory, 1), (6, 9.0, copy.deepcopy(memory), 2), (7, 0.0, memory, 3)]
     for size, wind, kept, count in steps:
         case = poisson(square(size), wind=wind)
-        solver = prepare(case.matrix, case.structure, "direct", memory=kept)
+        solver = prepare(case.matrix, case.structure, "direct", factoriser=kept)
         assert solver.solve(case.matrix @ case.exact) == pytest.approx(case.exact) and len(analysed) == count
 
 

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 
 from hybridc_runtime.solvers import compiled
 from hybridc_runtime.solvers.multigrid.aggregation import aggregate
-from hybridc_runtime.solvers.multigrid.level import Arena, Level
+from hybridc_runtime.solvers.multigrid.level import Arena, GridLevel
 from hybridc_runtime.solvers.team import Team
 
 
@@ -42,7 +42,7 @@ def test_a_cycle_is_two_sweeps_around_a_galerkin_correction(block, coarse_block,
     spread[:, :coarse_block] = 0  # a coarse node that nothing uses
     rhs, x = scales * random.normal(size=len(dense)), np.zeros(len(dense))
     with team.working():
-        algebra, level = compiled.CompiledAlgebra(team), Level(team, Arena(False), members, coarse_block, real)
+        algebra, level = compiled.CompiledAlgebra(team), GridLevel(team, Arena(False), members, coarse_block, real)
         level.fill(*(algebra.matrix(sp.csr_matrix(each)) for each in (dense, spread)), symmetric, 1.0)
         coarse, kept = level.coarsen(0.0)
         level.set(dense_inverse=np.linalg.inv(coarse.toarray().T).copy())

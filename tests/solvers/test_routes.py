@@ -1,5 +1,7 @@
 """What "auto" chooses, what a callable must do, and bad input."""
 
+import logging
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -59,6 +61,24 @@ def test_many_loads_switch_auto_to_factors_but_not_iterative():
             assert np.abs(solver.solve(case.matrix @ case.exact) - case.exact).max() < 1e-11
             names.append(solver.info["linear_solver"].split()[0])
         assert names[:2] == ["iterative", "iterative"] and names[-1] == last
+
+
+def test_auto_tells_its_route_and_each_change(caplog, monkeypatch):
+    def told(case, loads=1, method="auto"):
+        caplog.clear()
+        solver = case.prepare(method)
+        for _ in range(loads):
+            solver.solve(case.matrix @ case.exact)
+        return [record.getMessage() for record in caplog.records if "linear_solver" in record.getMessage()]
+
+    caplog.set_level(logging.INFO, "hybridc")
+    (choice,) = told(poisson(square(8)))
+    assert "takes the direct route for 352 unknowns: factors are expected to be faster" in choice
+    assert not told(poisson(square(8)), method="direct")
+    choice, change = told(poisson(meshes.unit_cube(9)), loads=15)
+    assert "takes the iterative route" in choice and "changes to the direct route" in change and "paid" in change
+    monkeypatch.setattr(costs, "STARTUP", -1.0)  # as for a large system
+    assert "stalled" in told(elasticity(stretched(square(16), 1, 1e-2)))[1]
 
 
 def test_a_callable_may_overwrite_its_arguments():

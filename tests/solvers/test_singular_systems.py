@@ -8,7 +8,7 @@ from solvers.systems import chequered, elasticity, poisson, stokes, stretched
 import hybridc as hc
 from hybridc import meshes
 from hybridc_runtime.errors import HybridcWarning
-from hybridc_runtime.solvers import iterative
+from hybridc_runtime.solvers import singularity
 
 square, voronoi = meshes.unit_square, meshes.voronoi_square
 
@@ -47,7 +47,7 @@ CASES = {
 @pytest.mark.parametrize("load", ["zero", "compatible", "incompatible"])
 @pytest.mark.parametrize("name", CASES)
 def test_is_refused(name, load, method, monkeypatch):
-    monkeypatch.setattr(iterative, "PROBED_ENTRIES", 0)  # as for a large system
+    monkeypatch.setattr(singularity, "PROBED_ENTRIES", 0)  # as for a large system
     case = CASES[name]()
     rhs = {"zero": 0 * case.exact, "compatible": case.matrix @ case.exact, "incompatible": case.exact}[load]
     with pytest.raises(hc.SolveError, match="singular.*DirichletBC.*GlobalSpace"):

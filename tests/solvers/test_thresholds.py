@@ -20,7 +20,7 @@ from hybridc_runtime.solvers.algebra import Algebra
 from hybridc_runtime.solvers.compiled import CompiledAlgebra
 from hybridc_runtime.solvers.krylov import Progress, Stalled
 from hybridc_runtime.solvers.multigrid import Hierarchy, hierarchy
-from hybridc_runtime.solvers.system import System
+from hybridc_runtime.solvers.system import LinearSystem
 from hybridc_runtime.solvers.team import Team
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -32,7 +32,7 @@ def square(n):
 
 def system_of(case):
     algebra = CompiledAlgebra(Team(1))
-    return System(algebra, algebra.matrix(case.matrix), case.structure)
+    return LinearSystem(algebra, algebra.matrix(case.matrix), case.structure)
 
 
 def diagonal_system(case, diagonal=1.0):

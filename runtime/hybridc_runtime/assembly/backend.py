@@ -20,7 +20,8 @@ from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields import Data, Solution, bind, real_pairs
 from hybridc_runtime.fields.tagged import KnownTags
 from hybridc_runtime.reserved import INITIAL
-from hybridc_runtime.solvers import Memory, Method, prepare
+from hybridc_runtime.solvers import Factoriser, Method, prepare
+from hybridc_runtime.solvers.layout import ONE_PROCESS, RowLayout
 
 Guess = Solution | Mapping[str, Any] | None  # values of some fields
 
@@ -32,10 +33,12 @@ class Backend:
     collective, a state is the same on all ranks that hold an unknown, and a load is the sum of the ranks' shares.
     """
 
+    row_layout: RowLayout = ONE_PROCESS  # sums and maxima over the processes
+
     def __init__(self, assembler: Assembler, method: Method = "auto", tolerance: float | None = None) -> None:
         self.assembler, self.method, self.tolerance = assembler, method, tolerance
         self.blocks = sorted(block for slot in assembler.numbering.slots for block, _ in slot.offsets)
-        self._memory = Memory()
+        self._factoriser = Factoriser()
 
     @property
     def unknowns(self) -> int:
@@ -64,7 +67,7 @@ class Backend:
 
     def total(self, values: np.ndarray) -> np.ndarray:
         """The sum over all processes."""
-        return values
+        return self.row_layout.sum(values)
 
     def owned(self, vector: np.ndarray) -> np.ndarray:
         """A state with zeros for the unknowns that another process counts."""
@@ -129,7 +132,7 @@ class Backend:
         """Factors or a preconditioner for an operator that was assembled with these data and this state."""
         assembler = self.assembler
         structure = structure_of(assembler, data, state)
-        solver = prepare(operator.matrix, structure, self.method, assembler.threads, self.tolerance, self._memory)
+        solver = prepare(operator.matrix, structure, self.method, assembler.threads, self.tolerance, self._factoriser)
         return Inverse(assembler, operator, solver)
 
     def solution(self, data: Bound, state: np.ndarray, info: Mapping[str, Any]) -> Solution:

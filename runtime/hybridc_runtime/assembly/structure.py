@@ -14,7 +14,12 @@ from hybridc_runtime.solvers.structure import Structure
 
 
 def structure_of(assembler: Assembler, data: Bound, state: np.ndarray | None = None) -> Structure:
-    modes = Modes(assembler, data, state)
+    """Of the matrix that was assembled with these data, at this state."""
+    return structure_of_modes(Modes(assembler, data, state))
+
+
+def structure_of_modes(modes: Modes) -> Structure:
+    assembler = modes.assembler
     free, manifest = assembler.numbering.free, assembler.compiled.manifest
     return Structure(
         assembler.compiled.dim,

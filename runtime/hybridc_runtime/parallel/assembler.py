@@ -14,7 +14,7 @@ from hybridc_runtime.assembly.mesh_view import MeshView
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.mesh.tags import BOUNDARY
 from hybridc_runtime.parallel.collective import on_all
-from hybridc_runtime.parallel.layout import Layout
+from hybridc_runtime.parallel.layout import RankLayout
 from hybridc_runtime.parallel.mesh_part import MeshPart
 from hybridc_runtime.parallel.ownership import Ownership
 
@@ -70,7 +70,7 @@ class PartView(MeshView):
 
 
 class RankAssembler(Assembler):
-    """These methods are collective. Matrices and loads hold this rank's share; see Layout."""
+    """These methods are collective. Matrices and loads hold this rank's share; see RankLayout."""
 
     def __init__(
         self, view: MeshView, ownership: Ownership, condense: bool, threads: int, quadrature_degree: int | None
@@ -78,7 +78,7 @@ class RankAssembler(Assembler):
         self.together = ownership.together
         with self.together():
             super().__init__(view, condense, threads, quadrature_degree)
-        self.layout = Layout(self.numbering, ownership)
+        self.layout = RankLayout(self.numbering, ownership)
 
     def assemble(self, data: Bound, state: np.ndarray | None = None, **options: Any) -> tuple[Operator, np.ndarray]:
         with self.together():

@@ -15,6 +15,7 @@ from hybridc_runtime.assembly.binding import Bound
 from hybridc_runtime.assembly.manifest import Compiled
 from hybridc_runtime.assembly.mesh_view import MeshView
 from hybridc_runtime.assembly.systems import Inverse
+from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields import Data, Solution
 from hybridc_runtime.fields.tagged import KnownTags
 from hybridc_runtime.mesh import Mesh
@@ -23,7 +24,8 @@ from hybridc_runtime.parallel.coarsening import RankModes
 from hybridc_runtime.parallel.collective import on_all, unsupported
 from hybridc_runtime.parallel.data import RankRestriction, shared_from_root
 from hybridc_runtime.parallel.fields import DistributedSolution
-from hybridc_runtime.parallel.linear_solver import PetscSolver
+from hybridc_runtime.parallel.gathered_factors import GatheringFactoriser
+from hybridc_runtime.parallel.linear_solver import RankSolver
 from hybridc_runtime.parallel.mesh_part import MeshPart
 from hybridc_runtime.parallel.options import checked_options
 from hybridc_runtime.parallel.ownership import Ownership
@@ -43,49 +45,41 @@ def petsc_backend(
     """`settings` are those of an Assembler."""
     options = checked_options(options)
     if not isinstance(mesh, MeshPart):
-        return PetscBackend(
-            RankAssembler(MeshView(compiled, mesh), Ownership.whole(mesh), *settings), options, tolerance
-        )
-    if method not in ("auto", "iterative", "petsc"):
-        raise unsupported(
-            "A callable linear_solver" if callable(method) else f"linear_solver={method!r}",
-            "Choose a solver with petsc_options; a PETSc that has MUMPS factors with {'pc_type': 'lu'}.",
-        )
-    if compiled.manifest["type"] == "eigen":
-        raise unsupported("An Eigenproblem", "Solve it in one process.")
+        assembler = RankAssembler(MeshView(compiled, mesh), Ownership.whole(mesh), *settings)
+        return PetscBackend(assembler, method, options, tolerance)
+    if callable(method):
+        raise unsupported("A callable linear_solver", "Choose a solver with petsc_options, or call assemble.")
+    if method == "direct" and options:
+        raise DataError("linear_solver='direct' does not use petsc_options. Leave out one of the two.")
     with mesh.ownership.together():
         view = PartView(compiled, mesh)
     view.agree_on_sets()
     if any(PATCH_FRAME in kernel.data_names for kernel in compiled.kernels.values()):
         _ = view.patch_frames  # now, while the ranks may communicate
-    return DistributedBackend(RankAssembler(view, mesh.ownership, *settings), options, tolerance)
+    return DistributedBackend(RankAssembler(view, mesh.ownership, *settings), method, options, tolerance)
 
 
 class PetscBackend(Backend):
     assembler: RankAssembler
 
-    def __init__(self, assembler: RankAssembler, options: Mapping[str, Any], tolerance: float | None) -> None:
-        super().__init__(assembler, "petsc", tolerance)
-        self.options, self.layout = options, assembler.layout
-        self._matrix_data = assembler.compiled.manifest["matrix_data"]
+    def __init__(
+        self, assembler: RankAssembler, method: Method, options: Mapping[str, Any], tolerance: float | None
+    ) -> None:
+        super().__init__(assembler, method, tolerance)
+        self.options = options
+        self.row_layout = self.layout = assembler.layout
 
     @property
     def unknowns(self) -> int:
         return self.layout.totals["unknowns"]
 
     def inverse(self, operator: Operator, data: Bound, state: np.ndarray | None) -> Inverse:
-        solver = PetscSolver(operator.matrix, RankModes(self.assembler, data, state), self.options, self.tolerance)
-        # PETSc has its own copy. This one is needed again only to see whether a user's function has changed.
-        if state is not None or all(data[name].same_as(data[name]) for name in self._matrix_data):
-            share = operator.matrix
-            share.data, share.indices, share.indptr = np.full(1, np.nan), share.indices[:0].copy(), 0 * share.indptr
+        modes = RankModes(self.assembler, data, state)
+        solver = RankSolver(operator.matrix, modes, self.method, self.options, self.tolerance, self._factoriser)
         return Inverse(self.assembler, operator, solver)
 
     def collected(self, load: np.ndarray) -> np.ndarray:
         return self.layout.collect(load)
-
-    def total(self, values: np.ndarray) -> np.ndarray:
-        return self.layout.comm.allreduce(values)
 
     def shared(self, state: np.ndarray) -> np.ndarray:
         return self.layout.update(state)
@@ -95,6 +89,12 @@ class PetscBackend(Backend):
 
 
 class DistributedBackend(PetscBackend):
+    def __init__(
+        self, assembler: RankAssembler, method: Method, options: Mapping[str, Any], tolerance: float | None
+    ) -> None:
+        super().__init__(assembler, method, options, tolerance)
+        self._factoriser = GatheringFactoriser(self.layout, self.part.cell_numbers)
+
     @property
     def part(self) -> MeshPart:
         assert isinstance(self.assembler.view, PartView)
@@ -148,8 +148,6 @@ class DistributedBackend(PetscBackend):
         return self.layout.update(state)
 
     def system(self, data: Bound, state: np.ndarray | None) -> Any:
-        if self.assembler.compiled.is_complex:
-            raise unsupported("assemble in a complex domain", "Call solve, with petsc_options if need be.")
         return DistributedSystem(self.assembler, data, state, self.solution)
 
     def solution(self, data: Bound, state: np.ndarray, info: Mapping[str, Any]) -> Solution:

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from hybridc_runtime.assembly.binding import Bound
 from hybridc_runtime.assembly.modes import Modes
 from hybridc_runtime.parallel.assembler import RankAssembler
-from hybridc_runtime.parallel.layout import Layout
+from hybridc_runtime.parallel.layout import RankLayout
 from hybridc_runtime.parallel.libraries import mpi, petsc
 from hybridc_runtime.parallel.matrices import Mat, arrays_of
 from hybridc_runtime.solvers.multigrid.first_coarsening import (
@@ -70,7 +70,7 @@ def vertex_space(modes: RankModes, rows: np.ndarray, scales: np.ndarray) -> Vert
     return VertexSpace(prolongation, at_vertices.reshape(-1, at_vertices.shape[2]))
 
 
-def _number_vertices(layout: Layout) -> tuple[np.ndarray, np.ndarray, int]:
+def _number_vertices(layout: RankLayout) -> tuple[np.ndarray, np.ndarray, int]:
     """Each local vertex's number, those that this rank owns, and how many all ranks own."""
     mesh, halo = layout.ownership.mesh, layout.ownership.halo(0)
     everything, twins = np.arange(len(mesh.points)), mesh.identified(0)

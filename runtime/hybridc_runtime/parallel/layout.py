@@ -2,21 +2,28 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from math import gcd
+from typing import Any, TypeVar
 
 import numpy as np
+import scipy.sparse as sp
 
 from hybridc_runtime.arrays import offsets_from
 from hybridc_runtime.assembly.numbering import Numbering
 from hybridc_runtime.errors import DataError
+from hybridc_runtime.parallel.collective import together, unsupported
 from hybridc_runtime.parallel.halo import Halo
 from hybridc_runtime.parallel.libraries import petsc
 from hybridc_runtime.parallel.ownership import Ownership
+from hybridc_runtime.solvers.algebra import SparseMatrix
+from hybridc_runtime.solvers.layout import RowLayout
 
 _OWNED, _GHOST, _GLOBAL = range(3)
+T = TypeVar("T")
 
 
-class Layout:
+class RankLayout(RowLayout):
     """It reorders a Numbering's free unknowns: `owned` ones, then ghosts up to `sparse`, then those of GlobalSpaces.
 
     Those last form the border of the system. Rank 0 owns them, but their dense rows stay spread over all ranks.
@@ -25,6 +32,7 @@ class Layout:
 
     def __init__(self, numbering: Numbering, ownership: Ownership) -> None:
         self.ownership, self.comm = ownership, ownership.comm
+        self.rank = self.comm.rank
         comm, view, slots = self.comm, numbering.view, numbering.slots
         origin = np.zeros(1, np.int32)
         plain = {
@@ -86,17 +94,95 @@ class Layout:
         start = self.starts[self.comm.rank]
         return self.update(self.padded(np.arange(start + 1, start + 1 + self.owned)))[: self.sparse] - 1
 
-    def own_rows(self, values: np.ndarray) -> np.ndarray:
-        """This rank's rows of the distributed system, out of an array over the free unknowns."""
-        return np.concatenate(
-            [values[: self.owned], values[self.sparse : self.sparse if self.comm.rank else self.free]]
-        )
+    @cached_property
+    def is_border(self) -> np.ndarray:
+        """For each own row."""
+        return self.own_rows(np.arange(self.free)) >= self.sparse
 
-    def spread(self, rows: np.ndarray) -> np.ndarray:
-        """The inverse of `own_rows`, with the ghosts filled in."""
-        state = self.padded(rows[: self.owned])
-        state[self.sparse : self.sparse + len(rows) - self.owned] = rows[self.owned :]
+    # Python's own reduction gives every rank the same bits, so that all take the same branches.
+
+    def sum(self, values: T) -> T:
+        return self.comm.allreduce(values)
+
+    def max(self, values: T) -> T:
+        return self.comm.allreduce(values, np.maximum)
+
+    def stacked(self, values: Any) -> np.ndarray:
+        return np.array(self.comm.allgather(values))
+
+    def common(self, value: T) -> T:
+        return self.comm.bcast(value)
+
+    def own_rows(self, held: np.ndarray) -> np.ndarray:
+        return np.concatenate([held[: self.owned], held[self.sparse : self.sparse if self.rank else self.free]])
+
+    def with_ghosts(self, vector: np.ndarray) -> np.ndarray:
+        state = self.padded(vector[: self.owned])
+        state[self.sparse : self.sparse + len(vector) - self.owned] = vector[self.owned :]
         return self.update(state)[: self.free]
+
+    def collected(self, share: np.ndarray) -> np.ndarray:
+        return self.own_rows(self.collect(self.padded(share)))
+
+    def matrix(self, share: SparseMatrix) -> SparseMatrix:
+        return _SumOfShares(self, share)
+
+    def joined_pieces(self, piece: np.ndarray) -> tuple[np.ndarray, int]:
+        """A ghost links its piece to that of its owner. Every rank joins all the pieces that have such a link."""
+        from scipy.sparse.csgraph import connected_components
+
+        is_link = np.bincount(piece)[piece] > 1
+        is_link[self.own_rows(np.arange(self.free))] = False
+        own_piece = self.own_rows(piece)
+        is_linked = np.zeros(int(piece.max(initial=-1)) + 1, bool)
+        is_linked[piece[is_link]] = True
+        is_linked[own_piece[self.collected(1.0 * is_link) > 0]] = True
+        counts = self.stacked(np.count_nonzero(is_linked))
+        labels = np.where(is_linked, counts[: self.rank].sum() + np.cumsum(is_linked), 0)  # from 1, over all ranks
+        links = np.column_stack([labels[piece], self.with_ghosts(labels[own_piece])])[is_link]
+        links = np.concatenate(self.comm.allgather(np.unique(links[links[:, 1] > 0], axis=0))) - 1
+        graph = sp.csr_matrix((np.ones(len(links)), tuple(links.T)), (counts.sum(),) * 2)
+        spanning, joined = connected_components(graph, directed=False)
+        is_private = ~is_linked & (np.bincount(own_piece, minlength=len(is_linked)) > 0)
+        numbers = spanning + np.cumsum(is_private) - 1
+        numbers[is_linked] = joined[labels[is_linked] - 1]
+        return numbers[own_piece], int(spanning)
+
+
+class _SumOfShares(SparseMatrix):
+    """Its methods are collective, but for `pieces`."""
+
+    def __init__(self, layout: RankLayout, share: SparseMatrix) -> None:
+        super().__init__(share.csr)
+        self.rows = len(layout.is_border)
+        self._layout = layout
+        self._share = share
+        self._diagonal = layout.collected(share.diagonal())
+
+    def multiply(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        return self._layout.collected(self._share.multiply(self._layout.with_ghosts(x)))
+
+    def residual(self, rhs: np.ndarray, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        return rhs - self.multiply(x)
+
+    def add_product(self, x: np.ndarray, total: np.ndarray) -> None:
+        total += self.multiply(x)
+
+    def multiply_absolute(self, x: np.ndarray) -> np.ndarray:
+        return self._layout.collected(self._share.multiply_absolute(self._layout.with_ghosts(x)))
+
+    def diagonal(self) -> np.ndarray:
+        return self._diagonal
+
+    def pieces(self) -> np.ndarray:
+        return self._share.pieces()
+
+
+def check_known_rows(layout: RankLayout, rows: np.ndarray, columns: np.ndarray) -> None:
+    """Collective. Raise if an entry lies at the number -1; see `row_numbers`."""
+    with together(layout.comm):
+        if (rows < 0).any() or (columns < 0).any():
+            raise unsupported("A dS integral of edge or vertex unknowns with a DirichletBC", "Solve it in one process.")
 
 
 def _sort_free_nodes(numbering: Numbering, roles: np.ndarray) -> tuple[int, int]:

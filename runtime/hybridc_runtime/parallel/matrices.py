@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from hybridc_runtime.parallel.collective import Comm, together, unsupported
+from hybridc_runtime.parallel.collective import Comm, together
 from hybridc_runtime.parallel.halo import exchange, route
-from hybridc_runtime.parallel.layout import Layout
+from hybridc_runtime.parallel.layout import RankLayout, check_known_rows
 from hybridc_runtime.parallel.libraries import petsc
 
 Mat = Any  # petsc4py is not imported until it is needed
@@ -68,7 +67,7 @@ class Shell:
 class DistributedMatrix:
     """[[sparse, columns.T], [rows, corner]]. Of the dense `columns` and `rows`, a rank holds the entries it owns."""
 
-    def __init__(self, layout: Layout, share: sp.csr_matrix) -> None:
+    def __init__(self, layout: RankLayout, share: sp.csr_matrix) -> None:
         self.layout, self.comm = layout, layout.comm
         self.sparse = _sparse_part(layout, share)
         self.columns, self.rows = np.zeros((2, layout.border, layout.owned))
@@ -85,14 +84,9 @@ class DistributedMatrix:
         size = self.layout.owned + (0 if self.comm.rank else self.layout.border), self.layout.totals["unknowns"]
         return petsc().Mat().createPython((size, size), Shell(self._multiply), self.comm).setUp()
 
-    def transposed(self) -> DistributedMatrix:
-        other = copy.copy(self)
-        other.sparse = self.sparse.transpose(petsc().Mat())
-        other.columns, other.rows, other.corner = self.rows, self.columns, self.corner.T
-        return other
-
     def scale(self, rows: np.ndarray, columns: np.ndarray) -> None:
-        """In place, by factors over the rank's free unknowns."""
+        """In place, by factors over the rank's own rows."""
+        rows, columns = self.layout.with_ghosts(rows), self.layout.with_ghosts(columns)
         own, border, size = slice(self.layout.owned), slice(self.layout.sparse, None), self.layout.block_size
         self.sparse.diagonalScale(vector_of(rows[own], self.comm, size), vector_of(columns[own], self.comm, size))
         self.rows *= np.outer(rows[border], columns[own])
@@ -130,7 +124,7 @@ class DistributedMatrix:
         return solve
 
 
-def _sparse_part(layout: Layout, share: sp.csr_matrix) -> Mat:
+def _sparse_part(layout: RankLayout, share: sp.csr_matrix) -> Mat:
     """Only the entries in a ghost's row or column take the slow way, as coordinates."""
     comm, owned, numbers = layout.comm, layout.owned, layout.row_numbers()
     start, total = layout.starts[comm.rank], int(layout.starts[-1])
@@ -143,9 +137,7 @@ def _sparse_part(layout: Layout, share: sp.csr_matrix) -> Mat:
 
     inner = columns < layout.sparse
     pairs, values = np.column_stack([numbers[rows[inner]], numbers[columns[inner]]]), values[inner]
-    with together(comm):
-        if (pairs < 0).any():
-            raise unsupported("A dS integral of edge or vertex unknowns with a DirichletBC", "Solve it in one process.")
+    check_known_rows(layout, *pairs.T)
     order, *counts = route(comm, np.searchsorted(layout.starts, pairs[:, 0], "right") - 1)
     (rows, columns), values = exchange(comm, pairs[order], *counts).T, exchange(comm, values[order], *counts)
 

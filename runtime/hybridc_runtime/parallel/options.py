@@ -14,6 +14,9 @@ from hybridc_runtime.errors import DataError, SolveError
 from hybridc_runtime.parallel.libraries import petsc
 
 _lock = threading.RLock()  # PETSc serves one thread at a time
+# With one of these, the user has chosen the method, or when it stops.
+METHOD_OPTIONS = frozenset({"ksp_type", "pc_type", "ksp_max_it"})
+TOLERANCE_OPTIONS = frozenset({"ksp_rtol", "ksp_atol"})
 
 
 def checked_options(options: Any) -> dict[str, Any]:
@@ -24,6 +27,12 @@ def checked_options(options: Any) -> dict[str, Any]:
         if not is_name or not isinstance(value, str | Real | None):
             raise DataError(f"petsc_options maps names to text, numbers or None, not {name!r} to {value!r}.")
     return {name.lstrip("-"): value for name, value in (options or {}).items()}
+
+
+def options_in_effect(own: Mapping[str, Any]) -> dict[str, Any]:
+    """A solver's own options, over those of the process."""
+    with using_petsc():
+        return {**petsc().Options().getAll(), **own}
 
 
 @contextmanager

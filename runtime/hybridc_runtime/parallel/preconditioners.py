@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from hybridc_runtime.parallel.coarsening import RankModes, vertex_space
-from hybridc_runtime.parallel.incompressible import Saddle
 from hybridc_runtime.parallel.libraries import mpi, petsc
 from hybridc_runtime.parallel.matrices import Mat, Shell, diagonal_matrix, set_near_null_space, with_diagonal_added
-from hybridc_runtime.parallel.scaling import Scaling
+from hybridc_runtime.parallel.petsc_saddles import Saddle
+from hybridc_runtime.parallel.petsc_split import FieldSplit
 from hybridc_runtime.solvers.incompressible import INNER_REDUCTION, MOST_INNER_STEPS
+from hybridc_runtime.solvers.scaling import Scaling
 
 _FACTORED_ROWS = {2: 400_000, 3: 60_000}  # by dimension: the most for which a rank's LU factors are affordable
 _AGGREGATION = {"pc_gamg_threshold": 0.02, "pc_gamg_coarse_eq_limit": 200}
@@ -41,11 +42,15 @@ _OTHER_SMOOTHERS: tuple[dict[str, Any], ...] = (
 class Preconditioners:
     """For the sparse part of a scaled matrix. Each method sets up a PC, and adds its default options to `defaults`."""
 
-    def __init__(self, matrix: Mat, modes: RankModes, scaling: Scaling, symmetric: bool) -> None:
-        self.matrix, self.modes, self.scaling, self.symmetric = matrix, modes, scaling, symmetric
+    def __init__(self, matrix: Mat, modes: RankModes, split: FieldSplit, symmetric: bool) -> None:
+        self.matrix = matrix
+        self.modes = modes
+        self.scaling = split.scaling
+        self.schur = split.schur
+        self.symmetric = symmetric  # whether the block without the constraints is
         self.layout, self.comm = modes.layout, modes.layout.comm
         self.incompressible: Saddle | None = None
-        self.is_constraint = scaling.is_constraint[: self.layout.owned]
+        self.is_constraint = split.is_constraint[: self.layout.owned]
         constraints = self.comm.allreduce(np.count_nonzero(self.is_constraint))
         self.has_elliptic_part = constraints < self.layout.starts[-1]
         self.is_saddle_point = constraints > 0
@@ -74,9 +79,9 @@ class Preconditioners:
         }
 
     def multilevel(self, pc: Any) -> None:
-        """With constraints, it is block triangular, and the scaling has made their Schur complement nearly -I."""
+        """With constraints, it is block triangular, with a diagonal for their Schur complement."""
         if self.is_saddle_point:
-            self._split(pc, Saddle(self.matrix, self.scaling, np.ones(np.count_nonzero(self.is_constraint)), 0.0))
+            self._split(pc, Saddle(self.matrix, self.scaling, self.schur))
         else:
             self._cycle(pc, self.matrix, np.arange(self.layout.owned), self.scaling)
 

@@ -19,7 +19,10 @@ from hybridc_runtime.parallel.options import using_petsc
 
 
 class DistributedSystem:
-    """`matrix` is a PETSc Mat and `rhs` a Vec. With a GlobalSpace, the matrix offers only products."""
+    """`matrix` is a PETSc Mat and `rhs` a Vec. With a GlobalSpace, the matrix offers only products.
+
+    PETSc is real, so a complex system comes as its real image, with a row for each real and each imaginary part.
+    """
 
     def __init__(
         self,
@@ -28,13 +31,11 @@ class DistributedSystem:
         state: np.ndarray | None,
         solution: Callable[[Bound, np.ndarray, Mapping[str, Any]], Solution],
     ) -> None:
-        self._assembler, self._data, self._state, self._solution, self._timer = (
-            assembler,
-            data,
-            state,
-            solution,
-            Timer(),
-        )
+        self._assembler = assembler
+        self._data = data
+        self._state = state
+        self._solution = solution
+        self._timer = Timer()
         numbering, layout = assembler.numbering, assembler.layout
         with self._timer("assemble"), using_petsc():
             petsc().garbage_cleanup(layout.comm)
@@ -44,7 +45,7 @@ class DistributedSystem:
                 self._fixed -= state[numbering.free : numbering.kept]
             self.matrix = DistributedMatrix(layout, self._operator.matrix).operator()
             share = assembler.reduced_rhs(self._operator, self._vector, self._fixed)
-            self.rhs = vector_of(layout.own_rows(layout.collect(layout.padded(share))), layout.comm)
+            self.rhs = vector_of(layout.collected(share), layout.comm)
 
     def recover(self, x: Any) -> Solution:
         """The solution for a Vec like `rhs`, or for this rank's entries of one. Collective."""
@@ -55,7 +56,7 @@ class DistributedSystem:
                 found = f"shape {x.shape}" if x.shape != (count,) else "NaN or infinity"
                 raise DataError(f"recover takes {count} finite numbers on this rank, but was given {found}.")
         with timer("recover"):
-            state = assembler.recover(self._operator, self._vector, assembler.layout.spread(x), self._fixed)
+            state = assembler.recover(self._operator, self._vector, assembler.layout.with_ghosts(x), self._fixed)
         with using_petsc():
             product = self.rhs.duplicate()
             self.matrix.mult(vector_of(x, assembler.layout.comm), product)

@@ -2,6 +2,9 @@
 
 One chain of Krylov vectors sees one copy of a multiple eigenvalue. Here a new chain can be started at any time, and
 each step extends the chain that holds most of the wanted residuals.
+
+The basis V is orthonormal and T V = V H, so the eigenpairs of the small matrix H give those of T. A process holds its
+own entries of each vector, and all of H. Every inner product is summed by the layout, so every method is collective.
 """
 
 from __future__ import annotations
@@ -12,6 +15,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from hybridc_runtime.errors import SolveError
+from hybridc_runtime.solvers.layout import RowLayout
 
 _BREAKDOWN = 1e-13  # a new direction this short, beside the operator's norm, is rounding error
 _ZERO_VALUE = 10 * _BREAKDOWN  # a Ritz value this small, beside that norm, stands for an infinite eigenvalue
@@ -25,12 +29,13 @@ class Indefinite(Exception):
     """The weight is no inner product."""
 
 
-class Operator(Protocol):
+class KrylovOperator(Protocol):
     """T, which reads a vector only at `support`. There the inner product is y^H weigh(x)."""
 
     support: np.ndarray | slice
-    size: int
+    size: int  # of this process's part of a vector
     dtype: np.dtype
+    layout: RowLayout
 
     @property
     def is_hermitian(self) -> bool:
@@ -55,10 +60,15 @@ class Arnoldi:
     the drift that a semi-definite inner product cannot see.
     """
 
-    def __init__(self, operator: Operator, capacity: int) -> None:
-        self.operator, self.capacity, self.done, self.chains = operator, capacity, 0, 0
-        self._random = np.random.default_rng(0)
+    def __init__(self, operator: KrylovOperator, capacity: int) -> None:
+        self.operator = operator
+        self.capacity = capacity
+        self.done = 0
+        self.chains = 0
+        self._layout = operator.layout
+        self._random = operator.layout.random()
         length = len(np.empty(operator.size, bool)[operator.support])
+        self._dimension = operator.layout.sum(length)
         self._basis, self._weighed = np.empty((2, capacity + 1, length), operator.dtype)
         self._images = np.empty((capacity + 1, operator.size), operator.dtype)
         self._matrix = np.zeros((capacity + 1, capacity + 1), operator.dtype)
@@ -70,7 +80,7 @@ class Arnoldi:
             return bool(self._append(x, 1.0)[-1])
         x = self._random.standard_normal(self._basis.shape[1:]).astype(self.operator.dtype)
         _, x, weighed, length = self._orthogonalised(x)
-        if not length or self.done + self.chains >= self._basis.shape[1]:
+        if not length or self.done + self.chains >= self._dimension:
             return False
         return bool(self._append(self.operator.apply(x / length, weighed / length)[self.operator.support].copy())[-1])
 
@@ -103,12 +113,12 @@ class Arnoldi:
         count = self.done + self.chains
         coefficients = np.zeros(count, x.dtype)
         for attempt, first in enumerate((max(0, count - 2 * self.chains - 1), 0, 0, 0)):
-            parts = (self._weighed[first:count] @ x.conj()).conj()
+            parts = self._layout.sum(self._weighed[first:count] @ x.conj()).conj()
             x -= parts @ self._basis[first:count]
             coefficients[first:] += parts
             if attempt:
                 weighed = self.operator.weigh(x)
-                square = np.vdot(x, weighed).real
+                square = self._layout.sum(np.vdot(x, weighed).real)
                 if square > np.vdot(parts, parts).real:
                     return coefficients, x, weighed, float(np.sqrt(square))
         if square < -_NEGATIVE_SQUARE * np.vdot(coefficients, coefficients).real:
@@ -124,7 +134,7 @@ class Arnoldi:
                 "The linear solves are too inaccurate for eigenvalues. Try another shift or linear_solver."
             )
         is_hermitian = self.operator.is_hermitian or bool(skew <= _HERMITIAN_SKEW * self._norm)
-        values, weights = np.linalg.eigh(square) if is_hermitian else np.linalg.eig(square)
+        values, weights = self._layout.common(np.linalg.eigh(square) if is_hermitian else np.linalg.eig(square))
         is_finite = np.abs(values) > _ZERO_VALUE * self._norm
         values, weights = values[is_finite], weights[:, is_finite]
         ends = self._matrix[self.done : self.done + self.chains, : self.done]
@@ -134,7 +144,7 @@ class Arnoldi:
         """A new iteration that stays orthogonal to these Ritz vectors."""
         if np.iscomplexobj(weights) and self.operator.dtype.kind != "c":
             weights = np.hstack([weights.real, weights.imag])
-        axes, sizes, _ = np.linalg.svd(weights, full_matrices=False)
+        axes, sizes, _ = self._layout.common(np.linalg.svd(weights, full_matrices=False))
         axes = axes[:, sizes > _DEPENDENT].T.copy()
         other = Arnoldi(self.operator, len(axes) + steps + 1)
         np.matmul(axes, self._basis[: self.done], out=other._basis[: len(axes)])
@@ -168,7 +178,8 @@ class Arnoldi:
             nearness = nearness[count - 1 : (count + done) // 2 + 1]
             widest = np.argmin(nearness[1:] / np.maximum(nearness[:-1], np.finfo(float).tiny))  # cut in a gap
             cut = 2 / (nearness[widest] + nearness[widest + 1])
-            form, axes, kept = schur(square, sort=lambda a, b=0.0: bool(distance(np.array(a + 1j * b)) < cut))
+            ordered = schur(square, sort=lambda a, b=0.0: bool(distance(np.array(a + 1j * b)) < cut))
+        form, axes, kept = self._layout.common(ordered)
         ends = matrix[done : done + chains, :done] @ axes[:, :kept]
         matrix[:] = 0
         matrix[:kept, :kept], matrix[kept : kept + chains, :kept] = form[:kept, :kept], ends

@@ -3,6 +3,8 @@
 Rounding errors in T = (a - shift m)^-1 m are in proportion to its largest eigenvalue. So the shift must keep away from
 all eigenvalues, and it is moved off the target until every pair passes this test. For a candidate (z, y), one more
 solve gives u = (z - shift) T y, whose true residual is a u - z m u = (z - shift) m (y - u). The mode is u.
+
+Under MPI a process holds its own entries of each mode, and all processes hold the same eigenvalues.
 """
 
 from __future__ import annotations
@@ -23,6 +25,7 @@ from hybridc_runtime.problems.arnoldi import Indefinite
 from hybridc_runtime.problems.nearest_pairs import FAIR_SHARE, NEXT_FEW, TIE, BadShift, Candidates, Stuck, nearest_pairs
 from hybridc_runtime.problems.pencil import Pencil
 from hybridc_runtime.progress import progress
+from hybridc_runtime.solvers.layout import RowLayout
 
 if TYPE_CHECKING:
     from threadpoolctl import ThreadpoolController
@@ -53,7 +56,7 @@ class Pairs(NamedTuple):
 
 def eigenpairs(backend: Backend, data: Bound, count: int, target: complex) -> tuple[np.ndarray, list[Solution]]:
     """The `count` eigenvalues nearest to the target, ascending, and a solution for each."""
-    if backend.assembler.fixed_values(data).any():
+    if backend.row_layout.anywhere(backend.assembler.fixed_values(data).any()):
         raise DataError("The Dirichlet values of an eigenproblem must be zero.")
     # The threads of BLAS spin after each call, on the cores that the kernels and the substitutions need next.
     with _thread_pools().limit(limits=1, user_api="blas"), progress(None, "solves for eigenvalues") as advance:
@@ -90,12 +93,18 @@ def _solutions(pencil: Pencil, pairs: Pairs) -> tuple[np.ndarray, list[Solution]
     order, solutions = np.argsort(pairs.values, kind="stable"), []
     for index in order:
         value, mode = pairs.values[index], pairs.modes[index]
-        peak = mode[np.argmax(np.abs(mode))]
+        peak = _peak(pencil.layout, mode)
         own = {"iterations": pencil.solves, "eigenvalue": float(value.real), "residual": float(pairs.residuals[index])}
         if pencil.is_complex:  # info holds JSON values, so a complex one takes two entries
             own["eigenvalue_imag"] = float(value.imag)
         solutions.append(pencil.backend.solution(pencil.data, pencil.state(mode * (abs(peak) / peak)), info | own))
     return pairs.values[order], solutions
+
+
+def _peak(layout: RowLayout, mode: np.ndarray) -> complex:
+    """The entry of largest magnitude."""
+    peaks = layout.stacked(mode[np.argmax(np.abs(mode))] if len(mode) else 0)
+    return peaks[np.argmax(np.abs(peaks))]
 
 
 def _with_near_target(pencil: Pencil, count: int, target: complex) -> tuple[Pairs, complex]:
@@ -189,7 +198,7 @@ def _measured(pencil: Pencil, candidates: Candidates, target: complex) -> Pairs:
         values = values.real
     steps = values - (pencil.shift if pencil.is_complex else pencil.shift.real)
     loads = np.array([pencil.mass(vector) for vector in vectors])
-    _normalise(vectors, loads)
+    _normalise(pencil.layout, vectors, loads)
     roundings = pencil.roundings(vectors)
     # Copies of one eigenvalue are made orthogonal first, so that a mode that was found twice fails the test.
     are_copies = np.abs(values[:, None] - values) <= _VERIFIED / 10 * np.abs(steps) + _NOISE * roundings.min()
@@ -203,7 +212,7 @@ def _measured(pencil: Pencil, candidates: Candidates, target: complex) -> Pairs:
         loads[index] = load
     if candidates.is_hermitian:  # the solve has added a little of the nearer modes
         _orthogonalise(pencil, vectors, loads, np.ones_like(are_copies))
-    _normalise(vectors, loads)
+    _normalise(pencil.layout, vectors, loads)
     reach = _reach(candidates, target, _NOISE * roundings.min())
     return Pairs(values, vectors, residuals, roundings.max(), reach, candidates.is_complete)
 
@@ -217,10 +226,10 @@ def _reach(candidates: Candidates, target: complex, blur: float) -> float:
     return abs(last - target) if (np.abs(candidates.values - last) > blur).any() else math.inf
 
 
-def _normalise(vectors: np.ndarray, loads: np.ndarray) -> None:
+def _normalise(layout: RowLayout, vectors: np.ndarray, loads: np.ndarray) -> None:
     """Scale the rows in place to |m(u, u)| = 1, unless it is zero. `loads` are m times the vectors."""
     for vector, load in zip(vectors, loads):
-        size = math.sqrt(abs(np.vdot(vector, load))) or 1.0
+        size = math.sqrt(abs(layout.sum(np.vdot(vector, load)))) or 1.0
         vector /= size
         load /= size
 
@@ -231,7 +240,8 @@ def _orthogonalise(pencil: Pencil, vectors: np.ndarray, loads: np.ndarray, are_p
     squares = np.empty(len(vectors), vectors.dtype)
     for index, vector in enumerate(vectors):
         if are_paired[index, :index].any():
-            parts = are_paired[index, :index] * (duals[:index] @ vector.conj()).conj() / squares[:index]
+            products = pencil.layout.sum(duals[:index] @ vector.conj()).conj()
+            parts = are_paired[index, :index] * products / squares[:index]
             vector -= parts @ vectors[:index]
             loads[index] -= parts @ loads[:index]
-        squares[index] = np.vdot(duals[index], vector) or 1.0
+        squares[index] = pencil.layout.sum(np.vdot(duals[index], vector)) or 1.0

@@ -57,7 +57,7 @@ class _Inconclusive(Exception):
 
 def nearest_pairs(pencil: Pencil, count: int, target: complex) -> Candidates:
     """Converge the wanted Ritz pairs, then start a new chain to look for copies, until one finds nothing."""
-    affordable = _BASIS_BYTES // (3 * pencil.size * pencil.dtype.itemsize + 1)
+    affordable = _BASIS_BYTES // (3 * int(pencil.layout.max(pencil.size)) * pencil.dtype.itemsize + 1)
     arnoldi = Arnoldi(pencil, min(max(affordable, 3 * count + 30), 5 * count + 60))
     offset, first_solve, is_complete = target - pencil.shift, pencil.solves, True
     while arnoldi.chains or arnoldi.start_chain():
@@ -145,7 +145,7 @@ def _missed(arnoldi: Arnoldi, ritz: Ritz, count: int, offset: complex, steps: in
     for _ in range(steps):
         search.extend(0)
         block, lengths = search.chain_since(first)
-        values, weights = np.linalg.eig(block)
+        values, weights = search.operator.layout.common(np.linalg.eig(block))
         margins = _margins(values, offset, radius)
         if margins[best := np.argmin(margins)] < 0:
             return search.combination(first, weights[:, best])

@@ -229,8 +229,6 @@ class Solver:
         if shift is not None and not (isinstance(shift, numbers) and cmath.isfinite(shift)):
             raise DataError(f"The shift must be a finite {numbers.__name__.lower()} number, not {shift!r}.")
         count = whole_number("The count of eigenpairs", count, 1)
-        if self._backend.method == "petsc":
-            raise DataError("eigenpairs is not supported with linear_solver='petsc'. Leave linear_solver out.")
         return eigenpairs(self._backend, self._backend.bind(data), count, complex(shift or 0))
 
     def __repr__(self) -> str:

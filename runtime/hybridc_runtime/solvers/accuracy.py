@@ -1,18 +1,25 @@
-"""How good a solution is: its residual in each field's own units, and what rounding in the matrix does to it."""
+"""How good a solution is: its residual in each field's own units, and what rounding in the matrix does to it.
+
+With the scales R and C, the residual of x is |R (b - A x)| / |R b|. A stable solve leaves about eps (|x / C| + |R b|),
+as the scaled matrix has entries of order 1. Rounding the entries of A acts as a load of eps |A| |x|, and the response
+to that load estimates the error (Skeel, J. ACM 26, 1979).
+
+Vectors have the shape (own rows,), and every function is collective; see layout.py.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from hybridc_runtime.errors import SolveError, warn
-from hybridc_runtime.solvers.algebra import norm
 from hybridc_runtime.solvers.balancing import Scales
-from hybridc_runtime.solvers.krylov import EPSILON
+from hybridc_runtime.solvers.krylov import EPSILON, LinearMap
+from hybridc_runtime.solvers.layout import RowLayout
 from hybridc_runtime.solvers.singularity import ADVICE
-from hybridc_runtime.solvers.system import System
+from hybridc_runtime.solvers.system import LinearSystem
 
 ROUNDING = 4 * EPSILON  # the residual of a stable solve, relative to the terms that it sums
 LAG = 100.0  # a component is neglected if its relative residual is this many times that of the whole
@@ -38,11 +45,6 @@ ENERGY_SAFETY = 10.0  # the energy of a solution
 RESPONSE_SAFETY = 100.0  # the response to one load, which must then serve for all later ones
 
 
-def length(vector: np.ndarray) -> float:
-    """The 2-norm of a real or complex vector."""
-    return norm(np.ascontiguousarray(vector).view(float))
-
-
 class Residual(NamedTuple):
     """Sizes are those of the scaled system, relative to its load."""
 
@@ -53,16 +55,17 @@ class Residual(NamedTuple):
     lagging: float  # the largest relative residual among neglected components, or 0
 
 
-def residual_of(system: System, rhs: np.ndarray, x: np.ndarray, tolerance: float) -> Residual:
+def residual_of(system: LinearSystem, rhs: np.ndarray, x: np.ndarray, tolerance: float) -> Residual:
     """One norm hides a small field beside a large one, so each component is also held against what drives it."""
-    rows, vector = system.scaling.rows, system.residual(rhs, x)
-    left, load, size = map(length, (rows * vector, rows * rhs, x / system.scaling.columns))
+    rows, columns = system.scaling.rows, system.scaling.columns
+    vector = system.residual(rhs, x)
+    left, load, size = map(system.layout.length, (rows * vector, rows * rhs, x / columns))
     whole = Residual(vector, left / (load or 1), size / (load or 1), left <= ROUNDING * (size + load), 0.0)
     is_nearly_solved = whole.is_rounding or whole.size < NEARLY_SOLVED
     if (system.has_one_component and system.evened_scales is None) or not is_nearly_solved:
         return whole
     allowed = LAG * max(tolerance, 0 if whole.is_rounding else whole.size, ROUNDING)
-    lags = _lags(system, rhs, x, vector, (rows, system.scaling.columns), allowed)
+    lags = _lags(system, rhs, x, vector, (rows, columns), allowed)
     if system.evened_scales is not None:  # a few rows with huge scales would hide all the others
         lags = np.maximum(lags, _lags(system, rhs, x, vector, system.evened_scales, max(allowed, UNSCALED_RESIDUAL)))
     if not lags.any():
@@ -71,20 +74,24 @@ def residual_of(system: System, rhs: np.ndarray, x: np.ndarray, tolerance: float
 
 
 def _lags(
-    system: System, rhs: np.ndarray, x: np.ndarray, residual: np.ndarray, scales: Scales, allowed: float
+    system: LinearSystem, rhs: np.ndarray, x: np.ndarray, residual: np.ndarray, scales: Scales, allowed: float
 ) -> np.ndarray:
     """Each component's relative residual under these scales, or 0 if it is allowed or rounding explains it."""
-    component, (rows, columns) = system.component, scales
+    layout, component, count = system.layout, system.component, system.component_count
+    rows, columns = scales
     scaled = rows * residual, rows * rhs, x / columns
-    lefts, loads, sizes = (np.sqrt(np.bincount(component, (part * part.conj()).real)) for part in scaled)
-    lags = np.zeros(len(lefts))
+    squares = np.array([np.bincount(component, (part * part.conj()).real, count) for part in scaled])
+    lefts, loads, sizes = np.sqrt(layout.sum(squares))
     is_doubtful = lefts > allowed * loads + LAG * ROUNDING * sizes
     if is_doubtful.any():  # other components may bring larger terms into its equations
-        sizes = np.sqrt(np.bincount(component, (rows * system.matrix.multiply_absolute(np.abs(x))) ** 2))
+        terms = rows * system.matrix.multiply_absolute(np.abs(x))
+        sizes = np.sqrt(layout.sums_by_label(component, terms**2, count))
         is_doubtful &= lefts > allowed * loads + LAG * ROUNDING * sizes
+    lags = np.zeros(count)
     for i in np.flatnonzero(is_doubtful):
         is_own = component == i
-        drive = loads[i] + length(rows * system.matrix.multiply_absolute(np.abs(x) * ~is_own) * is_own)
+        couplings = rows * system.matrix.multiply_absolute(np.abs(x) * ~is_own)
+        drive = loads[i] + layout.length(couplings * is_own)
         if drive and lefts[i] > allowed * drive + LAG * ROUNDING * sizes[i]:
             lags[i] = lefts[i] / drive
     return lags
@@ -105,64 +112,70 @@ def check_residual(name: str, residual: Residual, tolerance: float) -> None:
         )
 
 
-def may_be_spoilt(system: System, rhs: np.ndarray, x: np.ndarray) -> bool:
+def may_be_spoilt(system: LinearSystem, rhs: np.ndarray, x: np.ndarray) -> bool:
     """A cheap test. Without the least singular value, the signs are a high contrast or a solution of low energy."""
-    smallest, scaling = system.smallest, system.scaling
+    smallest = system.smallest
+    layout = system.layout
     if smallest is None:
-        if _contrast(system) > HIGH_CONTRAST:
+        if system.scale_contrast > HIGH_CONTRAST and system.component_contrast > HIGH_CONTRAST:
             return True
-        scaled = x / scaling.columns
-        energy = abs(np.einsum("i,i", rhs * scaling.rows, scaled.conj())) / (length(scaled) ** 2 or 1.0)
+        scaled = x / system.scaling.columns
+        energy = abs(layout.dot(rhs * system.scaling.rows, scaled.conj())) / (layout.length(scaled) ** 2 or 1.0)
         smallest = energy / ENERGY_SAFETY
     if smallest >= SUSPICIOUS:
         return False
-    fields = _fields(system, x)
-    return any(MARGIN * EPSILON * np.abs(x[rows]).max() > SPOILT * spread * smallest for _, rows, spread in fields)
+    return any(
+        MARGIN * EPSILON * layout.largest(np.abs(x[is_own])) > SPOILT * spread * smallest
+        for _, is_own, spread in _fields(system, x)
+    )
 
 
-def _fields(system: System, x: np.ndarray) -> Iterator[tuple[str, np.ndarray, float]]:
+def _fields(system: LinearSystem, x: np.ndarray) -> Iterator[tuple[str, np.ndarray, float]]:
     """Each field's name, the mask of its rows, and the range of its means over the entities."""
-    unknowns = system.structure.unknowns()
+    unknowns, layout = system.structure.unknowns(), system.layout
     for number, name in enumerate(unknowns.field_names):
-        if (is_own := unknowns.field == number).any():
-            means = np.flatnonzero(is_own & (unknowns.degree == unknowns.degree[is_own].min()))
-            values, component = x[means], unknowns.component[means]
-            parts = (values[component == i] for i in range(int(component.max()) + 1))
-            spread = max(float(np.ptp(part.real) + np.ptp(part.imag)) for part in parts if len(part))
-            yield name, is_own, spread if len(means) > component.max() + 1 else float(np.abs(values).max())
+        is_own = unknowns.field == number
+        if not layout.anywhere(is_own.any()):
+            continue
+        is_mean = is_own & (unknowns.degree == layout.least(unknowns.degree[is_own]))
+        means = x[is_mean]
+        component = unknowns.component[is_mean]
+        count = int(layout.largest(component)) + 1
+        if layout.sum(len(means)) > count:
+            yield name, is_own, max(_range(layout, means[component == i]) for i in range(count))
+        else:  # a global number has no range
+            yield name, is_own, layout.largest(np.abs(means))
 
 
-def _contrast(system: System) -> float:
-    scales, unknowns = system.scaling.columns, system.structure.unknowns()
-    if scales.max() ** 2 <= HIGH_CONTRAST * scales.min() ** 2:
-        return 1.0
-    means = (scales[(system.component == i) & (unknowns.degree == 0)] for i in range(int(system.component.max()) + 1))
-    return max((float(own.max() / own.min()) ** 2 for own in means if len(own)), default=1.0)
+def _range(layout: RowLayout, values: np.ndarray) -> float:
+    """That of the real parts plus that of the imaginary ones."""
+    return sum(layout.largest(part) - layout.least(part) for part in (values.real, values.imag))
 
 
-def warn_if_spoilt(system: System, x: np.ndarray, solve_roughly: Callable[[np.ndarray], np.ndarray]) -> bool:
-    """Each entry of the matrix was rounded, which no refinement undoes. That acts as a load of eps |A| |x|, and the
-    response to it estimates the error (Skeel's bound, if the inverse has one sign). Returns whether it warned."""
-    scaling, terms = system.scaling, system.matrix.multiply_absolute(np.abs(x))
-    if not terms.any():
+def warn_if_spoilt(system: LinearSystem, x: np.ndarray, solve_roughly: LinearMap) -> bool:
+    """Estimate what the rounding of the matrix did to x, which no refinement undoes. Returns whether it warned.
+
+    The estimate is Skeel's bound if the inverse has one sign.
+    """
+    scaling, layout = system.scaling, system.layout
+    terms = system.matrix.multiply_absolute(np.abs(x))
+    if not layout.anywhere(terms.any()):
         return False
     response = solve_roughly(np.copysign(terms, scaling.rows).astype(x.dtype))
     if system.smallest is None:  # later solves with this matrix need not look again, if it has a wide margin
-        stiffness = length(scaling.rows * terms) / (length(response / scaling.columns) or 1.0)
+        stiffness = layout.length(scaling.rows * terms) / (layout.length(response / scaling.columns) or 1.0)
         system.smallest = stiffness / RESPONSE_SAFETY
-    errors, sizes = EPSILON / 2 * np.abs(response), np.abs(scaling.rows) * scaling.columns * terms
+    errors = EPSILON / 2 * np.abs(response)
+    sizes = np.abs(scaling.rows) * scaling.columns * terms
     for name, is_own, spread in _fields(system, x):
-        error, spread = errors[is_own].max(), max(spread, FLAT * sizes[is_own].max())
+        error = layout.largest(errors[is_own])
+        spread = max(spread, FLAT * layout.largest(sizes[is_own]))
         if error > SPOILT * spread:
-            warn_of_rounding(name, error / spread)
+            warn(
+                f"Rounding may have changed {name!r} by {np.divide(error, spread):.0%} of its range: the "
+                "global system is too ill-conditioned for double precision. The usual causes are a very high contrast "
+                "in a coefficient and very thin cells. Subtracting a large constant from the solution, such as a "
+                "background pressure, reduces the error in proportion."
+            )
             return True
     return False
-
-
-def warn_of_rounding(name: str, share: float) -> None:
-    warn(
-        f"Rounding may have changed {name!r} by {share:.0%} of its range: the "
-        "global system is too ill-conditioned for double precision. The usual causes are a very high contrast "
-        "in a coefficient and very thin cells. Subtracting a large constant from the solution, such as a "
-        "background pressure, reduces the error in proportion."
-    )

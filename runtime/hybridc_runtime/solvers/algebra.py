@@ -15,7 +15,7 @@ def norm(vector: np.ndarray) -> float:
     return dot(vector, vector) ** 0.5
 
 
-class Matrix:
+class SparseMatrix:
     """Vectors are contiguous arrays of floats, and `out` is never the vector that is multiplied."""
 
     def __init__(self, csr: sp.csr_matrix) -> None:
@@ -45,8 +45,8 @@ class Matrix:
 
 
 class Algebra:
-    def matrix(self, csr: sp.csr_matrix) -> Matrix:
-        return Matrix(csr)
+    def matrix(self, csr: sp.csr_matrix) -> SparseMatrix:
+        return SparseMatrix(csr)
 
     def dot(self, x: np.ndarray, y: np.ndarray) -> float:
         return dot(x, y)

@@ -6,12 +6,12 @@ columns of |A| are scaled to sum to 1 (Sinkhorn and Knopp), only entries that th
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from hybridc_runtime.solvers.krylov import Operator
+from hybridc_runtime.solvers.krylov import LinearMap
+from hybridc_runtime.solvers.layout import ONE_PROCESS, RowLayout
 
 FAINT = 1e-4  # a share of a balanced row that is too small to set its scale
 UNEVEN = 1e3  # between the scales of one component; rounding error in place of a zero gives 1e6 or more
@@ -19,18 +19,17 @@ Scales = tuple[np.ndarray, np.ndarray]  # of the rows and of the columns
 
 
 class Magnitudes(NamedTuple):
-    """|A|, whose rows may be spread over ranks."""
+    """|A|, by its products with vectors of own rows."""
 
-    times: Operator
-    transposed_times: Operator
+    times: LinearMap
+    transposed_times: LinearMap
     component: np.ndarray  # of each row, from 0. The rows of a component have one unit
     components: int
-    owned: slice | np.ndarray = slice(None)  # the rows that this rank answers for
-    gather: Callable[[np.ndarray], np.ndarray] = np.atleast_2d  # stacks all ranks' vectors
+    layout: RowLayout
 
     def totals(self, values: np.ndarray) -> np.ndarray:
         """Over each component."""
-        return self.gather(np.bincount(self.component[self.owned], values[self.owned], self.components)).sum(axis=0)
+        return self.layout.sums_by_label(self.component, values, self.components)
 
 
 class Balance(NamedTuple):
@@ -55,12 +54,12 @@ class Balance(NamedTuple):
         return np.minimum(across, self.columns * self.magnitudes.transposed_times(self.rows * chosen)) >= FAINT
 
 
-def extremes(values: np.ndarray, component: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def extremes(layout: RowLayout, values: np.ndarray, component: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The least and the largest of each component's positive values."""
     low, high = np.full(count, np.inf), np.zeros(count)
     np.minimum.at(low, component, values)
     np.maximum.at(high, component, values)
-    return low, high
+    return layout.min(low), layout.max(high)
 
 
 def balance_if_doubtful(magnitudes: Magnitudes, rows: np.ndarray, columns: np.ndarray) -> Balance | None:
@@ -69,14 +68,14 @@ def balance_if_doubtful(magnitudes: Magnitudes, rows: np.ndarray, columns: np.nd
     Whole components are balanced first, and the rows start from there. So a row differs from the others of its
     component only as far as the balance demands, as it does for a contrast in a coefficient.
     """
-    component, count, gather = magnitudes.component, magnitudes.components, magnitudes.gather
-    low, high = map(gather, extremes(np.sqrt(rows * columns), component, count))
-    is_even = (high.max(axis=0) <= UNEVEN * low.min(axis=0)).all()
+    component, count, layout = magnitudes.component, magnitudes.components, magnitudes.layout
+    low, high = extremes(layout, np.sqrt(rows * columns), component, count)
+    is_even = (high <= UNEVEN * low).all()
     sizes = magnitudes.totals(np.ones(len(rows)))
     left, right = (np.exp(magnitudes.totals(np.log(each)) / np.maximum(sizes, 1)) for each in (rows, columns))
     images = (magnitudes.times(right[j] * (component == j)) for j in range(count))
     blocks = left[:, None] * np.column_stack([magnitudes.totals(image) for image in images])
-    factors = _sinkhorn(blocks.dot, blocks.T.dot, sizes, 0.01, 10_000, np.atleast_2d)
+    factors = _sinkhorn(blocks.dot, blocks.T.dot, sizes, 0.01, 10_000, ONE_PROCESS)
     if factors is None:
         return None
     # A global number's row has a unit 2-norm, so its sum, and with it the change, may grow with the size.
@@ -91,18 +90,18 @@ def balance_if_doubtful(magnitudes: Magnitudes, rows: np.ndarray, columns: np.nd
         np.ones(len(rows)),
         0.1,
         300,
-        gather,
+        layout,
     )
     return None if factors is None else Balance(magnitudes, left * factors[0], right * factors[1])
 
 
 def _sinkhorn(
-    times: Operator,
-    transposed_times: Operator,
+    times: LinearMap,
+    transposed_times: LinearMap,
     sums: np.ndarray,
     tolerance: float,
     most_steps: int,
-    gather: Callable[[np.ndarray], np.ndarray],
+    layout: RowLayout,
 ) -> Scales | None:
     """Scales that give the rows and columns these sums, or None if they run away because there are none."""
     rows, columns = np.ones((2, len(sums)))
@@ -112,7 +111,7 @@ def _sinkhorn(
         across = rows * times(columns)
         factors = np.divide(sums, across, out=np.ones(len(sums)), where=across > 0)
         rows = rows * factors
-        error, span = gather(np.abs(np.log([factors, rows])).max(axis=1, initial=0)).max(axis=0)
+        error, span = layout.max(np.abs(np.log([factors, rows])).max(axis=1, initial=0))
         if not span < np.log(1e120):
             return None
         if error < tolerance:

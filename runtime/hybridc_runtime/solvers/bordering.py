@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hybridc_runtime.solvers.factors import ZeroPivot
-from hybridc_runtime.solvers.krylov import Operator
+from hybridc_runtime.solvers.krylov import LinearMap
 from hybridc_runtime.solvers.scaling import Scaling, rescaled
 
 MAX_BORDER = 64
@@ -27,8 +27,8 @@ def find_border(matrix: sp.csr_matrix, depth: np.ndarray, symmetric: bool) -> np
 
 
 def with_border(
-    matrix: sp.csr_matrix, border: np.ndarray, scaling: Scaling, multiply: Operator, invert: Operator
-) -> Operator:
+    matrix: sp.csr_matrix, border: np.ndarray, scaling: Scaling, multiply: LinearMap, invert: LinearMap
+) -> LinearMap:
     """Extend an inverse of the scaled matrix by the border's small, dense Schur complement.
 
     `multiply` is the scaled matrix. `invert` ignores the border's entries, and returns zero in them.

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hybridc_runtime.native import load_library
-from hybridc_runtime.solvers.algebra import Algebra, Matrix
+from hybridc_runtime.solvers.algebra import Algebra, SparseMatrix
 from hybridc_runtime.solvers.team import Team
 
 # Work is cut into chunks by sizes alone, so threads change no bit. A chunk takes some tens of microseconds.
@@ -101,7 +101,7 @@ def _vector_chunks(x: np.ndarray, y: np.ndarray) -> int:
     return min(MAX_CHUNKS, len(x) // VECTOR_CHUNK + 1)
 
 
-class CompiledMatrix(Matrix):
+class CompiledMatrix(SparseMatrix):
     """Reads the CSR arrays in place."""
 
     def __init__(self, csr: sp.csr_matrix, native: Native) -> None:

@@ -5,8 +5,6 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-import scipy.sparse as sp
-
 from hybridc_runtime.solvers.free_memory import available_memory
 
 STARTUP = 0.005  # what a hierarchy costs at any size
@@ -36,9 +34,9 @@ def is_free(size: float) -> bool:
     return size < UNNOTICED_BYTES or size < available_memory()
 
 
-def estimate(matrix: sp.csr_matrix, dim: int, symmetric: bool) -> Costs:
+def estimate(rows: float, entries: float, dim: int, symmetric: bool) -> Costs:
     """The growth laws are those of nested dissection; the constants are fitted to HHO matrices."""
-    rows, entries = float(matrix.shape[0]), float(max(matrix.nnz, 1))
+    rows, entries = float(rows), float(max(entries, 1))
     if dim <= 2:
         fill, products = 0.24 * entries * math.log2(rows + 1), 0.2 * entries**1.5
         iteration, definite, other = 1.6e-9 * entries, 32, 150

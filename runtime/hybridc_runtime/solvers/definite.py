@@ -9,7 +9,7 @@ import numpy as np
 from hybridc_runtime.solvers.krylov import EPSILON, Progress, Stalled
 from hybridc_runtime.solvers.multigrid import Descent, Hierarchy
 from hybridc_runtime.solvers.stopping import DEFAULT_TOLERANCE, FieldCheck
-from hybridc_runtime.solvers.system import System
+from hybridc_runtime.solvers.system import LinearSystem
 
 MOST_ROUNDS = 16
 
@@ -18,7 +18,7 @@ class ConjugateGradients:
     name = "CG, multilevel"
     most_iterations, work = 100_000, 1.0
 
-    def __init__(self, system: System, double: bool) -> None:
+    def __init__(self, system: LinearSystem, double: bool) -> None:
         self._system, self._fields = system, FieldCheck(system)
         self.hierarchy = Hierarchy(system.algebra, system.matrix, system.structure, definite=True, double=double)
 

@@ -1,4 +1,9 @@
-"""A real system that is the image of a complex one, as that complex one: its factors cost half as much."""
+"""A real system that is the image of a complex one, as that complex one: its factors cost half as much.
+
+Kernels work in real numbers. They write (a + ib)(x + iy) = f + ig as a x - b y = f and s (b x + a y) = s g, where the
+sign s is chosen to make the real matrix symmetric if it can be. Folding takes a vector of 2n real numbers to one of n
+complex numbers, and the matrix likewise.
+"""
 
 from __future__ import annotations
 
@@ -12,15 +17,38 @@ from hybridc_runtime.solvers.compiled import from_arrays
 from hybridc_runtime.solvers.structure import Structure
 
 
-class Folding:
-    """Components 2c and 2c + 1 are a real and an imaginary part, and share their nodes. The imaginary equations have
-    been multiplied by `structure.imaginary_rows`."""
+class ComplexPairs:
+    """Where the real and the imaginary part of each complex number lie in a real vector of this size."""
+
+    def __init__(self, real: np.ndarray, imaginary: np.ndarray, size: int) -> None:
+        self._real = real
+        self._imaginary = imaginary
+        self._size = size
+
+    def fold(self, vector: np.ndarray, sign: int = 1) -> np.ndarray:
+        """The complex numbers, with their imaginary parts times `sign`."""
+        folded = np.empty((len(self._real), *vector.shape[1:]), complex)
+        folded.real = vector[self._real]
+        folded.imag = sign * vector[self._imaginary]
+        return folded
+
+    def unfold(self, folded: np.ndarray, sign: int = 1) -> np.ndarray:
+        """The inverse of `fold`."""
+        vector = np.zeros((self._size, *folded.shape[1:]))
+        vector[self._real] = folded.real
+        vector[self._imaginary] = sign * folded.imag
+        return vector
+
+
+class Folding(ComplexPairs):
+    """Components 2c and 2c + 1 are a real and an imaginary part, and share their nodes. `row_sign` is s."""
 
     def __init__(self, structure: Structure) -> None:
         unknowns = structure.unknowns()
-        self._is_imaginary, self.row_sign = unknowns.component % 2 == 1, structure.imaginary_rows
-        real = self._real = np.flatnonzero(~self._is_imaginary)
-        self._imaginary = np.flatnonzero(self._is_imaginary)
+        self.row_sign = structure.imaginary_rows
+        self._is_imaginary = unknowns.component % 2 == 1
+        real = np.flatnonzero(~self._is_imaginary)
+        super().__init__(real, np.flatnonzero(self._is_imaginary), len(self._is_imaginary))
         labels = {"field": unknowns.field[real], "component": unknowns.component[real] // 2}
         folded = replace(unknowns, node_starts=unknowns.node_starts // 2, degree=unknowns.degree[real], **labels)
 
@@ -48,14 +76,3 @@ class Folding:
         values.real, values.imag = rows.data.take(of_x), -rows.data.take(of_y)
         columns = (np.cumsum(~self._is_imaginary, dtype=np.int32) - 1).take(rows.indices.take(of_x))
         return from_arrays(values, columns, rows.indptr // 2, len(self._real))
-
-    def fold(self, vector: np.ndarray, sign: int = 1) -> np.ndarray:
-        """The complex numbers, with their imaginary parts times `sign`."""
-        folded = np.empty((len(self._real), *vector.shape[1:]), complex)
-        folded.real, folded.imag = vector[self._real], sign * vector[self._imaginary]
-        return folded
-
-    def unfold(self, folded: np.ndarray, sign: int = 1) -> np.ndarray:
-        vector = np.empty((2 * len(folded), *folded.shape[1:]))
-        vector[self._real], vector[self._imaginary] = folded.real, sign * folded.imag
-        return vector

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from hybridc_runtime.solvers.algebra import Algebra
-from hybridc_runtime.solvers.krylov import EPSILON, Operator, Progress, Stalled, gmres
+from hybridc_runtime.solvers.krylov import EPSILON, LinearMap, Progress, Stalled, gmres
 from hybridc_runtime.solvers.stopping import DEFAULT_TOLERANCE, FieldCheck
-from hybridc_runtime.solvers.system import System
+from hybridc_runtime.solvers.system import LinearSystem
 
 RESTART = 40  # steps of a cycle, each of which keeps two vectors
 MOST_ROUNDS = 4  # of correcting fields that lag; each gains many digits, so more would not help
@@ -27,7 +27,7 @@ class Gmres:
 
     most_iterations = 3_000
 
-    def __init__(self, system: System, kind: str, precondition: Operator, work: float = 1.0) -> None:
+    def __init__(self, system: LinearSystem, kind: str, precondition: LinearMap, work: float = 1.0) -> None:
         self.name, self.work = f"GMRES, {kind}", work
         self._system, self._precondition, self._fields = system, precondition, FieldCheck(system)
 
@@ -52,7 +52,12 @@ class Gmres:
 
 
 def restarted_gmres(
-    algebra: Algebra, multiply: Operator, precondition: Operator, rhs: np.ndarray, reduction: float, progress: Progress
+    algebra: Algebra,
+    multiply: LinearMap,
+    precondition: LinearMap,
+    rhs: np.ndarray,
+    reduction: float,
+    progress: Progress,
 ) -> np.ndarray:
     """For a matrix with entries of order 1. The true residual falls by `reduction`, or to round-off."""
     x, residual = np.zeros(len(rhs)), rhs

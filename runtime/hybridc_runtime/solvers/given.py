@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hybridc_runtime.errors import DataError
-from hybridc_runtime.solvers.system import System
+from hybridc_runtime.solvers.system import LinearSystem
 
 
 class Given:
@@ -17,7 +17,7 @@ class Given:
 
     name = "callable"
 
-    def __init__(self, system: System, function: Callable[[sp.csr_matrix, np.ndarray], Any]) -> None:
+    def __init__(self, system: LinearSystem, function: Callable[[sp.csr_matrix, np.ndarray], Any]) -> None:
         self._matrix, self._function = system.matrix.csr, function
 
     def solve(self, rhs: np.ndarray, tolerance: float | None) -> tuple[np.ndarray, int]:

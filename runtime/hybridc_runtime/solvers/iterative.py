@@ -9,7 +9,6 @@ from typing import Protocol
 import numpy as np
 
 from hybridc_runtime.errors import CompileError, warn
-from hybridc_runtime.solvers.algebra import dot, norm
 from hybridc_runtime.solvers.compiled import CompiledAlgebra
 from hybridc_runtime.solvers.definite import ConjugateGradients
 from hybridc_runtime.solvers.factors import factor_incompletely
@@ -17,10 +16,9 @@ from hybridc_runtime.solvers.general import Gmres
 from hybridc_runtime.solvers.krylov import NotDefinite, Progress, Stalled
 from hybridc_runtime.solvers.preconditioners import block_preconditioner
 from hybridc_runtime.solvers.saddle import Solid, flow_stage, solid_stage
-from hybridc_runtime.solvers.singularity import SINGULAR, check_known_modes, singular_error
-from hybridc_runtime.solvers.system import System
+from hybridc_runtime.solvers.singularity import check_known_modes, is_worth_probing, probe
+from hybridc_runtime.solvers.system import LinearSystem
 
-PROBED_ENTRIES = 2_000_000  # below this, an extra solve to look for null vectors of any kind is cheap
 # Conjugate gradients in either precision, and pressures for a solid: at once if a sample of its cells calls for them.
 DEFINITE_STAGES = ("sampled solid", "single", "double", "solid")
 GENERAL_STAGES = ("blocks", "incomplete")
@@ -43,7 +41,7 @@ class Iterative:
     Stalled is raised before any set-up if the method that suits the system is expected to need more.
     """
 
-    def __init__(self, system: System, budget: float | None) -> None:
+    def __init__(self, system: LinearSystem, budget: float | None) -> None:
         self._system, self._budget = system, budget
         self._probed = self._modes_checked = False
         self._lock = threading.Lock()  # a stage keeps its work vectors
@@ -57,20 +55,10 @@ class Iterative:
     def solve(self, rhs: np.ndarray, tolerance: float | None) -> tuple[np.ndarray, int]:
         """The solution and the number of iterations. Raises Stalled, or ZeroPivot from a preconditioner."""
         with self._lock:
-            if not self._probed and (self._system.matrix.csr.nnz < PROBED_ENTRIES or not rhs.any()):
-                self._probe()
+            if not self._probed and is_worth_probing(self._system, rhs):
+                probe(self._system, lambda load, goal: self._solve(load, goal)[0], self._system.looks_definite)
+                self._probed = True
             return self._solve(rhs, tolerance) if rhs.any() else (np.zeros(len(rhs)), 0)
-
-    def _probe(self) -> None:
-        """Solve with a random load: no singular matrix allows that, and a nearly singular one answers hugely."""
-        system, scaling = self._system, self._system.scaling
-        load = np.random.default_rng(0).uniform(-1, 1, system.matrix.rows)
-        mode = self._solve(load / scaling.rows, 1e-3 / math.sqrt(len(load)))[0] / scaling.columns
-        smallest = abs(dot(load, mode)) / dot(mode, mode) if system.looks_definite else norm(load) / norm(mode)
-        if smallest < SINGULAR:
-            raise singular_error(system.structure, mode)
-        system.smallest = min(smallest, system.smallest or smallest)
-        self._probed = True
 
     def _solve(self, rhs: np.ndarray, tolerance: float | None) -> tuple[np.ndarray, int]:
         spent = 0

@@ -9,7 +9,7 @@ import numpy as np
 
 from hybridc_runtime.solvers.algebra import Algebra
 
-Operator = Callable[[np.ndarray], np.ndarray]
+LinearMap = Callable[[np.ndarray], np.ndarray]
 EPSILON = float(np.finfo(float).eps)
 
 
@@ -50,8 +50,8 @@ class Progress:
 
 def gmres(
     algebra: Algebra,
-    multiply: Operator,
-    precondition: Operator,
+    multiply: LinearMap,
+    precondition: LinearMap,
     rhs: np.ndarray,
     target: float,
     steps: int,

@@ -1,13 +1,17 @@
-"""Choosing a route for a global system, and checking what it returns."""
+"""Choosing a route for a global system, and checking what it returns.
+
+The same steps serve one process and many: scale the matrix, choose a route, solve, refine what lags behind, and judge
+the residual and the rounding. Vectors hold a process's own rows; see layout.py.
+"""
 
 from __future__ import annotations
 
 import copy
+import logging
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from numbers import Real
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,14 +21,13 @@ from hybridc_runtime.solvers import costs
 from hybridc_runtime.solvers.accuracy import (
     SUSPICIOUS,
     check_residual,
-    length,
     may_be_spoilt,
     residual_of,
     warn_if_spoilt,
 )
 from hybridc_runtime.solvers.algebra import Algebra
 from hybridc_runtime.solvers.compiled import CompiledAlgebra
-from hybridc_runtime.solvers.direct import Direct, Memory
+from hybridc_runtime.solvers.direct import Direct, Factoriser
 from hybridc_runtime.solvers.factors import ZeroPivot
 from hybridc_runtime.solvers.folding import Folding
 from hybridc_runtime.solvers.given import Given
@@ -32,25 +35,37 @@ from hybridc_runtime.solvers.iterative import Iterative
 from hybridc_runtime.solvers.krylov import Stalled
 from hybridc_runtime.solvers.singularity import ADVICE, NEARLY_SINGULAR, check_known_modes, warn_if_nearly_singular
 from hybridc_runtime.solvers.structure import Structure
-from hybridc_runtime.solvers.system import System
+from hybridc_runtime.solvers.system import LinearSystem
 from hybridc_runtime.solvers.team import Team
 
 Method = str | Callable[[sp.csr_matrix, np.ndarray], np.ndarray]
 METHODS = ("auto", "direct", "iterative")
-UNNOTICED_SECONDS = 0.05
+UNNOTICED_SECONDS = 0.05  # factors that take less are made only to examine a callable's system
 SHARED_ENTRIES = 40_000  # fewer do not pay for starting a thread
-REFINEMENTS, BLIND_REFINEMENTS = 8, 3
+REFINEMENTS = 8  # at most; they end when one fails to halve the residual
+BLIND_REFINEMENTS = 3  # for a weakly held pressure, whose error no norm of the residual shows
 ROUGH_TOLERANCE = 1e-3  # for an estimate of the error
+SAFE_RANGE = 1e40  # of a load's length about 1, within which no square overflows or underflows
+
+_log = logging.getLogger("hybridc")
 
 
 class Route(Protocol):
-    """A way to solve with one System. It may raise Stalled, and its answers are checked."""
+    """A way to solve with one LinearSystem. It may raise Stalled, and its answers are checked."""
 
     @property
     def name(self) -> str: ...
 
     def solve(self, rhs: np.ndarray, tolerance: float | None) -> tuple[np.ndarray, int]:
         """The solution and the number of iterations."""
+
+
+class ForeignIteration(NamedTuple):
+    """A route that a higher layer offers in place of `Iterative`, as `parallel` does with PETSc."""
+
+    make_route: Callable[[LinearSystem], Route]
+    has_own_tolerance: bool  # the user has told it when to stop, so its residual is not judged
+    serves_many_loads: bool  # so "auto" takes factors instead, if they fit
 
 
 def check_method(method: object) -> None:
@@ -71,12 +86,12 @@ def prepare(
     method: Method = "auto",
     threads: int = 1,
     tolerance: float | None = None,
-    memory: Memory | None = None,
+    factoriser: Factoriser | None = None,
 ) -> LinearSolver | FoldedSolver:
     """A solver for one matrix and any number of right-hand sides. `tolerance` is the default of its solves."""
     check_method(method)
     check_tolerance(tolerance)
-    options = method, threads, tolerance, memory or Memory()
+    options = method, threads, tolerance, factoriser or Factoriser()
     if structure.imaginary_rows and matrix.shape[0] and _is_better_complex(matrix, structure, method):
         folding = Folding(structure)
         return FoldedSolver(folding, LinearSolver(folding.matrix(matrix), folding.structure, *options))
@@ -87,7 +102,7 @@ def _is_better_complex(image: sp.csr_matrix, structure: Structure, method: Metho
     """Iterations run on the real image. They suit it if it is Hermitian, and so may be definite."""
     if method != "auto":
         return method != "iterative"
-    model = costs.estimate(image, structure.dim, True)
+    model = costs.estimate(image.shape[0], image.nnz, structure.dim, True)
     is_hermitian = structure.symmetric and structure.imaginary_rows > 0
     return (
         model.factors_beat(2 * model.definite_iterations) if is_hermitian else costs.is_free(model.factor_bytes / 1.4)
@@ -95,7 +110,10 @@ def _is_better_complex(image: sp.csr_matrix, structure: Structure, method: Metho
 
 
 class LinearSolver:
-    """Keeps the factors or the hierarchy of one matrix. `info` describes the last solve."""
+    """Keeps the factors or the hierarchy of one matrix. `info` describes the last solve.
+
+    Under MPI `matrix` is a process's share, and every method is collective.
+    """
 
     def __init__(
         self,
@@ -104,24 +122,32 @@ class LinearSolver:
         method: Method,
         threads: int,
         tolerance: float | None,
-        memory: Memory,
+        factoriser: Factoriser,
+        foreign: ForeignIteration | None = None,
     ) -> None:
         self.info: dict[str, Any] = {"linear_solver": "none", "iterations": 0, "residual": 0.0}
-        self._method, self._tolerance, self._memory = method, tolerance, memory
-        self._size, self._is_complex = matrix.shape[0], matrix.dtype.kind == "c"
+        self._method = method
+        self._tolerance = tolerance
+        self._factoriser = factoriser
+        self._foreign = foreign
+        self._layout = structure.layout
+        self._rows = len(self._layout.own_rows(np.empty(matrix.shape[0], bool)))
+        self._is_empty = not self._layout.sum(self._rows)
+        self._is_complex = matrix.dtype.kind == "c"
         if self._is_complex and method == "iterative":
             raise DataError("linear_solver='iterative' takes a complex system only as its real image.")
-        if not self._size:
+        if self._is_empty:
             return
         is_alone = callable(method) or matrix.nnz < SHARED_ENTRIES  # a user's function may fork
         self._team = Team(1 if is_alone else threads)
-        self._costs = costs.estimate(matrix, structure.dim, structure.symmetric)
-        self._regret = 0.0  # the time that factors would have saved so far
+        # The time that factors would have saved so far. The model of costs knows only our own iterations.
+        self._regret = -math.inf if foreign else 0.0
         self._has_warned = False
         self._transposed: LinearSolver | None = None
         algebra, self._without_c = (Algebra(), "") if self._is_complex else _fastest_algebra(self._team)
         with self._team.working(), np.errstate(all="ignore"):
-            self._system = System(algebra, algebra.matrix(matrix), structure)
+            self._system = system = LinearSystem(algebra, algebra.matrix(matrix), structure)
+            self._costs = costs.estimate(system.total_rows, system.total_entries, structure.dim, structure.symmetric)
             self._route: Route = self._first_route()
         self._warn_if_nearly_singular()
 
@@ -133,14 +159,15 @@ class LinearSolver:
         if np.iscomplexobj(rhs) and not self._is_complex:
             return self.solve(rhs.real, tolerance, transposed) + 1j * self.solve(rhs.imag, tolerance, transposed)
         rhs = np.asarray(rhs, complex if self._is_complex else float)
-        if rhs.ndim not in (1, 2) or len(rhs) != self._size:
-            raise DataError(f"The right-hand side has shape {rhs.shape}; the system has {self._size} unknowns.")
+        if rhs.ndim not in (1, 2) or len(rhs) != self._rows:
+            raise DataError(f"The right-hand side has shape {rhs.shape}; the system has {self._rows} unknowns.")
         check_tolerance(tolerance)
-        if not rhs.size:
+        loads = np.ascontiguousarray(rhs[None] if rhs.ndim == 1 else rhs.T)
+        if self._is_empty or not len(loads):
             return np.zeros_like(rhs)
         solver = self._transpose() if transposed else self
         with self._team.working(), np.errstate(all="ignore"):
-            x = solver._solve_all(np.ascontiguousarray(rhs.T).reshape(-1, self._size), tolerance or self._tolerance)
+            x = solver._solve_all(loads, tolerance or self._tolerance)
         self.info = solver.info
         return x[0] if rhs.ndim == 1 else np.transpose(x)
 
@@ -157,6 +184,7 @@ class LinearSolver:
         return self._transposed
 
     def _solve_all(self, loads: np.ndarray, tolerance: float | None) -> list[np.ndarray]:
+        """For the rows of `loads`."""
         units = [self._unit(load) for load in loads]
         if any(unit != 1 for unit in units):
             loads = loads / np.array(units)[:, None]
@@ -174,31 +202,40 @@ class LinearSolver:
 
     def _unit(self, load: np.ndarray) -> float:
         """A power of two, which changes no digit and keeps squares in range."""
+        layout = self._layout
         scaled = self._system.scaling.rows * load
-        if 1e-40 < length(scaled) < 1e40:
+        if 1 / SAFE_RANGE < layout.length(scaled) < SAFE_RANGE:
             return 1.0
-        if not np.isfinite(load).all():
+        if not layout.everywhere(np.isfinite(load).all()):
             raise SolveError("The global right-hand side holds NaN or infinity. Check the data and the form.")
-        return math.ldexp(1.0, math.frexp(np.abs(scaled).max())[1])
+        return math.ldexp(1.0, math.frexp(layout.largest(np.abs(scaled)))[1])
 
     def _finish(self, rhs: np.ndarray, x: np.ndarray, tolerance: float | None) -> tuple[np.ndarray, int, float]:
         """Refine and check a solution. Also returns the iterations that this took, and the relative residual."""
-        system, enough, iterations = self._system, tolerance or 0.0, 0
-        if isinstance(self._route, Direct) and system.scaling.depth.any() and (system.smallest or 1) < SUSPICIOUS:
+        system = self._system
+        enough = tolerance or 0.0
+        is_doubtful = isinstance(self._route, Direct) and (system.smallest or 1) < SUSPICIOUS
+        if is_doubtful and self._layout.anywhere(system.scaling.depth.any()):
             # A weakly held pressure magnifies a residual that is rounding beside the pressure, though not beside the
             # terms of its constraint. Refinement makes each row's residual small beside its own terms (Skeel).
             for _ in range(BLIND_REFINEMENTS):
                 x = x + self._solve(system.matrix.residual(rhs, x), tolerance)[0]
         residual = residual_of(system, rhs, x, enough)
+        if self._foreign and self._foreign.has_own_tolerance:
+            return x, 0, residual.size
+        iterations = 0
         for _ in range(0 if callable(self._method) else REFINEMENTS):
             is_done = residual.is_rounding or residual.size <= enough or not isinstance(self._route, Direct)
             if is_done and not residual.lagging:
                 break
             correction, more = self._solve(residual.vector, tolerance)
-            better, iterations = residual_of(system, rhs, x + correction, enough), iterations + more
-            before, after = (max(each.size, each.lagging) for each in (residual, better))
+            iterations += more
+            refined = x + correction
+            better = residual_of(system, rhs, refined, enough)
+            before = max(residual.size, residual.lagging)
+            after = max(better.size, better.lagging)
             if after < before or (residual.lagging and not better.lagging):
-                x, residual = x + correction, better
+                x, residual = refined, better
             if not after < before / 2:
                 break
         self._warn_if_nearly_singular()
@@ -219,59 +256,89 @@ class LinearSolver:
             if self._costs.factoring < UNNOTICED_SECONDS:
                 self._factor().examine()  # only to find null vectors of any other kind
             return Given(self._system, self._method)
-        automatic = self._method == "auto"
-        if self._method == "direct" or (automatic and self._prefers_factors()):
+        takes_factors = self._method == "direct"
+        if self._method == "auto":
+            takes_factors, reason = self._automatic_choice()
+            self._tell(f"takes the {'direct' if takes_factors else 'iterative'} route", reason)
+        if takes_factors:
             return self._factor()
+        if self._foreign:
+            return self._foreign.make_route(self._system)
         if self._without_c:
             warn(f"The iterative solver runs several times slower without its C. {self._without_c}")
-        has_fallback = automatic and self._costs.factors_fit()
+        has_fallback = self._method == "auto" and self._factors_fit()
         try:
             return Iterative(self._system, self._costs.factoring / self._costs.iteration if has_fallback else None)
-        except (Stalled, ZeroPivot):
-            return self._fall_back()
+        except (Stalled, ZeroPivot) as stall:
+            return self._fall_back(stall)
 
-    def _prefers_factors(self) -> bool:
+    def _automatic_choice(self) -> tuple[bool, str]:
+        """Whether to factor, and why."""
         model = self._costs
-        if self._is_complex or model.factors_beat(model.definite_iterations):
-            return True
-        if not self._system.structure.plain:  # the cycles know nothing of such a field's basis
-            return model.factors_fit()
-        return model.factors_beat(model.other_iterations) and not self._system.looks_definite
+        if self._is_complex:
+            return True, "the system is complex"
+        if self._foreign and not self._foreign.serves_many_loads:
+            return False, "PETSc's iterations run on all ranks, and factors on one"
+        if not self._factors_fit():
+            return False, f"factors would need about {model.factor_bytes / 1e9:.2g} GB, which is not free"
+        if self._foreign:
+            return True, "the factors fit in memory, and will serve many loads"
+        if model.factors_beat(model.definite_iterations):
+            return True, "factors are expected to be faster than any iteration"
+        if not self._system.structure.plain:
+            return True, "the multilevel cycle does not know the basis of some field"
+        if model.factors_beat(model.other_iterations) and not self._system.looks_definite:
+            return True, "the system is not definite, so it would take many iterations"
+        return False, "iterations are expected to be faster than factors"
+
+    def _tell(self, decision: str, reason: str) -> None:
+        _log.info('linear_solver="auto" %s for %d unknowns: %s.', decision, self._system.total_rows, reason)
+
+    def _factors_fit(self) -> bool:
+        return self._layout.everywhere(self._costs.factors_fit())
 
     def _solve(self, rhs: np.ndarray, tolerance: float | None) -> tuple[np.ndarray, int]:
+        """By the present route, or by the one that takes its place."""
         model = self._costs
-        if self._method == "auto" and self._regret > model.factoring and model.factors_fit():
-            self._regret = -math.inf  # one attempt
-            with suppress(MemoryError):  # the iteration works, so it can go on
-                self._route = Direct(self._system, self._team, self._memory)
+        if self._method == "auto" and self._regret > model.factoring and self._factors_fit():
+            self._change_to_factors()
         try:
             x, iterations = self._route.solve(rhs, tolerance)
-        except (Stalled, ZeroPivot):
-            self._route = self._fall_back()
+        except (Stalled, ZeroPivot) as stall:
+            self._route = self._fall_back(stall)
             x, iterations = self._route.solve(rhs, tolerance)
         self._regret += max(0.0, iterations * model.iteration - model.substitution)
         return x, iterations
 
+    def _change_to_factors(self) -> None:
+        self._regret = -math.inf  # one attempt
+        try:
+            self._route = Direct(self._system, self._team, self._factoriser)
+        except MemoryError:  # the iteration works, so it can go on
+            return
+        self._tell("changes to the direct route", "the solves so far would have paid for factors")
+
     def _factor(self) -> Direct:
         try:
-            return Direct(self._system, self._team, self._memory)
+            return Direct(self._system, self._team, self._factoriser)
         except MemoryError as error:
+            size = self._system.total_rows
             remedy = "a coarser mesh" if self._is_complex else "linear_solver='iterative', or a coarser mesh"
             raise SolveError(
-                f"The factors of the global system ({self._size} unknowns) do not fit in memory. Use {remedy}."
+                f"The factors of the global system ({size} unknowns) do not fit in memory. Use {remedy}."
             ) from error
 
-    def _fall_back(self) -> Direct:
+    def _fall_back(self, stall: Exception) -> Direct:
+        """The route after an iteration has given up. It may have said why in its exception."""
         if self._method != "auto":
             remedy = "linear_solver='direct' solves ill-conditioned systems, and tells them from singular ones."
-        elif self._costs.factors_fit():
+        elif self._factors_fit():
+            self._tell("changes to the direct route", "the iteration stalled, or would take longer than factors")
             return self._factor()
         else:
             remedy = f"Its factors would need about {self._costs.factor_bytes / 1e9:.2g} GB, which is not free."
-        raise SolveError(
-            f"The iterative solver stalled: the global system is singular, or too ill-conditioned for it. {remedy} "
-            f"If it is singular: {ADVICE}"
-        ) from None
+        usual = "The iterative solver stalled: the global system is singular, or too ill-conditioned for it."
+        raise SolveError(f"{str(stall) or usual} {remedy} If it is singular: {ADVICE}") from None
 
 
 class FoldedSolver:

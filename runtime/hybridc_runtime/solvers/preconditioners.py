@@ -5,15 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 from hybridc_runtime.solvers.bordering import BORDER_SHIFT, with_border
-from hybridc_runtime.solvers.krylov import Operator
+from hybridc_runtime.solvers.krylov import LinearMap
 from hybridc_runtime.solvers.multigrid import Hierarchy
 from hybridc_runtime.solvers.scaling import rescaled
-from hybridc_runtime.solvers.system import System
+from hybridc_runtime.solvers.system import LinearSystem
 
 SCHUR_SAMPLES = 8
 
 
-def block_preconditioner(system: System) -> Operator:
+def block_preconditioner(system: LinearSystem) -> LinearMap:
     """It is block triangular in the unknowns with a diagonal and the constraints on them."""
     csr, scaling, border = system.matrix.csr, system.scaling, system.border
     is_free, tied = ~border & (scaling.depth == 0), np.flatnonzero(~border & (scaling.depth > 0))
@@ -29,7 +29,7 @@ def block_preconditioner(system: System) -> Operator:
     return with_border(csr, border, scaling, system.multiply_scaled, invert) if border.any() else invert
 
 
-def triangular(invert: Operator, gradient: Operator, tied: np.ndarray, schur: np.ndarray) -> Operator:
+def triangular(invert: LinearMap, gradient: LinearMap, tied: np.ndarray, schur: np.ndarray) -> LinearMap:
     """Solves for the `tied` unknowns with a diagonal, and then for those that `invert` knows."""
 
     def solve(rhs: np.ndarray) -> np.ndarray:
@@ -41,7 +41,7 @@ def triangular(invert: Operator, gradient: Operator, tied: np.ndarray, schur: np
     return solve
 
 
-def _scaled_cycle(system: System, is_free: np.ndarray) -> Operator:
+def _scaled_cycle(system: LinearSystem, is_free: np.ndarray) -> LinearMap:
     """The hierarchy is built in the unknowns' own units, where the near-null space is known."""
     if not is_free.any():
         return np.zeros_like

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from hybridc_runtime.solvers.krylov import EPSILON
-from hybridc_runtime.solvers.system import System
+from hybridc_runtime.solvers.system import LinearSystem
 
 DEFAULT_TOLERANCE = 1e-13  # as accurate as factors, on any mesh large enough to be solved iteratively
 ROUND_OFF = 8 * EPSILON  # the residual that rounding leaves, relative to |A| |x|
@@ -16,7 +16,7 @@ ROUND_OFF = 8 * EPSILON  # the residual that rounding leaves, relative to |A| |x
 class FieldCheck:
     """Compares each field's error with the field, in its own units. Global numbers follow from the others."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: LinearSystem) -> None:
         self._system = system
 
     @cached_property

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy.sparse as sp
 
+from hybridc_runtime.solvers.layout import ONE_PROCESS, RowLayout
+
 if TYPE_CHECKING:
     from hybridc_runtime.mesh import Mesh
 
@@ -53,6 +55,7 @@ class Structure:
     dilation: Callable[[bool], Dilation | None]  # of a sample of the cells, or of all; None without a vector field
     plain: bool = True  # False if some field has a basis that only its kernels know; its rows then have degree 2
     imaginary_rows: int = 0  # 1 or -1 if the matrix is the image of a complex one; see folding.py
+    layout: RowLayout = ONE_PROCESS  # the rows above are a process's own, and a Dilation is over all that it holds
 
 
 def centre_of(mesh: Mesh) -> np.ndarray:

@@ -18,7 +18,7 @@ LONG_ENTRIES, LONG_WORK = 2e6, 5e8  # less ends before anyone can press Ctrl-C
 Scales = tuple[np.ndarray, np.ndarray]  # of the rows and of the columns
 
 
-class Size(NamedTuple):
+class FactorSize(NamedTuple):
     """Of one triangle of the factors."""
 
     entries: float
@@ -33,7 +33,7 @@ class Analysis:
     """An order of elimination, and its tree of fronts."""
 
     tree: Any
-    size: Size
+    size: FactorSize
     indptr: np.ndarray
     indices: np.ndarray
     is_padded: bool  # whether zeros had to be added to make the pattern symmetric
@@ -111,8 +111,8 @@ def _library_for(analysis: Analysis, matrix: sp.csr_matrix, scales: Scales, team
     return library(team, _number(matrix) is complex)
 
 
-def _size(size: Any) -> Size:
-    return Size(*(getattr(size, name) for name in Size._fields))
+def _size(size: Any) -> FactorSize:
+    return FactorSize(*(getattr(size, name) for name in FactorSize._fields))
 
 
 def _c_matrix(c: Native, matrix: sp.csr_matrix, is_padded: bool) -> Struct:

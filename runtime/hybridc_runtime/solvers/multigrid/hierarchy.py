@@ -8,12 +8,12 @@ from contextlib import suppress
 import numpy as np
 import scipy.sparse as sp
 
-from hybridc_runtime.solvers.algebra import Algebra, Matrix
+from hybridc_runtime.solvers.algebra import Algebra, SparseMatrix
 from hybridc_runtime.solvers.compiled import CompiledAlgebra, CompiledMatrix
 from hybridc_runtime.solvers.krylov import NotDefinite, Stalled
 from hybridc_runtime.solvers.multigrid.aggregation import aggregate
 from hybridc_runtime.solvers.multigrid.first_coarsening import coarsen_unknowns
-from hybridc_runtime.solvers.multigrid.level import Arena, Level
+from hybridc_runtime.solvers.multigrid.level import Arena, GridLevel
 from hybridc_runtime.solvers.structure import Structure, Unknowns
 
 DENSE_ROWS = 200  # the last level is inverted, at the cube of its size
@@ -51,7 +51,7 @@ class Hierarchy:
     def __init__(
         self,
         algebra: Algebra,
-        matrix: Matrix,
+        matrix: SparseMatrix,
         structure: Structure,
         definite: bool,
         chosen: np.ndarray | None = None,
@@ -83,17 +83,17 @@ class Hierarchy:
         self.may_be_singular = not (self._keeps_modes and self.smallest > SURELY_REGULAR)
 
     @property
-    def top(self) -> Level:
+    def top(self) -> GridLevel:
         return self._levels[0]
 
     def _build(self, matrix: CompiledMatrix, members: np.ndarray, unit: float, real: type, shift: float) -> None:
-        self._levels: list[Level] = []
+        self._levels: list[GridLevel] = []
         algebra, arena = self._algebra, Arena(matrix.csr.nnz > HUGE_PAGE_ENTRIES)
         shift, entries = max(shift, LEAST_SHIFT * float(np.finfo(real).eps)), [matrix.csr.nnz]
         coarsening = coarsen_unknowns(algebra.team, self._structure, matrix.diagonal(), self._chosen)
         self._keeps_modes = coarsening.keeps_modes
         while True:
-            level, modes = Level(algebra.team, arena, members, coarsening.modes.shape[1], real), coarsening.modes
+            level, modes = GridLevel(algebra.team, arena, members, coarsening.modes.shape[1], real), coarsening.modes
             level.fill(matrix, algebra.matrix(coarsening.prolongation), self._definite, unit)
             del coarsening  # memory peaks in the next step
             coarse, kept = level.coarsen(shift)

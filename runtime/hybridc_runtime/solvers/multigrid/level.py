@@ -43,7 +43,7 @@ class Arena:
         return array
 
 
-class Level(Struct):
+class GridLevel(Struct):
     """`members` has a row for each node: its rows in the matrix, then -1.
 
     Its C is compiled for the sizes of its blocks and for its precision.
