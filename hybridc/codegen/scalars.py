@@ -14,7 +14,7 @@ from hybridc.ir.leaves import AtPoint, Entry, Incidence, Member, Quantity, Seam,
 from hybridc.ir.matrices import Matrix
 from hybridc.ir.sites import loops_of
 from hybridc.language.differentiation import jacobian, rounding_scale
-from hybridc.language.implicit import Inverse, Part, System, Variable, variable_roles
+from hybridc.language.implicit import Inverse, Part, RootSystem, Variable, variable_roles
 from hybridc.language.node import Node, fold
 from hybridc.language.scalars import Call, Number, Product, Scalar, Sum
 from hybridc.language.terminals import ROOT, VARYING
@@ -74,7 +74,7 @@ class ScalarPrinter:
         if item not in scope.names:
             name, self._count = f"s{self._count}", self._count + 1
             self.operations_at_points += len(operands) * (VARYING in item.traits)
-            if isinstance(item, System):
+            if isinstance(item, RootSystem):
                 self._solve(item, name, scope.block)
             elif isinstance(item, Inverse):
                 size = math.isqrt(len(operands))
@@ -84,7 +84,7 @@ class ScalarPrinter:
             scope.names[item] = name
         return scope.names[item]
 
-    def _solve(self, system: System, name: str, outside: Block) -> None:
+    def _solve(self, system: RootSystem, name: str, outside: Block) -> None:
         """Newton's method, with all that does not change with the variables computed before its loop."""
         self.has_roots, size, role = True, len(system.guess), system.role
         parts = {

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from hybridc.language.implicit import Inverse, System
+from hybridc.language.implicit import Inverse, RootSystem
 from hybridc.language.node import fold
 from hybridc.language.scalars import Call, Number, Product, Scalar
 from hybridc.language.terminals import POLYNOMIALS, VARYING, Data, Geometry, operands
@@ -48,7 +48,7 @@ def estimate_degree(scalar: Scalar, data_degree: int) -> Degree:
         elif isinstance(item, Call) and item.name == "conditional":
             value, exact = (max(value, data_degree) + 2, False) if values[0] else (value, exact)
             in_position = max(part.in_position for part in parts[1:])
-        elif isinstance(item, (Call, System, Inverse)):
+        elif isinstance(item, (Call, RootSystem, Inverse)):
             keeps_growth = isinstance(item, Call) and item.name in ("abs", "hypot", "min", "max")
             value, exact, in_position = max(value, data_degree) + 2, False, in_position * keeps_growth
         return Degree(value, exact, all(part.position_only for part in parts), in_position)

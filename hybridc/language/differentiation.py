@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from hybridc.language import complex_numbers as c
 from hybridc.language import scalars as s
-from hybridc.language.implicit import Inverse, Part, System, inverted
+from hybridc.language.implicit import Inverse, Part, RootSystem, inverted
 from hybridc.language.location import form_error
 from hybridc.language.node import Node, fold, walk
 from hybridc.language.rewriting import plays, restrict, substitute
@@ -124,12 +124,12 @@ def _call_rule(item: Call, d: list[Scalar]) -> Scalar:
     return _power_rule(item, a, b, *d) if name == "pow" else ZERO  # comparisons and sign
 
 
-def jacobian(system: System) -> list[Scalar]:
+def jacobian(system: RootSystem) -> list[Scalar]:
     """The derivatives of the equations in the variables, by rows."""
     return [pointwise(equation, variable) for equation in system.equations for variable in system.variables]
 
 
-def _implicit_rule(system: System, d: list[Scalar]) -> list[Scalar]:
+def _implicit_rule(system: RootSystem, d: list[Scalar]) -> list[Scalar]:
     """From g(z) = 0 follows dz = -inv(dg/dz) dg."""
 
     def at_root(scalar: Scalar) -> Scalar:
@@ -160,7 +160,7 @@ def _product_rule(item: Product, index: int, slope: Scalar) -> tuple[Scalar, flo
 
 
 def _chain_rule(item: Any, d: list[Any]) -> Any:
-    """The derivative of a node from those of its children. That of a System or an Inverse is a list."""
+    """The derivative of a node from those of its children. That of a RootSystem or an Inverse is a list."""
     if all(each == ZERO for each in d):
         return ZERO
     if isinstance(item, Product):
@@ -169,8 +169,8 @@ def _chain_rule(item: Any, d: list[Any]) -> Any:
         return s.combine(zip(d, (weight for _, weight in item.terms)))
     if isinstance(item, Call):
         return _call_rule(item, d)
-    if isinstance(item, (System, Inverse)):
-        return _implicit_rule(item, d) if isinstance(item, System) else _inverse_rule(item, d)
+    if isinstance(item, (RootSystem, Inverse)):
+        return _implicit_rule(item, d) if isinstance(item, RootSystem) else _inverse_rule(item, d)
     return d[0][item.index] if isinstance(item, Part) else item.rebuilt(d)  # all others are linear
 
 

@@ -24,7 +24,7 @@ def variable_roles(item: Node) -> set[str]:
 
 @node
 class Variable(Scalar):
-    """An unknown of a `System`."""
+    """An unknown of a `RootSystem`."""
 
     role: str
     index: int
@@ -34,7 +34,7 @@ class Variable(Scalar):
 
 
 @node
-class System(Scalar):
+class RootSystem(Scalar):
     """The values of the variables of a role at which all equations vanish, or NaN if Newton's method fails."""
 
     role: str
@@ -73,7 +73,7 @@ class Inverse(Scalar):
 
 @node
 class Part(Scalar):
-    """One number of a `System` or an `Inverse`."""
+    """One number of a `RootSystem` or an `Inverse`."""
 
     whole: Scalar
     index: int

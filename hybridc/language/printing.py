@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from hybridc.language.complex_numbers import Complex
-from hybridc.language.implicit import Inverse, Part, System, Variable
+from hybridc.language.implicit import Inverse, Part, RootSystem, Variable
 from hybridc.language.node import fold
 from hybridc.language.scalars import ZERO, Call, Number, Product, Scalar, Sum
 from hybridc.language.spaces import Space
@@ -67,7 +67,7 @@ def _text(item: Any, parts: list[str]) -> str | None:
         return parts[0] if item.imaginary == ZERO else f"({parts[0]} + 1j*{parts[1]})"
     if isinstance(item, Geometry):
         return item.name + "".join(f"[{i}]" for i in item.index) + _side(item)
-    if isinstance(item, (Rate, System, Inverse)):
+    if isinstance(item, (Rate, RootSystem, Inverse)):
         return f"{_NAMES[type(item)]}({', '.join(parts)})"
     if isinstance(item, (Part, Variable)):
         return f"{parts[0] if parts else 'z'}[{item.index}]"
@@ -92,7 +92,7 @@ def _text(item: Any, parts: list[str]) -> str | None:
     return None
 
 
-_NAMES: dict[type, str] = {Rate: "Dt", System: "root", Inverse: "inv"}
+_NAMES: dict[type, str] = {Rate: "Dt", RootSystem: "root", Inverse: "inv"}
 _COMPOSITE: tuple[Any, ...] = (
     Sum,
     Product,

@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from hybridc.language import complex_numbers as c
 from hybridc.language.differentiation import jacobian
 from hybridc.language.expression import Expr, ExprLike, as_expr, common_domain, refuse_test_function
-from hybridc.language.implicit import Part, System, Variable, variable_role
+from hybridc.language.implicit import Part, RootSystem, Variable, variable_role
 from hybridc.language.location import form_error
 from hybridc.language.node import walk
 from hybridc.language.scalars import ZERO
@@ -49,7 +49,7 @@ def root(function: Callable[[Expr], ExprLike], guess: ExprLike) -> Expr:
         raise form_error("root solves real equations. Make the real and imaginary parts entries of a vector.")
     if any(isinstance(item, (Rate, *POLYNOMIALS)) and role in item.traits for item in walk(residual.entries)):
         raise form_error("The unknown of root is a value at one point. It cannot stand in Dt, project or an operator.")
-    system = System(role, *(tuple(c.parts(entry)[0] for entry in each.entries) for each in (residual, guess)))
+    system = RootSystem(role, *(tuple(c.parts(entry)[0] for entry in each.entries) for each in (residual, guess)))
     slopes, size = jacobian(system), len(guess.entries)
     lines = [slopes[i::size] for i in range(size)] + [slopes[i * size : (i + 1) * size] for i in range(size)]
     if any(all(slope == ZERO for slope in line) for line in lines):

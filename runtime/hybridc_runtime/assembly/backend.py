@@ -14,7 +14,7 @@ from hybridc_runtime.assembly.binding import Bound, bind_all, bind_one
 from hybridc_runtime.assembly.manifest import Compiled
 from hybridc_runtime.assembly.results import solution_of
 from hybridc_runtime.assembly.structure import structure_of
-from hybridc_runtime.assembly.systems import Inverse, System
+from hybridc_runtime.assembly.systems import OperatorInverse, System
 from hybridc_runtime.checks import check_names
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields import Data, Solution, bind, real_pairs
@@ -128,12 +128,12 @@ class Backend:
         """What `Solver.assemble` returns."""
         return System(self.assembler, data, state)
 
-    def inverse(self, operator: Operator, data: Bound, state: np.ndarray | None) -> Inverse:
+    def inverse(self, operator: Operator, data: Bound, state: np.ndarray | None) -> OperatorInverse:
         """Factors or a preconditioner for an operator that was assembled with these data and this state."""
         assembler = self.assembler
         structure = structure_of(assembler, data, state)
         solver = prepare(operator.matrix, structure, self.method, assembler.threads, self.tolerance, self._factoriser)
-        return Inverse(assembler, operator, solver)
+        return OperatorInverse(assembler, operator, solver)
 
     def solution(self, data: Bound, state: np.ndarray, info: Mapping[str, Any]) -> Solution:
         """The fields and outputs of a state."""

@@ -43,7 +43,7 @@ class GlobalSolver(Protocol):
     def solve(self, rhs: np.ndarray, /) -> np.ndarray: ...
 
 
-class Inverse:
+class OperatorInverse:
     """Solves with one operator for any number of loads."""
 
     def __init__(self, assembler: Assembler, operator: Operator, linear_solver: GlobalSolver) -> None:

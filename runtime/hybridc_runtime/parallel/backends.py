@@ -14,7 +14,7 @@ from hybridc_runtime.assembly.backend import Backend, Guess, values_by_field
 from hybridc_runtime.assembly.binding import Bound
 from hybridc_runtime.assembly.manifest import Compiled
 from hybridc_runtime.assembly.mesh_view import MeshView
-from hybridc_runtime.assembly.systems import Inverse
+from hybridc_runtime.assembly.systems import OperatorInverse
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields import Data, Solution
 from hybridc_runtime.fields.tagged import KnownTags
@@ -73,10 +73,10 @@ class PetscBackend(Backend):
     def unknowns(self) -> int:
         return self.layout.totals["unknowns"]
 
-    def inverse(self, operator: Operator, data: Bound, state: np.ndarray | None) -> Inverse:
+    def inverse(self, operator: Operator, data: Bound, state: np.ndarray | None) -> OperatorInverse:
         modes = RankModes(self.assembler, data, state)
         solver = RankSolver(operator.matrix, modes, self.method, self.options, self.tolerance, self._factoriser)
-        return Inverse(self.assembler, operator, solver)
+        return OperatorInverse(self.assembler, operator, solver)
 
     def collected(self, load: np.ndarray) -> np.ndarray:
         return self.layout.collect(load)

@@ -12,7 +12,7 @@ from hybridc_runtime.assembly.assembler import Assembler, Operator
 from hybridc_runtime.assembly.backend import Backend, Guess, values_by_field
 from hybridc_runtime.assembly.binding import Bound
 from hybridc_runtime.assembly.structure import structure_of
-from hybridc_runtime.assembly.systems import Inverse
+from hybridc_runtime.assembly.systems import OperatorInverse
 from hybridc_runtime.fields.restriction import is_by_cell
 from hybridc_runtime.patches.data import PatchRestriction
 from hybridc_runtime.patches.layout import PatchLayout, WholeSystem
@@ -84,9 +84,9 @@ class ChunkBackend(Backend):
             if compiled.is_complex:
                 state[numbering.dofs(field, component + 1)[:, 0]] = column.imag
 
-    def inverse(self, operator: Operator, data: Bound, state: np.ndarray | None) -> Inverse:
+    def inverse(self, operator: Operator, data: Bound, state: np.ndarray | None) -> OperatorInverse:
         if self._is_large and self._local_solver is None:
             return super().inverse(operator, data, state)
         layout = self.patch_layout
         folding = Folding(structure_of(self.assembler, data, state)) if layout.is_complex else None
-        return Inverse(self.assembler, operator, BlockSolver(layout, operator, self._local_solver, folding))
+        return OperatorInverse(self.assembler, operator, BlockSolver(layout, operator, self._local_solver, folding))

@@ -17,7 +17,7 @@ import numpy as np
 
 from hybridc_runtime.assembly.backend import Backend
 from hybridc_runtime.assembly.chunks import NotFinite
-from hybridc_runtime.assembly.systems import Inverse
+from hybridc_runtime.assembly.systems import OperatorInverse
 from hybridc_runtime.problems.equations import Equations
 
 NOISE_MARGIN = 100  # one sample of a single unknown's rounding error exceeds 100 times another once in 150 tries
@@ -75,7 +75,9 @@ class Convergence:
         self._stalls = 0  # steps in a row in which some component did not contract
         self._first_residuals: np.ndarray | None = None
 
-    def solution(self, inverse: Inverse, state: np.ndarray, load: np.ndarray, step: np.ndarray) -> np.ndarray | None:
+    def solution(
+        self, inverse: OperatorInverse, state: np.ndarray, load: np.ndarray, step: np.ndarray
+    ) -> np.ndarray | None:
         """The solution if this step, which `inverse` gave for `state` and its `load`, reaches it."""
         if self._first_residuals is None:
             self._first_residuals = self.norms(load)
@@ -98,7 +100,9 @@ class Convergence:
     def _is_noise(self) -> np.ndarray:
         return self.lengths <= NOISE_MARGIN * self.noise.levels(self.sizes)
 
-    def _excuse_rounding(self, inverse: Inverse, state: np.ndarray, step: np.ndarray, last_lengths: np.ndarray) -> None:
+    def _excuse_rounding(
+        self, inverse: OperatorInverse, state: np.ndarray, step: np.ndarray, last_lengths: np.ndarray
+    ) -> None:
         """Measure the rounding errors if steps have stopped shrinking, and clear the components that are no more."""
         lengths, sizes = self.lengths, self.sizes
         expected = np.where(self._vanished(), _CONTRACTION**3, _CONTRACTION) * last_lengths
@@ -148,7 +152,7 @@ class Convergence:
             return self.equations.load(state)
         return np.full(len(state), np.nan)
 
-    def last_resort(self, inverse: Inverse, state: np.ndarray, step: np.ndarray) -> np.ndarray | None:
+    def last_resort(self, inverse: OperatorInverse, state: np.ndarray, step: np.ndarray) -> np.ndarray | None:
         """The solution, if no part of the step just judged helps because it is only rounding errors."""
         if self._is_absorbed(inverse, state, step)[self.pending].all():
             return state + step
@@ -157,7 +161,7 @@ class Convergence:
     def _vanished(self) -> np.ndarray:
         return self.sizes <= self.tolerance * self._peaks
 
-    def zero_solution(self, inverse: Inverse, state: np.ndarray) -> np.ndarray | None:
+    def zero_solution(self, inverse: OperatorInverse, state: np.ndarray) -> np.ndarray | None:
         """The state with zeros for the pending components, if they have all but vanished and that is a solution."""
         if not self._vanished()[self.pending].all():
             return None
@@ -180,7 +184,7 @@ class Convergence:
         explained = NOISE_MARGIN * self.norms(self._residual(state + shake) - residual)
         return not (self.norms(residual) > explained).any()
 
-    def defect(self, inverse: Inverse, state: np.ndarray, step: np.ndarray, move: np.ndarray) -> np.ndarray:
+    def defect(self, inverse: OperatorInverse, state: np.ndarray, step: np.ndarray, move: np.ndarray) -> np.ndarray:
         """What the step from `state + move` has besides `step - move`: nonlinearity, and rounding errors."""
         move[self.equations.fixed] = 0
         try:
@@ -188,12 +192,12 @@ class Convergence:
         except NotFinite:
             return np.full(len(state), np.nan)
 
-    def _rounding(self, inverse: Inverse, state: np.ndarray, step: np.ndarray) -> np.ndarray:
+    def _rounding(self, inverse: OperatorInverse, state: np.ndarray, step: np.ndarray) -> np.ndarray:
         """The noise in a step, from a change of the state's last digits."""
         move = max(self.tolerance / NOISE_MARGIN, LAST_DIGITS) * state
         return self.norms(self.defect(inverse, state, step, move))
 
-    def _is_absorbed(self, inverse: Inverse, state: np.ndarray, step: np.ndarray) -> np.ndarray:
+    def _is_absorbed(self, inverse: OperatorInverse, state: np.ndarray, step: np.ndarray) -> np.ndarray:
         """Whether the step is the noise of a sum that swallows the state, such as 1 + grad(u) at u = 0.
 
         The equations are then linear over a million steps, but for errors of about one step that never repeat.
@@ -216,7 +220,7 @@ class Convergence:
             return is_noise
         return is_noise & ~self._bends(inverse, state, step)
 
-    def _bends(self, inverse: Inverse, state: np.ndarray, step: np.ndarray) -> np.ndarray:
+    def _bends(self, inverse: OperatorInverse, state: np.ndarray, step: np.ndarray) -> np.ndarray:
         """Whether the equations curve smoothly within the step. From afar, a wave such as cos(u) looks like noise."""
         direction = step * self.pending[self.equations.backend.components]
         bends = np.zeros(len(self.lengths), bool)

@@ -7,7 +7,7 @@ import numpy as np
 from hybridc_runtime.assembly.assembler import Operator
 from hybridc_runtime.assembly.backend import Backend
 from hybridc_runtime.assembly.binding import Bound
-from hybridc_runtime.assembly.systems import Inverse, Timer
+from hybridc_runtime.assembly.systems import OperatorInverse, Timer
 
 _LOADS = {"assemble": "load", "stage": "stage_load"}
 
@@ -38,11 +38,11 @@ class Equations:
                 vector += self.assembler.condensed(operator, self.added)
         return operator, vector
 
-    def inverted(self, operator: Operator, state: np.ndarray | None) -> Inverse:
+    def inverted(self, operator: Operator, state: np.ndarray | None) -> OperatorInverse:
         with self.timer("solve"):
             return self.backend.inverse(operator, self.data, state)
 
-    def load(self, state: np.ndarray | None, condensed_for: Inverse | None = None) -> np.ndarray:
+    def load(self, state: np.ndarray | None, condensed_for: OperatorInverse | None = None) -> np.ndarray:
         operator = condensed_for.operator if condensed_for else None
         with self.timer("assemble"):
             in_kernel = operator if self.added is None else None
@@ -53,11 +53,11 @@ class Equations:
         load[self.fixed] = 0
         return load
 
-    def correction(self, inverse: Inverse, state: np.ndarray, load: np.ndarray | None = None) -> np.ndarray:
+    def correction(self, inverse: OperatorInverse, state: np.ndarray, load: np.ndarray | None = None) -> np.ndarray:
         """The step from a state as an earlier Jacobian sees it, which costs no new factors. `load` is the state's."""
         vector = self.load(state, inverse) if load is None else self.assembler.condensed(inverse.operator, load)
         return self.response(inverse, vector)
 
-    def response(self, inverse: Inverse, vector: np.ndarray) -> np.ndarray:
+    def response(self, inverse: OperatorInverse, vector: np.ndarray) -> np.ndarray:
         """The change of the state for a condensed load, with the Dirichlet values held."""
         return inverse.solve(vector, np.zeros(self.fixed.stop - self.fixed.start), self.timer)

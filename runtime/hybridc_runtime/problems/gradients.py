@@ -16,7 +16,7 @@ import numpy as np
 
 from hybridc_runtime.assembly.binding import tags_meant
 from hybridc_runtime.assembly.groups import Group
-from hybridc_runtime.assembly.systems import Inverse
+from hybridc_runtime.assembly.systems import OperatorInverse
 from hybridc_runtime.checks import check_names
 from hybridc_runtime.errors import DataError, HybridcError, warn
 from hybridc_runtime.fields import Data, Field, bind
@@ -51,7 +51,7 @@ class Gradients:
         self,
         equations: Equations,
         state: np.ndarray,
-        inverse: Inverse | None,
+        inverse: OperatorInverse | None,
         given: Mapping[str, Any],
         lock: threading.RLock,
     ) -> None:
@@ -60,7 +60,7 @@ class Gradients:
         assert controls
         self.controls, self.state = controls, state
         self._kept = weakref.ref(inverse) if inverse else lambda: None
-        self._inverse: Inverse | None = None
+        self._inverse: OperatorInverse | None = None
         self._lock = lock
         with self.backend.together():
             self._forms = {name: self._form_of(name, given.get(name, 0)) for name in controls["names"]}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hybridc_runtime.assembly.binding import Bound
-from hybridc_runtime.assembly.systems import Inverse
+from hybridc_runtime.assembly.systems import OperatorInverse
 from hybridc_runtime.fields import Data
 from hybridc_runtime.problems.equations import Equations
 
@@ -16,7 +16,7 @@ class KeptFactors:
     """`inverse` is that of the last solve, and `info` describes it."""
 
     def __init__(self) -> None:
-        self.inverse: Inverse | None = None
+        self.inverse: OperatorInverse | None = None
         self.info: dict[str, Any] = {}
         self._data: Bound = {}
 
@@ -38,7 +38,7 @@ class KeptFactors:
             operator, vector = equations.assembled(state)
             reused = inverse is not None and agree(np.array_equal(inverse.operator.matrix.data, operator.matrix.data))
             if inverse is not None and reused:
-                inverse = Inverse(equations.assembler, operator, inverse.linear_solver)
+                inverse = OperatorInverse(equations.assembler, operator, inverse.linear_solver)
             else:
                 inverse = equations.inverted(operator, state)
         step = inverse.solve(vector, fixed, equations.timer)

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hybridc_runtime.assembly.chunks import NotFinite
-from hybridc_runtime.assembly.systems import Inverse, base_info
+from hybridc_runtime.assembly.systems import OperatorInverse, base_info
 from hybridc_runtime.errors import SolveError, pieces_of
 from hybridc_runtime.log import logger
 from hybridc_runtime.problems.convergence import LAST_DIGITS, NOISE_MARGIN, Convergence, Noise
@@ -60,7 +60,7 @@ class _Trial(NamedTuple):
 class Newton:
     """One solve. No test adds up two components, whose units may differ; only the reported history does."""
 
-    inverse: Inverse  # of the last Jacobian
+    inverse: OperatorInverse  # of the last Jacobian
 
     def __init__(self, equations: Equations, options: NewtonOptions) -> None:
         self.equations = equations
@@ -113,7 +113,7 @@ class Newton:
             return solution
         raise self._failure(f"did not converge in {self.iterations} steps{self._pending_names()}.")
 
-    def solve_with(self, inverse: Inverse, noise: Noise, state: np.ndarray) -> tuple[np.ndarray | None, int]:
+    def solve_with(self, inverse: OperatorInverse, noise: Noise, state: np.ndarray) -> tuple[np.ndarray | None, int]:
         """The solution by the factors of an earlier Jacobian, or None if they converge slowly; and the steps taken."""
         equations, self.inverse = self.equations, inverse
         self._judge = Convergence(equations, self.options.tolerance, state)

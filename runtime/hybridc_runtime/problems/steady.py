@@ -11,7 +11,7 @@ import numpy as np
 
 from hybridc_runtime.assembly.backend import Backend, Guess
 from hybridc_runtime.assembly.binding import Bound
-from hybridc_runtime.assembly.systems import Inverse, base_info
+from hybridc_runtime.assembly.systems import OperatorInverse, base_info
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.problems.equations import Equations
 from hybridc_runtime.problems.guesses import check_for_outputs
@@ -23,7 +23,7 @@ from hybridc_runtime.problems.time.timed_data import data_at_t, depends_on_time
 class SteadyResult(NamedTuple):
     state: np.ndarray  # the values of all unknowns
     equations: Equations
-    inverse: Inverse | None  # of a linear problem's matrix
+    inverse: OperatorInverse | None  # of a linear problem's matrix
     info: Callable[[], dict[str, Any]]  # after Newton's method it costs one more residual
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from hybridc_runtime.assembly.backend import Backend
-from hybridc_runtime.assembly.systems import Inverse, Timer
+from hybridc_runtime.assembly.systems import OperatorInverse, Timer
 from hybridc_runtime.errors import SolveError
 from hybridc_runtime.problems.convergence import LAST_DIGITS, Noise, random_signs
 from hybridc_runtime.problems.equations import Equations
@@ -35,7 +35,7 @@ class Stages:
     if the form allows that, which saves work, and else M(u, t).
     """
 
-    _jacobian: Inverse | None
+    _jacobian: OperatorInverse | None
 
     def __init__(self, backend: Backend, data: TimedData, options: NewtonOptions) -> None:
         self.backend, self.data, self.options, self.timer = backend, data, options, Timer()
@@ -101,7 +101,7 @@ class Stages:
             return True
         return bool(self.form and self.form["implicit_linear"] and not self.explicit_weight)
 
-    def _last_stage(self) -> tuple[Equations, Inverse]:
+    def _last_stage(self) -> tuple[Equations, OperatorInverse]:
         inverse = self._factors.inverse or self._jacobian
         assert self._last is not None and inverse is not None
         return self._last, inverse
@@ -163,7 +163,7 @@ class Stages:
                 return self._by_newton(equations, guess, self.options)
         return self._by_newton(equations, guesses[-1], self.options)
 
-    def _keep(self, jacobian: Inverse | None) -> None:
+    def _keep(self, jacobian: OperatorInverse | None) -> None:
         self._jacobian, self._noise = jacobian, Noise()
         self._fewest = self.options.iterations  # substitutions that a solve with it took
         self._wasted = 0  # the sum of what all took beyond that
