@@ -219,6 +219,17 @@ def test_quadratic_cells_of_vtk_keep_their_shape(kind, cell):
     assert mesh.cell_volumes == pytest.approx(straight.cell_volumes * (1 + 0.1 * straight.cell_centroids[0, 1]))
 
 
+def test_the_centre_of_a_hexahedron_of_abaqus_is_not_taken_for_a_face_node(tmp_path):
+    corners = np.array([[x, y, z] for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))])
+    means = "0 1 2 3 4 5 6 7 01 12 23 30 45 56 67 74 04 15 26 37 01234567 0123 4567 0154 1265 2376 3047"
+    points = np.array([corners[list(map(int, word))].mean(axis=0) for word in means.split()])
+    points[-1, 0] = -0.09  # a bubble on the last face, whose volume is 4 / 9 of its height
+    nodes = "".join(f"{number}, {x}, {y}, {z}\n" for number, (x, y, z) in enumerate(points, 1))
+    element = ", ".join(map(str, [1, *range(1, 28)]))
+    (tmp_path / "m.inp").write_text(f"*Node\n{nodes}*Element, type=C3D27\n{element}\n")
+    assert read_mesh(tmp_path / "m.inp", curved=True).cell_volumes == pytest.approx([1.04], rel=1e-12)
+
+
 @needs_shared
 @pytest.mark.parametrize("name, error", [("disk_1", 1e-7), ("disk_3", 1e-10), ("ball_1", 3e-4), ("ball_2", 3e-5)])
 def test_higher_order_files_from_gmsh(name, error):

@@ -208,6 +208,8 @@ class _Model:
                 )
             if kind == shapes.BY_NODES[1, 3]:  # its middle node is the second
                 rows = rows[:, [0, 1, 3, 2]]
+            elif size == 27:  # other formats list the centre last, and Abaqus before the middles of the faces
+                rows = rows[:, [*range(21), *range(22, 28), 21]]
             nodes = numbering.rows(np.full(len(rows), size), rows[:, 1:].ravel())
             members[number] = sum(map(len, self.types)) + np.arange(len(rows))
             self.types.append(np.full(len(rows), kind))
