@@ -10,6 +10,9 @@ void hc_curved_means(int e, int degree, const hc_entity *entity, vec *means) {
         if (e == HC_DIM) {
             hc_localise(0, point, HC_DIM, entity, &local);
             hc_monomials(HC_DIM, degree, &local, 0, corner, point->share, values);
+        } else if (e == 1) {
+            hc_localise(0, point, 1, entity, &local);
+            hc_monomials(1, degree, &local, 0, corner, point->share, values);
         } else {
             hc_localise(0, point, HC_DIM - 1, entity, &local);
             hc_monomials(HC_DIM - 1, degree, &local, 0, corner, point->share, values);

@@ -49,7 +49,7 @@ HC_INLINE vec hc_evaluate(int n, const vec *values, const vec *coefficients, ptr
 void hc_cell_means(int degree, const hc_cell *cell, const hc_rule *rule, vec *means);
 void hc_facet_means(int degree, const hc_entity *facet, const hc_rule *rule, vec *means);
 
-/* The same over a curved cell or facet of dimension e, from its points. `means` has room for as many again. */
+/* The same over an entity of dimension e that brings its own rule, from its points. `means` has room for as many again. */
 void hc_curved_means(int e, int degree, const hc_entity *entity, vec *means);
 
 /* An orthonormal basis of the range of the m by n matrix `a`, as the m by `rank` matrix `basis`. The columns come in runs

@@ -216,8 +216,8 @@ HC_ONCE void place_facet_at(const hc_mesh *mesh, const hc_cell *cell, const int6
 }
 
 /* Replaces the simplices by the points of the true entity. The frame stays, so a straight neighbour sees the same basis. */
-HC_ONCE void take_points(const hc_point_table *table, int is_facet, hc_entity *entity) {
-    const int width = is_facet ? 2 * HC_DIM + 1 : HC_DIM + 1;
+HC_ONCE void take_points(const hc_point_table *table, int has_direction, hc_entity *entity) {
+    const int width = has_direction ? 2 * HC_DIM + 1 : HC_DIM + 1;
     vec total = {0}, centroid[HC_DIM] = {{0}};
     entity->simplex_count = 0;
     HC_FOR_LANES(lane) {
@@ -233,14 +233,14 @@ HC_ONCE void take_points(const hc_point_table *table, int is_facet, hc_entity *e
             const double *row = table->values + (is_own ? offsets[0] + s : offsets[1] - 1) * width;
             point->share[lane] = is_own ? row[HC_DIM] : 0;
             for (int j = 0; j < HC_DIM; j++) point->corner[j][lane] = row[j];
-            for (int j = 0; is_facet && j < HC_DIM; j++) point->edges[HC_DIM - 1][j][lane] = row[HC_DIM + 1 + j];
+            for (int j = 0; has_direction && j < HC_DIM; j++) point->edges[HC_DIM - 1][j][lane] = row[HC_DIM + 1 + j];
         }
         total += point->share;
         FOR_AXES(j) centroid[j] += point->share * (point->corner[j] - entity->simplices->corner[j]);
     }
     entity->measure = total;
     for (int s = 0; s < entity->simplex_count; s++) entity->simplices[s].share /= total;
-    FOR_AXES(j) if (!is_facet) entity->origin[j] = entity->simplices->corner[j] + centroid[j] / total;
+    FOR_AXES(j) if (!has_direction) entity->origin[j] = entity->simplices->corner[j] + centroid[j] / total;
 }
 
 /* From signed cones over the facets, which is exact on non-convex cells too. */
@@ -283,6 +283,7 @@ HC_ONCE void place_lower_entities(const hc_mesh *mesh, int kind, hc_cell *cell) 
         HC_FOR_LANES(lane) entity->id[lane] = table->values[table->offsets[cell->self.id[lane]] + i];
         if (kind == HC_EDGE) {
             place_segment(mesh, kind, entity);
+            if (cell->needs & HC_CURVED) take_points(&mesh->curved_edges, 1, entity);
         } else {
             gather_simplices(mesh, kind, 0, entity);
             FOR_AXES(j) entity->origin[j] = entity->simplices->corner[j];
@@ -387,7 +388,8 @@ void hc_reserve_cell(const hc_call *call, int64_t *used, int side, int needs, hc
     memset(cell, 0, sizeof *cell);
     cell->side = side, cell->needs = needs;
     for (int kind = HC_FACET; kind <= HC_VERTEX; kind++) {
-        int count = cell->counts[kind] = group->counts[side][kind], each = kind == HC_FACET ? group->facet_simplices : 1;
+        const int count = cell->counts[kind] = group->counts[side][kind];
+        const int each = kind == HC_FACET ? group->facet_simplices : kind == HC_EDGE && group->edge_points ? group->edge_points : 1;
         cell->entities[kind] = reserve(call, used, count, sizeof(hc_entity));
         hc_simplex *simplices = reserve(call, used, (int64_t)count * each, sizeof(hc_simplex));
         const int below = kind == HC_VERTEX || !(needs & HC_INCIDENCE) ? 0 : group->counts[side][HC_DIM == 2 ? HC_VERTEX : kind + 1];

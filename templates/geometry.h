@@ -16,11 +16,12 @@ enum {
     HC_CELL_SIMPLICES = 256,
     HC_INCIDENCE = 512, /* between the kinds of entities that are asked for */
     HC_CURVED = 1024,
-    HC_NORMAL_SLOPES = 2048
+    HC_SLOPES = 2048, /* these two only tell the runtime which tables to build */
+    HC_STATES = 4096
 };
 
 /* Lanes with fewer simplices than the others repeat their last with no share. With HC_CURVED each is one point of a
- * rule on the true entity: its edges are zero, but for the last of a facet, which is the oriented normal. */
+ * rule on the true entity: its edges are zero, but for the last, which is a facet's normal or an edge's tangent. */
 typedef struct {
     vec share, corner[HC_DIM], edges[HC_DIM][HC_DIM];
 } hc_simplex;
@@ -97,7 +98,8 @@ HC_INLINE vec hc_sample(const hc_samples *samples, int64_t point) {
     return hc_load(samples->values + point * HC_LANES * samples->stride);
 }
 
-HC_INLINE vec hc_edge_tangent(const hc_entity *edge, int axis) { return edge->simplices->edges[0][axis] / edge->measure; }
+/* That of the chord. */
+HC_INLINE vec hc_edge_tangent(const hc_entity *edge, int axis) { return 0.5 * edge->diameter * edge->frame[0][axis]; }
 
 /* Tangent i of an orthonormal set that depends on the facet alone. */
 HC_INLINE vec hc_facet_tangent(const hc_entity *facet, int i, int axis) {
@@ -112,21 +114,22 @@ HC_INLINE vec hc_facet_tangent(const hc_entity *facet, int i, int axis) {
 #endif
 }
 
-/* The derivative of the oriented normal at point s of a curved facet. A lane without that point gets its last. */
-HC_INLINE vec hc_normal_slope(const hc_mesh *mesh, const hc_entity *facet, int s, int component, int axis) {
+/* The derivative of a facet's normal or an edge's tangent at point s of its own rule. A lane without that point gets
+ * its last. */
+HC_INLINE vec hc_slope(const hc_mesh *mesh, int kind, const hc_entity *entity, int s, int component, int axis) {
     vec slope = {0};
     HC_FOR_LANES(lane) {
-        const int64_t *offsets = mesh->curved_facets.offsets + facet->id[lane];
+        const int64_t *offsets = (kind == HC_FACET ? mesh->curved_facets : mesh->curved_edges).offsets + entity->id[lane];
         const int64_t point = offsets[0] + s < offsets[1] ? offsets[0] + s : offsets[1] - 1;
-        slope[lane] = mesh->normal_slopes[(point * HC_DIM + component) * HC_DIM + axis];
+        slope[lane] = mesh->slopes[kind][(point * HC_DIM + component) * HC_DIM + axis];
     }
     return slope;
 }
 
 /* Where a State keeps its `size` components at point q of simplex s. A lane without that simplex gets its last. */
 HC_INLINE int64_t hc_state_place(const hc_mesh *mesh, const hc_entity *cell, int lane, int s, int points, int q, int size) {
-    const int64_t *offsets = mesh->simplices[HC_CELL].offsets + cell->id[lane];
-    return ((offsets[0] + s < offsets[1] ? offsets[0] + s : offsets[1] - 1) * points + q) * size;
+    const int64_t *starts = mesh->state_starts + cell->id[lane], first = starts[0] + (int64_t)s * points;
+    return ((first < starts[1] ? first : starts[1] - points) + q) * size;
 }
 
 HC_INLINE vec hc_recall(const double *state, const hc_mesh *mesh, const hc_entity *cell, int s, int points, int q, int size,

@@ -24,7 +24,7 @@ typedef struct {
 } hc_table;
 
 /* Entity i has the points offsets[i] up to offsets[i + 1]. Each is its coordinates, a weight and, on a facet, the unit
- * normal on the side of the facet's own orientation. The weights add up to the measure. */
+ * normal on the side of the facet's own orientation, or on an edge its unit tangent. The weights add up to the measure. */
 typedef struct {
     const int64_t *offsets;
     const double *values;
@@ -38,8 +38,9 @@ typedef struct {
     hc_table corners;          /* each cell's vertices, in any order */
     hc_table cell_entities[3]; /* by hc_kind */
     hc_table simplices[4];     /* by hc_kind; offsets count simplices, and are null where each entity is one */
-    hc_point_table curved_cells, curved_facets; /* of the cells that curved kernels run on, and of their facets */
-    const double *normal_slopes;                /* [point of curved_facets][component][axis], if a kernel needs them */
+    hc_point_table curved_cells, curved_facets, curved_edges; /* the own rules of curved cells and their entities */
+    const double *slopes[2];     /* by hc_kind, of the normals or tangents: [point][component][axis] */
+    const int64_t *state_starts; /* each cell's first point in a State */
 } hc_mesh;
 
 /* Items are cells, or pairs of cells that share a facet. All items of a group have the same local sizes.
@@ -57,6 +58,7 @@ typedef struct {
     const uint8_t *couples;                  /* [kept node][kept node] */
     int32_t *places; /* [item][kept node][kept node]: 2 * offset in the row + (first to write it), or -1 */
     uint64_t present[2]; /* by side: bit i says that field i, which lives on some tags only, is in the layout */
+    int32_t edge_points; /* of the own rule of each edge */
 } hc_group;
 
 /* A node's rows in two matrices that share one array: the free columns, and the fixed ones. */
@@ -118,7 +120,7 @@ typedef struct {
     int64_t failed_item;
     int32_t failed_operator;
     const double *second;  /* laid out like `state`: the history of a time step, or an adjoint solution */
-    const double **memory; /* each State, as [simplex of a cell][point][component] */
+    const double **memory; /* each State, as [point of a cell][component] */
     double **updates;      /* the same, to be written */
     int32_t transposed;    /* the kept factors stand for the transposed matrix */
     int64_t done;          /* items of the chunk before `begin`, where it runs in parts */

@@ -6,11 +6,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from hybridc.codegen.emitter import Emitter
+from hybridc.codegen.inputs import C_KINDS
 from hybridc.codegen.sizes import Size
 from hybridc.codegen.storage import Place
 from hybridc.codegen.syntax import Block, call
 from hybridc.ir import matrices as m
-from hybridc.ir.leaves import Evaluated, Normal, NormalSlope, Position, Sample, Stored, memberships
+from hybridc.ir.leaves import Direction, DirectionSlope, Evaluated, Position, Sample, Stored, memberships
 from hybridc.ir.matrices import FIRST, Interval
 from hybridc.language.node import walk
 from hybridc.language.scalars import Scalar, multiply
@@ -33,6 +34,7 @@ def emit_moments(out: Emitter, places: Mapping[Any, Place]) -> None:
     member = out.scalar(multiply(*conditions)) if conditions else None
 
     def in_state(leaf: Stored | m.Update) -> tuple[object, ...]:
+        out.inputs.needs[site.side].add("HC_STATES")
         return "call->mesh", f"&{entity}", "s", "rule->size", "q", out.unit.state_sizes[leaf.name], leaf.component
 
     def at_point(leaf: Any) -> str:
@@ -40,11 +42,11 @@ def emit_moments(out: Emitter, places: Mapping[Any, Place]) -> None:
             return call("hc_coordinate", dimension, "simplex->corner", "simplex->edges", "point", leaf.axis)
         if isinstance(leaf, Sample):
             return call("hc_sample", out.inputs.samples(leaf, rule), f"({entity}.row + s) * rule->size + q")
-        if isinstance(leaf, Normal):
+        if isinstance(leaf, Direction):
             return f"simplex->edges[HC_DIM - 1][{leaf.axis}]"
-        if isinstance(leaf, NormalSlope):
-            out.inputs.needs[site.side].add("HC_NORMAL_SLOPES")
-            return call("hc_normal_slope", "call->mesh", f"&{entity}", "s", leaf.component, leaf.axis)
+        if isinstance(leaf, DirectionSlope):
+            out.inputs.needs[site.side].add("HC_SLOPES")
+            return call("hc_slope", "call->mesh", C_KINDS[site.kind], f"&{entity}", "s", leaf.component, leaf.axis)
         if isinstance(leaf, Stored):
             return call("hc_recall", out.inputs.state(leaf.name), *in_state(leaf))
         rows = leaf.column.rows

@@ -6,10 +6,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from hybridc.ir.leaves import (
+    Direction,
+    DirectionSlope,
     Incidence,
     Member,
-    Normal,
-    NormalSlope,
     Position,
     Quantity,
     Sample,
@@ -138,15 +138,16 @@ def bound_geometry(leaf: Geometry, context: Context) -> Scalar:
     if sides == "seam":
         here = Position(*index) if kind is None else Quantity(context.entity(kind, context.site.side), "origin", index)
         return s.add(here, Seam(*index)) if side > context.site.side else here
+    if leaf.name == "incidence":
+        assert context.parent is not None
+        return Incidence(context.site, context.parent)
+    if leaf.name.startswith("true_"):
+        return DirectionSlope(*index, *leaf.derivative) if leaf.derivative else Direction(*index)
     if kind is None:
         return _conormal(context, side, *index)
     site, name = context.entity(kind, side if sides else context.site.side), leaf.name.removeprefix(f"{kind}_")
     if name == "oriented_normal":
         return _oriented_normal(site, *index)
-    if name == "curved_normal":
-        return Normal(*index)
-    if name == "curved_normal_slope":
-        return NormalSlope(*index)
     if name == "plane" and kind == "edge":
         return s.multiply(*(Quantity(site, "tangent", (0, axis)) for axis in index))
     if name == "plane":

@@ -86,15 +86,15 @@ class Position(AtPoint):
 
 
 @node
-class Normal(AtPoint):
-    """The oriented normal of a curved facet."""
+class Direction(AtPoint):
+    """The oriented normal of a facet, or the tangent of an edge, as it comes with the entity's own rule."""
 
     axis: int
 
 
 @node
-class NormalSlope(AtPoint):
-    """The derivative of a component of that normal, along the facet."""
+class DirectionSlope(AtPoint):
+    """The derivative of a component of that direction, along the entity."""
 
     component: int
     axis: int

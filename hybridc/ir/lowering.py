@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 from hybridc.ir import algebra as la
 from hybridc.ir.bases import KNOWN, UNIT, Atom, Bases, Result, Source, source_order
@@ -14,22 +14,22 @@ from hybridc.ir.context import Context, bound_data, bound_geometry
 from hybridc.ir.contraction import Contraction, in_unknowns, on_all_entities, summed
 from hybridc.ir.integrands import factorise, open_roles, split_known
 from hybridc.ir.leaves import Entry, Evaluated
-from hybridc.ir.local_solves import solve_local_problem
+from hybridc.ir.local_solves import inverse_of, solve_local_problem
 from hybridc.ir.matrices import FIRST, NOTHING, Dofs, Ends, Identity, Interval, Matrix, Numbers, Orthonormal, Present
 from hybridc.ir.rules import Choice, chosen_rule
 from hybridc.ir.sample_cell import SampleCell
 from hybridc.ir.sites import Mask, Site
+from hybridc.ir.true_geometry import HIDDEN_ZERO, TrueGeometry, on_straight_cell
 from hybridc.language import scalars as s
 from hybridc.language.degrees import estimate_degree, polynomial_degree
 from hybridc.language.location import form_error
-from hybridc.language.node import Node, fold
-from hybridc.language.rewriting import data_names, with_leaves
+from hybridc.language.node import fold
+from hybridc.language.rewriting import data_names
 from hybridc.language.scalars import ONE, ZERO, Scalar
 from hybridc.language.spaces import Datum, Space
 from hybridc.language.symbols import functions_of
 from hybridc.language.terminals import (
     CONORMAL,
-    CURVATURE,
     MEMORY,
     POLYNOMIALS,
     SECOND,
@@ -55,25 +55,19 @@ from hybridc_runtime.reserved import PATCH_FRAME
 
 # Coefficients in an entity's basis, as one matrix for each source.
 Polynomial = dict[Source, Matrix]
-N = TypeVar("N", bound=Node)
-
-# No simplification sees that this is zero, so a kernel keeps the terms that its twin for curved cells has.
-_HIDDEN_ZERO = s.call("lt", Geometry("facet_measure"), ZERO)
-_VARYING_ON_CURVES = {
-    **dict.fromkeys(("n", "conormal", "oriented_normal"), "curved_normal"),
-    **dict.fromkeys(("normal_slope", "conormal_slope"), "curved_normal_slope"),
-}
 
 
 class Lowering:
     """One problem's lowering, for straight or for curved cells.
 
-    `data_degree` is the degree that a Coefficient is taken to have. With `has_twin`, these kernels are for the straight
-    cells of a curved mesh.
+    `data_degree` is the degree that a Coefficient is taken to have. `ranks` holds the dimension of each Span, which all
+    lowerings of a problem share. With `keeps_curvature`, straight cells keep the terms that are zero on them.
     """
 
-    def __init__(self, bases: Bases, data_degree: int, rule_of_states: Choice, has_twin: bool = False) -> None:
-        self.has_twin = has_twin
+    def __init__(
+        self, bases: Bases, data_degree: int, rule_of_states: Choice, ranks: dict[Space, int], keeps_curvature: bool
+    ) -> None:
+        self.ranks, self.keeps_curvature = ranks, keeps_curvature
         self._samples = {kind: SampleCell(bases, kind) for kind in ("cell", "facet", "edge", "vertex")}
         self.bases, self.sample = bases, self._samples["cell"]
         self.data_degree, self.rule_of_states = data_degree, rule_of_states
@@ -102,15 +96,13 @@ class Lowering:
             self._add_terms(contraction, integral, context, row_role, UNIT, data_degree or self.data_degree)
         return contraction
 
-    def _for_geometry(self, root: N) -> N:
+    def _for_geometry(self, integrand: Scalar, context: Context) -> Scalar:
         if self.bases.curved:
-            return with_leaves(root, _on_curved_cell)
-        if CURVATURE not in root.traits:
-            return root
-        if not self.has_twin:
+            return TrueGeometry(context, self.bases.dim, self.data_degree + 2)(integrand)
+        if not self.keeps_curvature:
             with suppress(FormError):  # a form may divide by the curvature, and be meant for curved walls alone
-                return with_leaves(root, lambda leaf: ZERO if CURVATURE in leaf.traits else leaf)
-        return with_leaves(root, lambda leaf: _HIDDEN_ZERO if CURVATURE in leaf.traits else leaf)
+                return on_straight_cell(integrand, ZERO)
+        return on_straight_cell(integrand, HIDDEN_ZERO)
 
     def _add_terms(
         self,
@@ -121,7 +113,7 @@ class Lowering:
         default_row: Atom,
         data_degree: int,
     ) -> None:
-        for leaves, whole in factorise(self._for_geometry(integral.integrand)).items():
+        for leaves, whole in factorise(self._for_geometry(integral.integrand, context)).items():
             if any(len(open_roles(leaf)) > 1 for leaf in leaves):
                 raise form_error(
                     "The Jacobian needs a second derivative of a local operator here, which is not supported under "
@@ -227,7 +219,10 @@ class Lowering:
                         parts.append(la.shifted(matrix, index * size, sum(widths) + dofs.component * width))
                 widths.append(blocks * width)
             span = Orthonormal(la.total(parts), size * math.prod(space.shape), tuple(widths), 0)
-            rank = self._samples[space.kind].rank(span) if site == Site(space.kind) else self.shape(space)[1]
+            if space not in self.ranks:
+                is_sampled = site == Site(space.kind)
+                self.ranks[space] = self._samples[space.kind].rank(span) if is_sampled else self.shape(space)[1]
+            rank = self.ranks[space]
             if not rank:
                 raise form_error(f"A Span of the space ({space.images[0].source}) holds only the zero function.")
             self._spans[space, site] = replace(span, rank=rank)
@@ -270,9 +265,7 @@ class Lowering:
             context.entity(leaf.space.kind, side),
             Site("vertex", side if context.site.shared else context.site.side),
         )
-        legendre = [[sign**j * math.sqrt(2 * j + 1) for j in range(degree + 1)] for sign in (-1, 1)]
-        from_ends = tuple(tuple(0.5 / end[j] for end in legendre) for j in (degree - 1, degree))
-        completion = la.shifted(Numbers(from_ends), degree - 1)
+        at_both_ends, completion = self._ends_of_basis(edge, degree)
         inside = ONE
         for condition in context.conditions() if leaf.space.on else ():
             inside = s.only_if(condition, inside)
@@ -284,9 +277,22 @@ class Lowering:
             at_ends = la.product(Ends(edge), la.over_entities(vertices, matrix, 1, width))
             terms.append((source, la.scaled(inside, la.product(completion, at_ends))))
         for source, matrix in self.project(leaf.moments, range(degree - 1), context).items():
-            at_ends = la.product(Numbers(tuple(map(tuple, legendre))), matrix)
+            at_ends = la.product(at_both_ends, matrix)
             terms += [(source, matrix), (source, la.scaled(s.number(-1), la.product(completion, at_ends)))]
         return summed(terms)
+
+    def _ends_of_basis(self, edge: Site, degree: int) -> tuple[Matrix, Matrix]:
+        """The basis functions at an edge's two ends, and the two highest coefficients that give some end values."""
+        if not self.bases.curved:
+            legendre = tuple(tuple(sign**j * math.sqrt(2 * j + 1) for j in range(degree + 1)) for sign in (-1, 1))
+            from_ends = tuple(tuple(0.5 / end[j] for end in legendre) for j in (degree - 1, degree))
+            return Numbers(legendre), la.shifted(Numbers(from_ends), degree - 1)
+        powers = Numbers(tuple(tuple(float(sign**j) for j in range(degree + 1)) for sign in (-1, 1)))
+        values = la.product(powers, self.bases.in_monomials(edge, Identity(Interval(0, degree + 1))))
+        two = Interval(0, 2)
+        highest = la.window(la.shifted(values, 0, 1 - degree), two, two)
+        inverse = inverse_of("continuous_trace", highest, two, False)(Identity(two), KNOWN)
+        return values, la.shifted(inverse, degree - 1)
 
     def _result(self, operator: Application, host: Context) -> list[Polynomial]:
         """Trial and test sides lower to the same nodes, so an operator is factored once."""
@@ -307,14 +313,6 @@ class Lowering:
                 _embedded(embedding, blocks[block], host, bool(space.images)) for block, embedding in embeddings
             ]
         return self._results[operator, host]
-
-
-def _on_curved_cell(leaf: Data | Geometry) -> Scalar:
-    if not isinstance(leaf, Geometry) or leaf.name not in _VARYING_ON_CURVES:
-        return leaf
-    is_oriented = leaf.name in ("oriented_normal", "normal_slope")
-    sign = ONE if is_oriented else Geometry("facet_orientation", (), leaf.side)
-    return s.multiply(sign, Geometry(_VARYING_ON_CURVES[leaf.name], leaf.index))
 
 
 def _home_of(leaf: Any, context: Context) -> Context:

@@ -10,6 +10,7 @@ from hybridc.ir.bases import KNOWN, Bases
 from hybridc.ir.context import CELL, Context
 from hybridc.ir.gradients import add_gradients
 from hybridc.ir.kernels import Export, Kernel, Program
+from hybridc.ir.leaves import Stored
 from hybridc.ir.lowering import Lowering
 from hybridc.ir.matrices import NOTHING, Dofs, Update
 from hybridc.ir.outputs import add_outputs, add_projection
@@ -18,25 +19,29 @@ from hybridc.ir.sites import once_each
 from hybridc.language import Problem
 from hybridc.language.components import components_of
 from hybridc.language.location import form_error
-from hybridc.language.spaces import Datum
+from hybridc.language.node import walk
+from hybridc.language.spaces import Datum, Space
 from hybridc.language.symbols import datum_entries
-from hybridc.language.terminals import POLYNOMIALS, Geometry, Integral
+from hybridc.language.terminals import Geometry
 from hybridc_runtime.reserved import INITIAL
 
 
 def lower(problem: Problem, curved: bool = False) -> Program:
-    """With `curved`, each kernel gets a twin for the cells that have a curved facet."""
-    program = _lower(Program(problem), Bases(problem.dim), has_twin=curved)
-    if curved:
-        _refuse_unless_curvable(problem)
-        twins = _lower(Program(problem, imaginary_rows=program.imaginary_rows), Bases(problem.dim, curved=True))
-        _add_twins(program, twins)
+    """With `curved`, each kernel gets a twin for the cells that bring their own rule."""
+    ranks: dict[Space, int] = {}
+    program = _lower(Program(problem), Bases(problem.dim), ranks)
+    if not curved:
+        return program
+    twins = _lower(Program(problem, imaginary_rows=program.imaginary_rows), Bases(problem.dim, curved=True), ranks)
+    if _outline(program) != _outline(twins):  # some terms hold the curvature as a factor
+        program = _lower(Program(problem), Bases(problem.dim), ranks, keeps_curvature=True)
+    _add_twins(program, twins)
     return program
 
 
-def _lower(program: Program, bases: Bases, has_twin: bool = False) -> Program:
+def _lower(program: Program, bases: Bases, ranks: dict[Space, int], keeps_curvature: bool = False) -> Program:
     problem = program.problem
-    lowering = Lowering(bases, data_degree(problem), rule_of_states(problem), has_twin)
+    lowering = Lowering(bases, data_degree(problem), rule_of_states(problem), ranks, keeps_curvature)
     program.shapes = [lowering.shape(unknown.space) for unknown in problem.unknowns]
     if problem.unknowns:
         add_assembly(program, lowering)
@@ -91,32 +96,16 @@ def _add_updates(program: Program, lowering: Lowering) -> None:
     program.kernels.append(Kernel("updates", "The next values of the States", export=Export(), updates=updates))
 
 
-def _refuse_unless_curvable(problem: Problem) -> None:
-    spaces = [item.space for item in problem.nodes if isinstance(item, POLYNOMIALS)]
-    integrals = [item for item in problem.nodes if isinstance(item, Integral)]
-    on_facets = (item for item in problem.nodes if isinstance(item, POLYNOMIALS) and item.space.kind == "facet")
-    geometry = {item.name for item in problem.nodes if isinstance(item, Geometry)}
-    obstacles = {
-        "functions on edges or vertices": any(space.kind in ("edge", "vertex") for space in spaces),
-        "dE, dV or measure.boundary": any(each.boundary or each.measure in ("dE", "dV") for each in integrals),
-        "tangents or tangential derivatives": any(item.derivative for item in on_facets)
-        or not geometry.isdisjoint(("facet_tangent", "facet_plane")),
-        "a Span or a sum of facet spaces": any(space.images and space.kind == "facet" for space in spaces),
-        "a second derivative of the normal": any(isinstance(n, Geometry) and len(n.index) > 2 for n in problem.nodes),
-        "a State": bool(problem.states),
-    }
-    for name in (name for name, is_there in obstacles.items() if is_there):
-        raise form_error(f"A form with {name} cannot run on a curved mesh. Use mesh.skeleton.", problem.location)
+def _outline(program: Program) -> list[tuple[str, bool, set[Dofs]]]:
+    return [(kernel.name, kernel.symmetric, set(kernel.layout)) for kernel in program.kernels]
 
 
 def _add_twins(program: Program, curved: Program) -> None:
     """A twin has its kernel's layout, and the sparsity must hold the blocks of both."""
-
-    def outline(kernels: list[Kernel]) -> list[tuple[str, bool, set[Dofs]]]:
-        return [(kernel.name, kernel.symmetric, set(kernel.layout)) for kernel in kernels]
-
-    if outline(program.kernels) != outline(curved.kernels):
+    if _outline(program) != _outline(curved):
         raise form_error("Terms of this form vanish on straight cells alone, so it cannot run on a curved mesh.")
+    if any(isinstance(item, Stored) for twin in curved.kernels if twin.interface for item in walk(twin.roots)):
+        raise form_error("On a curved mesh, an operator that holds a State cannot stand under dS. Use mesh.skeleton.")
     for kernel, twin in list(zip(program.kernels, curved.kernels)):
         if (straight := kernel.matrix) is not None and twin.matrix is not None:
             # What cancels beside a multiplier does so by the divergence theorem, which holds on curved cells too.

@@ -9,7 +9,7 @@ import numpy as np
 
 from hybridc.ir import matrices as m
 from hybridc.ir.bases import Bases
-from hybridc.ir.leaves import Entry, Incidence, Member, Normal, Position, Quantity, Seam
+from hybridc.ir.leaves import Direction, DirectionSlope, Entry, Incidence, Member, Position, Quantity, Seam
 from hybridc.ir.matrices import FIRST, Interval, Matrix
 from hybridc.ir.sample_geometry import Entity, basis, entities
 from hybridc.ir.sites import Site, loops_of
@@ -169,8 +169,13 @@ class SampleCell:
                 return item.constant + sum(value * weight for value, (_, weight) in zip(values, item.terms))
             if isinstance(item, Product):
                 return math.prod(value**exponent for value, (_, exponent) in zip(values, item.factors))
-            if isinstance(item, (Position, Normal)) and x is not None and entity is not None:
-                return x[:, item.axis] if isinstance(item, Position) else entity.oriented_normal[item.axis]
+            if isinstance(item, Position) and x is not None:
+                return x[:, item.axis]
+            if isinstance(item, Direction) and entity is not None:
+                is_facet = len(entity.tangents) == self.bases.dim - 1
+                return (entity.oriented_normal if is_facet else entity.tangents[0])[item.axis]
+            if isinstance(item, DirectionSlope):
+                return _NOISE**2  # the sample is straight, but a form may divide by this
             if isinstance(item, Entry):
                 return self.value(item.column, FIRST, FIRST, turn)[0, 0] or arbitrary_value(item)
             if isinstance(item, Quantity) and item.name != "diameter":

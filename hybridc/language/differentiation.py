@@ -16,8 +16,10 @@ from hybridc.language.node import Node, fold, walk
 from hybridc.language.rewriting import plays, restrict, substitute
 from hybridc.language.scalars import ONE, ZERO, Call, Product, Scalar, Sum
 from hybridc.language.terminals import (
+    GEOMETRY,
     POLYNOMIALS,
     STEP,
+    TURNING,
     Application,
     Applied,
     Argument,
@@ -201,38 +203,49 @@ def rounding_scale(scalar: Scalar, role: str) -> Scalar:
     return fold(scalar, visit, children)
 
 
-def _geometry_slope(leaf: Geometry, axis: int) -> Scalar:
-    """Normals turn along a curved facet. Their slopes are leaves, which kernels for straight cells take as zero."""
-    if leaf.name in ("conormal", "conormal_slope"):
-        return Geometry("conormal_slope", (*leaf.index, axis))
-    if leaf.name in ("n", "oriented_normal", "normal_slope"):
-        slope = Geometry("normal_slope", (*leaf.index, axis))
-        return s.multiply(Geometry("facet_orientation", (), leaf.side), slope) if leaf.name == "n" else slope
-    return ONE if (leaf.name, leaf.index) == ("x", (axis,)) else ZERO
-
-
 def partial(scalar: Scalar, axis: int, along: str | None = None, dim: int = 0) -> Scalar:
-    """The derivative along a coordinate axis or, with `along`, that component of the gradient in each such entity."""
+    """The derivative along a coordinate axis or, with `along`, that component of the gradient in each such entity.
+
+    What comes from the turning of a curved entity stays as leaves, which the kernels for straight cells drop.
+    """
 
     def of_leaf(leaf: Any, axis: int) -> Scalar:
         if isinstance(leaf, Geometry):
-            return _geometry_slope(leaf, axis)
+            if leaf.name in TURNING or leaf.name.startswith("true_"):
+                return replace(leaf, derivative=(*leaf.derivative, axis))
+            return ONE if (leaf.name, leaf.index) == ("x", (axis,)) else ZERO
         if isinstance(leaf, Data) and leaf.datum.memory:
             raise form_error(f"The State {leaf.datum.name!r} has values at points only. Differentiate its projection.")
         if not isinstance(leaf, Data) and leaf.space.kind == "vertex":
             raise form_error("A function on each vertex has no gradient. Differentiate hc.continuous_trace of it.")
         varies = leaf.datum.varying if isinstance(leaf, Data) else len(leaf.derivative) < leaf.space.degree
-        return replace(leaf, derivative=tuple(sorted((*leaf.derivative, axis)))) if varies else ZERO
+        slope = replace(leaf, derivative=tuple(sorted((*leaf.derivative, axis)))) if varies else ZERO
+        if along and len(leaf.derivative) == 1 and _kind_of(leaf) in ("facet", "edge"):
+            return s.add(slope, _bending_term(leaf, axis, dim))
+        return slope
 
     def visit(item: Any, d: list[Scalar]) -> Scalar:
         if not isinstance(item, (Geometry, Data, *POLYNOMIALS)):
             return _chain_rule(item, d)
-        if along in (None, "vertex") or (isinstance(item, POLYNOMIALS) and item.space.kind == along):
+        if along in (None, "vertex", _kind_of(item)):
             return of_leaf(item, axis)
         plane = (Geometry(f"{along}_plane", (min(axis, j), max(axis, j))) for j in range(dim))
         return s.add(*(s.multiply(entry, of_leaf(item, j)) for j, entry in enumerate(plane)))
 
     return fold(scalar, visit, operands)
+
+
+def _kind_of(leaf: Any) -> str | None:
+    """That of the entity along which the leaf's derivatives lie."""
+    if isinstance(leaf, Geometry):
+        return GEOMETRY[leaf.name].kind
+    return None if isinstance(leaf, Data) else leaf.space.kind
+
+
+def _bending_term(first_derivative: Any, axis: int, dim: int) -> Scalar:
+    name, (component,) = f"{first_derivative.space.kind}_bending", first_derivative.derivative
+    gradient = (replace(first_derivative, derivative=(j,)) for j in range(dim))
+    return s.add(*(s.multiply(Geometry(name, (axis, component, j)), entry) for j, entry in enumerate(gradient)))
 
 
 def like(leaf: Argument | Data, value: Scalar) -> Scalar:

@@ -66,7 +66,7 @@ def _text(item: Any, parts: list[str]) -> str | None:
     if isinstance(item, Complex):
         return parts[0] if item.imaginary == ZERO else f"({parts[0]} + 1j*{parts[1]})"
     if isinstance(item, Geometry):
-        return item.name + "".join(f"[{i}]" for i in item.index) + _side(item)
+        return _decorated(item.name + "".join(f"[{i}]" for i in item.index), item, False)
     if isinstance(item, (Rate, RootSystem, Inverse)):
         return f"{_NAMES[type(item)]}({', '.join(parts)})"
     if isinstance(item, (Part, Variable)):

@@ -23,7 +23,7 @@ VARYING = "varying"  # not constant on the entity of integration
 UNRESTRICTED, RESTRICTED = "unrestricted", "restricted"
 ON_FACET, ON_EDGE, ON_VERTEX = "facet", "edge", "vertex"  # exists on that kind of entity only
 CONORMAL = "conormal"
-CURVATURE = "curvature"  # holds a derivative of a normal
+CURVATURE = "curvature"  # holds what is zero unless an entity is curved
 PLACES = frozenset({ON_FACET, ON_EDGE, ON_VERTEX})
 _ALONG = {kind: f"along each {kind}" for kind in (ON_VERTEX, ON_EDGE, ON_FACET)}
 _POINTWISE = PLACES | {VARYING, UNRESTRICTED, RESTRICTED, CONORMAL, MEMORY, *_ALONG.values()}
@@ -62,39 +62,47 @@ class _Quantity(NamedTuple):
 GEOMETRY = {
     "x": _Quantity(None, "seam"),
     "conormal": _Quantity(None),
-    "conormal_slope": _Quantity(None),
+    "incidence": _Quantity(None),  # the sign with which an entity bounds the one whose boundary it is part of
     "n": _Quantity("facet", "two"),
     "oriented_normal": _Quantity("facet"),
-    "curved_normal": _Quantity("facet"),  # the oriented normal, where it varies from point to point
-    "normal_slope": _Quantity("facet"),  # its derivatives along the facet: a component, then an axis for each
-    "curved_normal_slope": _Quantity("facet"),  # the same, where they are not zero
+    "true_normal": _Quantity("facet"),  # these two come with the points of an entity's own rule
+    "true_tangent": _Quantity("edge"),
     "facet_orientation": _Quantity("facet", "two"),  # n is this sign times the oriented normal
     **{f"cell_{name}": _Quantity("cell", "two") for name in ("diameter", "measure", "centroid")},
     **{f"{kind}_centroid": _Quantity(kind, "seam") for kind in ("facet", "edge")},
     **{
         f"{kind}_{n}": _Quantity(kind)
         for kind in ("facet", "edge")
-        for n in ("diameter", "measure", "tangent", "plane")
+        for n in ("diameter", "measure", "tangent", "plane", "bending")
     },
 }
+# What is constant on a straight entity, but turns along a curved one.
+TURNING = frozenset(
+    {"n", "oriented_normal", "conormal"}
+    | {f"{kind}_{name}" for kind in ("facet", "edge") for name in ("tangent", "plane", "bending")}
+)
 
 
 @node
 class Geometry(Scalar):
-    """An entry of a quantity in GEOMETRY. A `tangent` is an orthonormal frame, and `plane` the projector onto it."""
+    """An entry of a quantity in GEOMETRY. A `tangent` is an orthonormal frame, and `plane` the projector onto it.
+
+    The derivative along axis a of entry b of a tangential gradient g gains the sum of `bending`[a, b, j] * g[j].
+    """
 
     name: str
     index: tuple[int, ...] = ()
     side: int | None = None
+    derivative: tuple[int, ...] = ()
 
     def own_traits(self, inherited: frozenset[str]) -> frozenset[str]:
         kind, sides = GEOMETRY[self.name]
         traits = {place for place in PLACES if place == kind}
-        if self.name == "x" or self.name.startswith("curved_"):
+        if self.name == "x" or self.name.startswith("true_"):
             traits.add(VARYING)
         if self.name == "conormal":
             traits.add(CONORMAL)
-        if self.name.endswith("slope"):
+        if self.derivative or self.name.endswith("bending"):
             traits.add(CURVATURE)
         if kind and self.name.endswith("plane"):
             traits.add(_ALONG[kind])

@@ -1,4 +1,4 @@
-"""Every example on a coarse curved mesh agrees with a fine straight one, or is refused by name.
+"""Every example on a coarse curved mesh agrees with a fine straight one.
 
 `make test-combinations` runs this file.
 """
@@ -15,7 +15,7 @@ import hybridc as hc
 
 pytestmark = pytest.mark.usefixtures("quick_builds")
 FORMS = [path for path in sorted(ROOT.glob("examples/*.py")) if "\ndef problem(" in path.read_text(encoding="utf-8")]
-COARSE, FINE = 4, 24
+COARSE = 4
 AGREEMENT = 2.5e-3  # relative. Each test also checks that the coarse mesh's straight twin misses it
 
 
@@ -27,6 +27,7 @@ class Example:
     start: dict | None = None  # of a form with Dt
     end: float = 0.1
     parameters: dict = field(default_factory=dict)
+    fine: int = 24  # intervals of the straight mesh
 
 
 def roof(along):
@@ -64,8 +65,8 @@ EXAMPLES = {
     "heat_hho": Example({**SCALAR, "dt": 0.5, "oldT": x * y, "oldF": x * y, "olderT": y}),
     "helmholtz_hho": Example({"g": exp(1j * (x + y)), "f": 1, "kappa": 2}),
     "laplace_eigen_hho": Example({}),
-    "magnetostatics_ddr": Example({"J": [0, 0, 1]}, "H", parameters={"k": 0}),
-    "maxwell_eigen_ddr": Example({}, parameters={"k": 0}),
+    "magnetostatics_ddr": Example({"J": [0, 0, 1]}, "curl_H", parameters={"k": 0}, fine=8),
+    "maxwell_eigen_ddr": Example({}),
     "navier_stokes_hho": Example({**SWIRL, "nu": 0.1}),
     "neo_hookean_hho": Example({"f": [y, 1], "g": [y / 40, -x / 80]}),
     "optimal_control_hho": Example({"f": 1, "u_d": 1 + x, "alpha": 0.05, "z_a": 0, "z_b": 1}),
@@ -83,15 +84,6 @@ EXAMPLES = {
     "transient_heat_hho": Example({"f": 3 + x * t, "g": x * y}, start={"uT": x * y}),
     "unsteady_flow_hho": Example({"g": [t * y, 0]}, tags=CHANNEL, start={}),
     "waves_hho": Example({}, "p", start={"pT": 2 + cos(pi * x)}),
-}
-REFUSED = {
-    "fractured_darcy_hho": "functions on edges or vertices",
-    "magnetostatics_ddr": "functions on edges or vertices",
-    "maxwell_eigen_ddr": "functions on edges or vertices",
-    "plasticity_hho": "a State",
-    "plate_eigen_hho": "tangents or tangential derivatives",
-    "poisson_vem": "functions on edges or vertices",
-    "stokes_darcy_hho": "tangents or tangential derivatives",
 }
 
 
@@ -112,11 +104,7 @@ def test_example(path):
     example = EXAMPLES[path.stem]
     compiled = hc.compile(path, **example.parameters or {"dim": 2, "k": 2})
     coarse = arch(COARSE, compiled.Solver.dim, example.tags)
-    if path.stem in REFUSED:
-        with pytest.raises(hc.FormError, match=f"{REFUSED[path.stem]} cannot run on a curved mesh"):
-            figure(compiled, example, coarse)
-        return
     found = figure(compiled, example, coarse)
-    reference = figure(compiled, example, arch(FINE, compiled.Solver.dim, example.tags).skeleton)
+    reference = figure(compiled, example, arch(example.fine, compiled.Solver.dim, example.tags).skeleton)
     assert found == pytest.approx(reference, rel=AGREEMENT)
     assert figure(compiled, example, coarse.skeleton) != pytest.approx(reference, rel=AGREEMENT)

@@ -115,7 +115,6 @@ FEATURES = [
     Feature("MPI", "MPI", {"mpi": True}),
 ]
 SCHEMES = tuple(feature.name for feature in FEATURES if "scheme" in feature.choices)
-CURVES = ("curved", "interface")
 
 
 @dataclass(frozen=True)
@@ -134,8 +133,6 @@ REFUSALS = [
     Refusal("gradient", ("restart",), hc.DataError, "not a loaded or copied one"),
     Refusal("complex", ("State",), hc.FormError, "A State is real"),
     Refusal("complex", ("root",), hc.FormError, "root solves real equations"),
-    Refusal("State", CURVES, hc.FormError, "a State cannot run on a curved mesh"),
-    Refusal("vertices", CURVES, hc.FormError, "functions on edges or vertices cannot run on a curved mesh"),
     Refusal("patches", SCHEMES, hc.DataError, "PatchSolver takes steady problems"),
     Refusal("patches", ("eigenvalues",), hc.DataError, "PatchSolver takes a Problem"),
     Refusal("patches", ("gradient",), hc.DataError, "a solution as Solver.solve returns it"),

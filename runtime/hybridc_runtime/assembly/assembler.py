@@ -45,7 +45,7 @@ class Assembler:
     def __init__(self, view: MeshView, condense: bool, threads: int, quadrature_degree: int | None) -> None:
         self.view, self.compiled = view, view.compiled
         self.threads, self.quadrature_degree = threads, quadrature_degree
-        view.read_tags()
+        view.sets.read_tags()
         self.numbering = Numbering(view, condense)
         self.symmetric = all(kernel.symmetric for kernel in self.compiled.family("assemble"))
         self._groups: dict[Kernel, list[Group]] = {}
@@ -58,10 +58,7 @@ class Assembler:
     def groups(self, kernel: Kernel) -> list[Group]:
         with self._lock:
             if kernel not in self._groups:
-                groups = groups_for(self.numbering, kernel)
-                for group in (group for group in groups if group.curved):
-                    group.follow_curves(self.quadrature_degree)
-                self._groups[kernel] = groups
+                self._groups[kernel] = groups_for(self.numbering, kernel, self.quadrature_degree)
             return self._groups[kernel]
 
     @property
@@ -76,7 +73,7 @@ class Assembler:
         """Each group with the inputs of the kernel, or of its twin, that runs on it."""
         inputs: dict[Kernel, Inputs] = {}
         for group in groups:
-            if (own := kernel.twin if group.curved and kernel.twin else kernel) not in inputs:
+            if (own := group.pieces.variant(kernel)) not in inputs:
                 if own not in self._setups:
                     self._setups[own] = Setup(self.view, own, self.quadrature_degree)
                 inputs[own] = Inputs(self._setups[own], data)
@@ -211,8 +208,9 @@ class Assembler:
             settings = {"updates": compiled.ffi.new("double *[]", targets)}
             self._export(compiled.kernels["updates"], data, _states(state), settings)
         fields: dict[str, Field] = {}
+        degrees = compiled.state_degree(self.quadrature_degree), compiled.own_degree(self.quadrature_degree)
         for name, old in given.items():
-            place = compiled.state_components[name], self.view.mesh, compiled.state_degree(self.quadrature_degree)
+            place = compiled.state_components[name], self.view.mesh, *degrees
             fields[name] = state_field(name, values.get(name, old.packed), old.shape, *place)
         return fields
 
@@ -225,10 +223,10 @@ class Assembler:
             cells = np.broadcast_to(group.cells[0][:, None], entities.shape)
             chosen = np.ones(entities.shape, bool)
             for mask in kernel.support or ():
-                chosen &= self.view.mask_in(kernel, mask)[entities]
+                chosen &= self.view.sets.mask_in(kernel, mask)[entities]
             parts.append((cells[chosen], entities[chosen], values[chosen]))
         cells, entities, values = map(np.concatenate, zip(*parts))
-        if targets := self.view.targets(kernel):
+        if targets := self.view.sets.targets(kernel):
             order = np.argsort(targets.own_cells[cells], kind="stable")
             return cells[order], entities[order], values[order]
         return cells, entities, values
@@ -257,8 +255,7 @@ class Assembler:
 
     def interior_matrices(self, data: Bound, state: np.ndarray | None, group: Group) -> tuple[np.ndarray, np.ndarray]:
         """Each cell's condensed matrix without boundary terms, and the global numbers of its unknowns."""
-        kernel = self.compiled.kernels["assemble"]
-        kernel = kernel.twin if group.curved and kernel.twin else kernel
+        kernel = group.pieces.variant(self.compiled.kernels["assemble"])
         table, kept = group.table, group.table.size - group.table.condensed
         inputs = Inputs(Setup(self.view, kernel, self.quadrature_degree, interior=True), data)
         local = np.empty((len(group), kept, kept))

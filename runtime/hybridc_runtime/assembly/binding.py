@@ -38,8 +38,8 @@ def bind_one(
     if name in compiled.complex_data:
         value, shape = real_pairs(name, value, shape), (*shape, 2)
     if name in compiled.states:
-        degree = compiled.state_degree(quadrature_degree)
-        return bind_state(name, value, shape, compiled.state_components[name], view.mesh, degree)
+        degrees = compiled.state_degree(quadrature_degree), compiled.own_degree(quadrature_degree)
+        return bind_state(name, value, shape, compiled.state_components[name], view.mesh, *degrees)
     return bind(name, value, shape, view.mesh, varying=varying, tags_of=tags_meant(compiled, name), tags=tags)
 
 

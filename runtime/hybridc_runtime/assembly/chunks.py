@@ -82,7 +82,7 @@ class Chunk:
     def __init__(self, job: Job, items: slice, workspace: Workspace) -> None:
         self.job, self.group, self.items, self._workspace = job, job.group, items, workspace
         self.compiled = compiled = job.group.view.compiled
-        fields = {"mesh": job.group.view.c, "group": job.group.c, "begin": items.start, "end": items.stop}
+        fields = {"mesh": job.group.view.geometry.c, "group": job.group.c, "begin": items.start, "end": items.stop}
         fields |= job.settings | {name: compiled.pointer(array) for name, array in job.arrays.items()}
         if job.exports is not None:
             fields["exports"] = compiled.pointer(job.exports[items])

@@ -29,14 +29,14 @@ def constant_table(view: MeshView, kernel: Kernel, use: ValueUse, data: Data) ->
     kind, table = use.site.kind, None if use.site.kind == "cell" else view.cell_entities(use.site.kind)
     cells, entities = (np.arange(view.mesh.num_cells),) * 2 if table is None else (table.owners, table.values)
     for mask in filter(None, (use.mask, Mask("facet", None, "interior") if kernel.interface else None)):
-        needed = view.mask_in(kernel, mask)[entities]
+        needed = view.sets.mask_in(kernel, mask)[entities]
         if others := companion(mask):
-            needed |= view.mask(others)[cells]
+            needed |= view.sets.mask(others)[cells]
         cells, entities = cells[needed], entities[needed]
     if use.within is not None:
-        needed = view.mask(use.within)[cells]
+        needed = view.sets.mask(use.within)[cells]
         cells, entities = cells[needed], entities[needed]
-    if targets := view.targets(kernel):
+    if targets := view.sets.targets(kernel):
         needed = targets.cells[cells]
         cells, entities = cells[needed], entities[needed]
     where = {} if table is None else {"entity_dim": view.dimension(kind), "entities": entities}

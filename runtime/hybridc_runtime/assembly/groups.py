@@ -18,7 +18,6 @@ from hybridc_runtime.assembly.sets import Targets
 from hybridc_runtime.entities import LOOPED_KINDS, Site
 from hybridc_runtime.errors import DataError, Mention
 
-_FEW_SIMPLICES = 16  # a bound this low is not worth tightening group by group
 MAX_LOCAL_UNKNOWNS = 8192  # a dense local matrix of this size takes gigabytes for each thread
 
 
@@ -29,6 +28,7 @@ class Group:
         self,
         numbering: Numbering,
         kernel: Kernel,
+        quadrature_degree: int | None,
         cells: np.ndarray,
         shared: np.ndarray | None,
         counts: Counts,
@@ -36,10 +36,8 @@ class Group:
     ) -> None:
         self.view = view = numbering.view
         self.cells, self.shared, self.counts = cells, shared, counts
-        self.curved = view.is_curved is not None and bool(view.is_curved[cells[:, 0]].any())
         self._check_size(kernel, present)  # before anything whose cost grows faster than the cell
-        for each in view.compiled.sharing_groups(kernel):
-            view.provide((each.twin if self.curved and each.twin else each).needs)
+        self.pieces = pieces = view.geometry.pieces(cells, view.compiled.sharing_groups(kernel), quadrature_degree)
         self.table = table = local_table(view.compiled, kernel, numbering.slots, counts, present)
         self.nodes = np.empty((len(self), len(table.member_starts) - 1), np.int32)
         self.places = np.zeros(0, np.int32)
@@ -51,21 +49,15 @@ class Group:
                 "cells": [pointer(side) for side in cells],
                 "shared": [] if shared is None else list(map(pointer, shared)),
                 "counts": counts,
-                "cell_simplices": 0 if view.cell_simplices is None else view.cell_simplices.take(cells).max(),
-                "facet_simplices": self._most_facet_simplices(),
+                "cell_simplices": pieces.cell,
+                "facet_simplices": pieces.facet,
+                **({"edge_points": pieces.edge} if pieces.edge > 1 else {}),
                 "nodes": pointer(self.nodes),
                 **table.c_fields,
                 **({"present": present} if any(present) else {}),
             },
         )
         self._list_nodes(numbering)
-
-    def follow_curves(self, quadrature_degree: int | None) -> None:
-        """Each point on a curved item's cells and facets stands for a simplex."""
-        on_cells, on_facets = self.view.curved_points(quadrature_degree)
-        facets = self.view.mesh.cell_facets.take(self.cells.ravel()).values
-        self.c.cell_simplices = max(self.c.cell_simplices, on_cells.most(self.cells))
-        self.c.facet_simplices = max(self.c.facet_simplices, on_facets.most(facets))
 
     def _list_nodes(self, numbering: Numbering) -> None:
         compiled, first = self.view.compiled, 0
@@ -78,7 +70,8 @@ class Group:
                 self.nodes[:, first : first + count] = nodes[entries]
             else:
                 where = C_KINDS[kind], site.side, site.shared
-                compiled.lib.hc_list_nodes(self.view.c, self.c, *where, compiled.pointer(nodes), self.c.nodes + first)
+                mesh = self.view.geometry.c
+                compiled.lib.hc_list_nodes(mesh, self.c, *where, compiled.pointer(nodes), self.c.nodes + first)
             first += count
 
     def part(self, items: np.ndarray) -> Group:
@@ -101,12 +94,6 @@ class Group:
                 self.name(0).capitalized(),
                 f" has {size} local unknowns; the limit is {MAX_LOCAL_UNKNOWNS}. Split that cell.",
             )
-
-    def _most_facet_simplices(self) -> int:
-        if self.view.most_facet_simplices <= _FEW_SIMPLICES:
-            return self.view.most_facet_simplices
-        facets = (self.view.mesh.cell_facets.take(side).values for side in self.cells)
-        return max(self.view.facet_simplices.take(each).max() for each in facets)
 
     def evaluate(self, polynomial: Iterable[tuple[list[str], float]], **values: int) -> float:
         """One of the manifest's polynomials in the counts of an item's entities, and in these other values."""
@@ -132,7 +119,7 @@ class Group:
         return self.view.cell_entities(site.kind).values.take(self.slots(site, items))
 
 
-def groups_for(numbering: Numbering, kernel: Kernel) -> list[Group]:
+def groups_for(numbering: Numbering, kernel: Kernel, quadrature_degree: int | None) -> list[Group]:
     view, kernels = numbering.view, numbering.view.compiled.sharing_groups(kernel)
     cells, shared = _items(view, kernel)
     if (chosen := view.chosen_items(kernel, cells)) is not None:
@@ -142,10 +129,9 @@ def groups_for(numbering: Numbering, kernel: Kernel) -> list[Group]:
     keys = [view.entity_counts(kind).take(side) for side in cells for kind in kinds if not view.is_uniform(kind)]
     masks = tuple({rule.mask for rule in kernel.rules if rule.mask is not None})
     if masks and not kernel.interface and kernel.support is None:
-        keys.append(view.cells_touching(masks).take(cells[0]))  # the others then need no data there
-    if view.is_curved is not None:
-        keys.append(view.is_curved[cells].any(axis=0))
-    if (fields := view.fields_present) is not None:
+        keys.append(view.sets.cells_touching(masks).take(cells[0]))  # the others then need no data there
+    keys += view.geometry.sorting_keys(cells)
+    if (fields := view.sets.fields_present) is not None:
         keys += [fields.take(side) for side in cells]
     found = []
     for members in _runs(keys, cells.shape[1]):
@@ -159,17 +145,17 @@ def groups_for(numbering: Numbering, kernel: Kernel) -> list[Group]:
         own_shared = None if shared is None else np.ascontiguousarray(shared[:, members])
         found.append((own, own_shared, (tuple(counts[0]), tuple(counts[1])), tuple(present)))
     # The largest comes last in the list, but is the first to be checked against the limits.
-    return [Group(numbering, kernel, *arguments) for arguments in reversed(found)][::-1]
+    return [Group(numbering, kernel, quadrature_degree, *arguments) for arguments in reversed(found)][::-1]
 
 
 def _items(view: MeshView, kernel: Kernel) -> tuple[np.ndarray, np.ndarray | None]:
     table = view.mesh.cell_facets
-    if targets := view.targets(kernel):
+    if targets := view.sets.targets(kernel):
         return _items_for(view, kernel.export_site, targets)
     if not kernel.interface and not kernel.export_site.shared:
         cells = np.arange(len(table), dtype=np.int32)
-        return (cells if kernel.support is None else cells[view.cells_touching(kernel.support)])[None], None
-    wanted = None if kernel.support is None else reduce(np.logical_or, map(view.mask, kernel.support))
+        return (cells if kernel.support is None else cells[view.sets.cells_touching(kernel.support)])[None], None
+    wanted = None if kernel.support is None else reduce(np.logical_or, map(view.sets.mask, kernel.support))
     if kernel.interface:
         slots = view.interfaces if wanted is None else view.interfaces[:, wanted[table.values[view.interfaces[0]]]]
         cells = table.owners.take(slots).astype(np.int32)
@@ -179,7 +165,7 @@ def _items(view: MeshView, kernel: Kernel) -> tuple[np.ndarray, np.ndarray | Non
         np.arange(view.mesh.num_facets, dtype=np.int32) if wanted is None else np.flatnonzero(wanted).astype(np.int32)
     )
     cells, places = view.mesh.facet_cells[facets, 0], np.empty(len(facets), np.int32)
-    view.compiled.lib.hc_find_facets(view.c, len(facets), *map(view.compiled.pointer, (facets, places)))
+    view.compiled.lib.hc_find_facets(view.geometry.c, len(facets), *map(view.compiled.pointer, (facets, places)))
     return cells[None], places[None]
 
 

@@ -8,19 +8,18 @@ import numpy as np
 
 from hybridc_runtime.assembly.binding import Bound
 from hybridc_runtime.assembly.constants import constant_table
+from hybridc_runtime.assembly.geometry import kind_for_points, rule_on_pieces
 from hybridc_runtime.assembly.groups import Group
 from hybridc_runtime.assembly.local_tables import entities_at
-from hybridc_runtime.assembly.manifest import C_KINDS, Kernel
+from hybridc_runtime.assembly.manifest import Kernel
 from hybridc_runtime.assembly.mesh_view import MeshView
 from hybridc_runtime.assembly.native_data import Source, native_source
 from hybridc_runtime.assembly.sets import companion
-from hybridc_runtime.entities import Mask, Rule
+from hybridc_runtime.entities import Mask
 from hybridc_runtime.fields.states import StateData
 from hybridc_runtime.fields.symbolic import FormulaData
-from hybridc_runtime.quadrature import simplex_rule
 
 Points = tuple[int, int | None]  # a rule and a side; with no side, both must agree
-_CURVED = 8  # added to the kind of entity for hc_points
 
 
 class Setup:
@@ -29,26 +28,18 @@ class Setup:
     def __init__(self, view: MeshView, kernel: Kernel, quadrature_degree: int | None, interior: bool = False) -> None:
         self.view, self.kernel = view, kernel
         ffi, pointer = view.compiled.ffi, view.compiled.pointer
-        self._rules = [self._rule(rule, quadrature_degree) for rule in kernel.rules]
+        self._rules = [rule_on_pieces(kernel, rule, view.mesh.dim, quadrature_degree) for rule in kernel.rules]
         self.rules = ffi.new("hc_rule[]", [(len(w), pointer(p), pointer(w)) for p, w in self._rules])
-        self.members = {
-            m: view.mask(m) & False if interior and m.kind != "cell" else view.mask_in(kernel, m) for m in kernel.masks
-        }
+        self.members = {mask: view.sets.mask_in(kernel, mask) for mask in kernel.masks}
+        if interior:
+            self.members |= {mask: np.zeros_like(each) for mask, each in self.members.items() if mask.kind != "cell"}
         self.masks = ffi.new("uint8_t *[]", [pointer(self.members[mask]) for mask in kernel.masks])
         self._flops: dict[Group, float] = {}
         self._reached: dict[tuple[Group, int], bool] = {}
 
-    def _rule(self, rule: Rule, degree: int | None) -> tuple[np.ndarray, np.ndarray]:
-        dimension = self.view.dimension(rule.site.kind)
-        if self.kernel.curved:  # each point of a curved entity stands for a simplex
-            return np.zeros((1, dimension)), np.ones(1)
-        points, weights = simplex_rule(dimension, degree if rule.adjustable and degree is not None else rule.degree)
-        return np.ascontiguousarray(points), np.ascontiguousarray(weights)
-
     def simplices(self, rule: int, group: Group) -> int:
-        """At most how many an entity of the rule has."""
-        kind = self.kernel.rules[rule].site.kind
-        return group.c.cell_simplices if kind == "cell" else group.c.facet_simplices if kind == "facet" else 1
+        """At most how many pieces an entity of the rule has."""
+        return group.pieces.of(self.kernel.rules[rule].site.kind)
 
     def rows(self, rule: int, group: Group) -> int:
         """At most how many simplices of an item the rule runs over."""
@@ -81,7 +72,7 @@ class Setup:
         """The first arguments of hc_points. An edge or a vertex has its place in the list of its own side alone."""
         site = self.kernel.rules[index].site
         return {
-            "kind": C_KINDS[site.kind] + _CURVED * self.kernel.curved,
+            "kind": kind_for_points(self.kernel, site.kind),
             "side": site.side if site.kind in ("edge", "vertex") else side,
             "shared": site.shared,
             "nudge": nudge and site.kind == "facet",

@@ -65,10 +65,10 @@ def _masks(entry: RuleEntry | ValueEntry) -> tuple[Mask | None, Mask | None]:
 
 
 class Kernel:
-    """A kernel's entry in the manifest. Its `twin`, which is `curved`, takes its place on curved cells."""
+    """A kernel's entry in the manifest. Its `twin` takes its place on the cells that bring their own rule."""
 
-    def __init__(self, function: Any, entry: KernelEntry, curved: bool) -> None:
-        self.function, self.curved = function, curved
+    def __init__(self, function: Any, entry: KernelEntry, takes_own_rules: bool) -> None:
+        self.function, self.takes_own_rules = function, takes_own_rules
         self.twin: Kernel | None = None
         self.fills: FieldSpace | None = None  # the field with on= whose facets, edges or vertices it gives values
         self.states: Sequence[int] = entry.get("states", ())
@@ -157,6 +157,11 @@ class Compiled:
         """Of the rule at whose points the States live."""
         rule = self.manifest["state_rule"]
         return quadrature_degree if rule["adjustable"] and quadrature_degree is not None else rule["degree"]
+
+    def own_degree(self, quadrature_degree: int | None) -> int | None:
+        """Of the one rule that serves all integrals on a cell that brings its own; None if the kernels take none."""
+        rule = self.manifest.get("curved")
+        return max(rule["degree"], quadrature_degree or 0) if rule else None
 
     def sharing_groups(self, kernel: Kernel) -> list[Kernel]:
         """The kernels that run on the groups of this one: for an assembly kernel, all that add to the global system."""

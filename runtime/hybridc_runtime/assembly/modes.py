@@ -167,7 +167,7 @@ class Modes:
     def _free_gradients(self) -> np.ndarray:
         """The gradients of the linear vector fields that cost a cell about as little as the constant ones."""
         dim, groups = self.view.mesh.dim, self.assembler.groups(self.assembler.compiled.kernels["assemble"])
-        group = max(groups, key=lambda group: (not group.curved, len(group))).part(np.zeros(1, int))
+        group = max(groups, key=lambda group: (not group.pieces.are_points, len(group))).part(np.zeros(1, int))
         try:
             (matrix,), dofs = self.assembler.interior_matrices(self.data, self.state, group)
         except SolveError:  # the cell needs its boundary terms

@@ -94,7 +94,7 @@ class Numbering:
         """The sides of a periodic seam are two facets already."""
         if slot.split is None:
             return np.zeros(0, np.intp)
-        return np.flatnonzero(self.view.mask(slot.split) & (self.view.mesh.facet_cells[:, 1] >= 0))
+        return np.flatnonzero(self.view.sets.mask(slot.split) & (self.view.mesh.facet_cells[:, 1] >= 0))
 
     def entities(self, index: int) -> np.ndarray:
         """The entity of each entry of `nodes[index]`."""
@@ -115,7 +115,7 @@ class Numbering:
         if twins is None or slot.split is None:
             return twins
         entities = self.entities(index)
-        return np.where(self.view.mask(slot.split)[entities], np.arange(len(entities)), twins[entities])
+        return np.where(self.view.sets.mask(slot.split)[entities], np.arange(len(entities)), twins[entities])
 
     def _free_and_fixed(self, index: int, twins: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """The entries that get a node of their own."""
@@ -123,8 +123,8 @@ class Numbering:
         entities = self.entities(index) if slot.split else slice(None)
         fixed = np.zeros(len(self.nodes[index]), bool)
         for mask in slot.fixed_on:
-            fixed |= view.mask(mask)[entities]
-        lives = view.mask(slot.on)[entities] if slot.on else np.ones(len(fixed), bool)
+            fixed |= view.sets.mask(mask)[entities]
+        lives = view.sets.mask(slot.on)[entities] if slot.on else np.ones(len(fixed), bool)
         if slot.on and view.is_whole and not lives.any():
             name, tags = view.compiled.fields[slot.offsets[0][0][0]].name, ", ".join(map(repr, slot.on.tags or ()))
             raise DataError(f"The field {name!r} lives on {tags}, which selects no {slot.kind} of this mesh.")

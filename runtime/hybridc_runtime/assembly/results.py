@@ -86,7 +86,7 @@ def _region(
                 _reads(assembler, name, data, state, field, exported) if is_output else space.name == entry["name"]
             )
             homes += [space.on] * is_held
-    return union_of(view.region(on, dimension) for on in homes)
+    return union_of(view.sets.region(on, dimension) for on in homes)
 
 
 def _reads(assembler: Assembler, name: str, data: Bound, state: np.ndarray, field: int, exported: Exported) -> bool:

@@ -218,7 +218,7 @@ class Field(MeshFunction, Writable):
         owners = None
         if self.region is not None and self.entity_dim < self.mesh.dim and not self.sided:
             owners = self.region.owning_cells(self.mesh, self.entity_dim)
-        for batch, reference, weights in rule_batches(self.mesh, self.entity_dim, self.sided, degree):
+        for batch, reference, weights in rule_batches(self.mesh, self.entity_dim, self.sided, degree, self.own_degree):
             entities = None if self.entity_dim == self.mesh.dim else batch.entities[None]
             cells = batch.cells if owners is None else owners[batch.entities]
             values = integrand(batch.points(reference), cells[None], entity_dim=self.entity_dim, entities=entities)

@@ -26,6 +26,7 @@ class MeshFunction(ABC):
 
     is_complex = False
     region: Region | None = None
+    own_degree: int | None = None  # of its rule on curved cells, if that is fixed
 
     def __init__(
         self,

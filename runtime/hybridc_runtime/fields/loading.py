@@ -98,7 +98,7 @@ def _build(record: Mapping[str, Any], arrays: Mapping[str, np.ndarray], objects:
         stored: dict[str, Any] = {key: arrays[record[key]] for key in ("origins", "frames", "coefficients")}
         return PolynomialField(mesh, name, shape=shape, **common, **stored)
     if kind == "state":
-        return StateField(mesh, name, record["quadrature_degree"], arrays[record["values"]])
+        return StateField(mesh, name, record["quadrature_degree"], arrays[record["values"]], record.get("own_degree"))
     if kind == "sampled":
         samples = {
             Request(arrays[x], arrays[cells], place, entities and arrays[entities], tuple(axes)).kept(): arrays[values]

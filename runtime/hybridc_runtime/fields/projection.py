@@ -22,6 +22,7 @@ def project(
     data: Data | MeshFunction, mesh: Mesh, entity_dim: int, sided: bool, degree: int, rule: int = 0
 ) -> Polynomials:
     """By a quadrature rule of degree `rule`, or twice `degree` if that is more."""
+    own_degree = data.own_degree if isinstance(data, MeshFunction) else None
     count = len(mesh.cell_facets.values) if sided else mesh.num_faces(entity_dim)
     powers = np.array(monomials.exponents(entity_dim, degree), int)
     origins, frames = np.zeros((count, mesh.dim)), np.zeros((count, entity_dim, mesh.dim))
@@ -33,7 +34,7 @@ def project(
         origins[rows], frames[rows] = _principal_frames(sketch, starts)
         # The Gram matrix and the right-hand sides, side by side.
         system = np.zeros((len(rows), len(powers), len(powers) + prod(data.shape)))
-        for batch, reference, weights in simplices.rule_batches(max(rule, 2 * degree)):
+        for batch, reference, weights in simplices.rule_batches(max(rule, 2 * degree), own_degree):
             x, values = batch.sample(data, reference)
             local = frames[batch.rows] @ (x.transpose(2, 0, 1) - origins[batch.rows, :, None])
             ladder = np.cumprod([np.ones_like(local), *[local] * degree], axis=0).transpose(2, 1, 0, 3)

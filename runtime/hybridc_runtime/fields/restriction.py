@@ -18,10 +18,8 @@ from hybridc_runtime.fields.complex_values import ComplexField
 from hybridc_runtime.fields.field import Field, PolynomialField, StateField
 from hybridc_runtime.fields.functional import functional_value
 from hybridc_runtime.fields.region import Region
-from hybridc_runtime.fields.sampled import PointValues
-from hybridc_runtime.fields.sampling import rule_requests
+from hybridc_runtime.fields.sampled import PointValues, state_points
 from hybridc_runtime.fields.solution import Solution
-from hybridc_runtime.fields.topology import once_per_mesh
 from hybridc_runtime.fields.values import Data, Shape
 from hybridc_runtime.mesh import Mesh
 
@@ -57,7 +55,7 @@ class Restriction:
         """A real field on the part. Polynomials and States take their rows along, and let go of the whole."""
         if isinstance(field, StateField):
             rows = rows_of(state_row_counts(field, field.mesh), self.cells)
-            return state_with_values(field, self.mesh, field.values[rows])
+            return state_with_values(field, self.mesh, field.by_point[rows])
         view = RestrictedField(field, self)
         if not isinstance(field, PolynomialField):
             return view
@@ -171,15 +169,10 @@ def rows_of(counts: np.ndarray, items: np.ndarray) -> np.ndarray:
 
 
 def state_row_counts(state: PointValues, mesh: Mesh) -> np.ndarray:
-    """How many rows of `values` each cell has, for a State with the rule of this one on `mesh`."""
-    return _simplex_counts(mesh)
+    """How many points each cell has, for a State with the rule of this one on `mesh`."""
+    return state_points(mesh, cast(int, state.quadrature_degree), state.own_degree).counts
 
 
-def state_with_values(state: PointValues, mesh: Mesh, values: np.ndarray) -> StateField:
+def state_with_values(state: PointValues, mesh: Mesh, by_point: np.ndarray) -> StateField:
     """A State with the name and the rule of this one."""
-    return StateField(mesh, state.name, cast(int, state.quadrature_degree), values)
-
-
-@once_per_mesh
-def _simplex_counts(mesh: Mesh) -> np.ndarray:
-    return np.bincount(np.concatenate([request.cells.ravel() for request in rule_requests(mesh, mesh.dim, False, 0)]))
+    return StateField(mesh, state.name, cast(int, state.quadrature_degree), by_point[:, None], state.own_degree)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextvars import ContextVar
 from functools import cached_property
+from math import prod
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from hybridc_runtime.fields.points import PointIndex, Request
 from hybridc_runtime.fields.polynomial import Polynomials
 from hybridc_runtime.fields.projection import project
 from hybridc_runtime.fields.sampling import rule_requests
+from hybridc_runtime.fields.topology import once_per_mesh
 from hybridc_runtime.fields.values import Shape
 from hybridc_runtime.mesh import Mesh
 
@@ -94,23 +96,78 @@ class Sampled(MeshFunction):
         return values[..., found], found < 0
 
 
+class StatePoints:
+    """The points of a State: those of a rule on the simplices of each straight cell, and a curved cell's own.
+
+    A State lists them cell by cell. `requests` has them in batches, in which they may stand in another order.
+    """
+
+    def __init__(self, mesh: Mesh, degree: int, own_degree: int | None) -> None:
+        self.requests = list(rule_requests(mesh, mesh.dim, False, degree, own_degree))
+        simplex_cells = np.concatenate([request.cells.ravel() for request in self.requests])
+        sizes = np.concatenate([np.full(request.x.shape[2], request.x.shape[1]) for request in self.requests])
+        self.counts = np.bincount(simplex_cells, sizes, mesh.num_cells).astype(np.int64)
+        self._ends = np.cumsum([request.x[0].size for request in self.requests])
+        # On a straight mesh the batches are in order, and the values have a row for each simplex.
+        self._order = None if mesh.curves is None else np.argsort(simplex_cells.repeat(sizes), kind="stable")
+        self.layout = (len(sizes), int(sizes[0])) if self._order is None else (int(self._ends[-1]), 1)
+
+    def in_batches(self, listed: np.ndarray) -> list[np.ndarray]:
+        """From values (points, ...) to an array (..., points of a simplex, simplices) for each request."""
+        if self._order is not None:
+            listed, in_order = np.empty_like(listed), listed
+            listed[self._order] = in_order
+        return [
+            np.moveaxis(part.reshape(*request.x.shape[:0:-1], *listed.shape[1:]), (0, 1), (-1, -2))
+            for request, part in zip(self.requests, np.split(listed, self._ends[:-1]))
+        ]
+
+    def listed(self, batches: Sequence[np.ndarray]) -> np.ndarray:
+        """The reverse."""
+        parts = [np.moveaxis(batch, (-1, -2), (0, 1)).reshape(-1, *batch.shape[:-2]) for batch in batches]
+        return np.concatenate(parts) if self._order is None else np.concatenate(parts)[self._order]
+
+
+@once_per_mesh
+def _known_points(mesh: Mesh) -> dict[tuple[int, int | None], StatePoints]:
+    return {}
+
+
+def state_points(mesh: Mesh, degree: int, own_degree: int | None) -> StatePoints:
+    known, key = _known_points(mesh), (degree, own_degree if mesh.curves else None)
+    if key not in known:
+        known[key] = StatePoints(mesh, *key)
+    return known[key]
+
+
 class PointValues(Sampled):
-    """`values[simplex, point]` at the points of the rule of degree `rule`, on the simplices of all cells in turn."""
+    """`values[simplex, point]` at the points of the rule of degree `rule`, on the simplices of all cells in turn.
+
+    On a curved mesh each row is one point, and the curved cells have a rule of `own_degree`.
+    """
 
     replaces_formula = False
 
-    def __init__(self, mesh: Mesh, name: str, rule: int, values: np.ndarray) -> None:
-        self.values = values.view()
-        self.values.flags.writeable = False
-        requests = rule_requests(mesh, mesh.dim, False, rule)
-        ends = np.cumsum([request.x.shape[2] for request in requests])
-        if values.shape[:2] != (ends[-1], next(iter(requests)).x.shape[1]):
+    def __init__(self, mesh: Mesh, name: str, rule: int, values: np.ndarray, own_degree: int | None = None) -> None:
+        self.own_degree, self._points = own_degree, state_points(mesh, rule, own_degree)
+        if prod(values.shape[:2]) != prod(self._points.layout):
             raise ValueError(f"the values of '{name}' do not fit the points of its rule")
-        batches = np.split(np.moveaxis(self.values, (0, 1), (-1, -2)), ends[:-1], axis=-1)
-        super().__init__(mesh, name, mesh.dim, rule // 2, values.shape[2:], dict(zip(requests, batches)), rule)
+        shape = values.shape[2:]
+        self.values = values.reshape(*self._points.layout, *shape).view()
+        self.values.flags.writeable = False
+        batches = self._points.in_batches(self.values.reshape(-1, *shape))
+        super().__init__(mesh, name, mesh.dim, rule // 2, shape, dict(zip(self._points.requests, batches)), rule)
+
+    @property
+    def by_point(self) -> np.ndarray:
+        """The values with a row for each point, on any mesh.
+
+        :meta private:
+        """
+        return self.values.reshape(-1, *self.shape)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return type(self), (self.mesh, self.name, self.quadrature_degree, self.values)
+        return type(self), (self.mesh, self.name, self.quadrature_degree, self.values, self.own_degree)
 
     def _describe_degree(self) -> str:
         return f"values at the points of a rule of degree {self.quadrature_degree}"

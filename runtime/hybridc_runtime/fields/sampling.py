@@ -15,7 +15,7 @@ from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields.points import Request
 from hybridc_runtime.fields.topology import once_per_mesh, owning_cells
 from hybridc_runtime.mesh.curves import curved_rules
-from hybridc_runtime.mesh.curves.curved_rules import Bent
+from hybridc_runtime.mesh.curves.curved_rules import Bent, BentEdges
 from hybridc_runtime.quadrature import simplex_rule
 
 if TYPE_CHECKING:
@@ -36,15 +36,17 @@ class Simplices(NamedTuple):
     """Corners (n, entity_dim + 1, dim), and for each simplex its row of the field, its cell and its entity.
 
     The last ones are curved if there is `bent`. A batch is all straight or all curved, and only a batch has points.
+    Those from `first_own` on belong to curved entities.
     """
 
     corners: np.ndarray
     rows: np.ndarray
     cells: np.ndarray
     entities: np.ndarray
-    bent: Bent | None = None
+    bent: Bent | BentEdges | None = None
+    first_own: int | None = None
 
-    def _take(self, part: slice, bent: Bent | None) -> Simplices:
+    def _take(self, part: slice, bent: Bent | BentEdges | None) -> Simplices:
         return Simplices(self.corners[part], self.rows[part], self.cells[part], self.entities[part], bent)
 
     def _kinds(self) -> list[Simplices]:
@@ -59,8 +61,14 @@ class Simplices(NamedTuple):
             for part in (slice(start, start + step) for start in range(0, len(kind.rows), step)):
                 yield kind._take(part, None if kind.bent is None else kind.bent.take(part))
 
-    def rule_batches(self, degree: int) -> Iterator[tuple[Simplices, np.ndarray, np.ndarray]]:
-        """Batches, each with the points and weights of its rule for integrands of this degree."""
+    def rule_batches(
+        self, degree: int, own_degree: int | None = None
+    ) -> Iterator[tuple[Simplices, np.ndarray, np.ndarray]]:
+        """Batches, each with the points and weights of its rule. `own_degree` is that on curved entities."""
+        if own_degree is not None and self.first_own is not None:
+            yield from self._take(slice(self.first_own), None).rule_batches(degree)
+            yield from self._take(slice(self.first_own, None), self.bent).rule_batches(own_degree)
+            return
         for kind in self._kinds():
             entity_dim = self.corners.shape[1] - 1
             reference, weights = simplex_rule(entity_dim, degree) if kind.bent is None else kind.bent.rule(degree)
@@ -101,7 +109,8 @@ class Simplices(NamedTuple):
 def split_entities(mesh: Mesh, entity_dim: int, rows: np.ndarray, cells: np.ndarray, entities: np.ndarray) -> Simplices:
     """The simplices that make up the entities, each of which has a row and a cell."""
     owners, corners, bent = curved_rules.pieces(mesh, entity_dim, entities)
-    return Simplices(corners, rows[owners], cells[owners], entities[owners], bent)
+    first_own = None if bent is None else int(np.argmax(curved_rules.are_curved(mesh, entity_dim, entities)[owners]))
+    return Simplices(corners, rows[owners], cells[owners], entities[owners], bent, first_own)
 
 
 def simplices_of(mesh: Mesh, entity_dim: int, sided: bool, chunk: int = _BATCH_ENTITIES) -> Iterator[Simplices]:
@@ -119,26 +128,29 @@ def simplex_batches(mesh: Mesh, entity_dim: int, sided: bool, points_each: int) 
 
 
 def rule_batches(
-    mesh: Mesh, entity_dim: int, sided: bool, degree: int
+    mesh: Mesh, entity_dim: int, sided: bool, degree: int, own_degree: int | None = None
 ) -> Iterator[tuple[Simplices, np.ndarray, np.ndarray]]:
     for simplices in simplices_of(mesh, entity_dim, sided):
-        yield from simplices.rule_batches(degree)
+        yield from simplices.rule_batches(degree, own_degree)
 
 
 @once_per_mesh
-def _known_rules(mesh: Mesh) -> dict[tuple[int, bool, int | None], dict[Request, None]]:
+def _known_rules(mesh: Mesh) -> dict[tuple[int, bool, int | None, int | None], dict[Request, None]]:
     return {}
 
 
-def rule_requests(mesh: Mesh, entity_dim: int, sided: bool, degree: int | None) -> dict[Request, None]:
+def rule_requests(
+    mesh: Mesh, entity_dim: int, sided: bool, degree: int | None, own_degree: int | None = None
+) -> dict[Request, None]:
     """What an integral by the rule of that degree asks for; without a degree, the corners of the simplices."""
-    known, key = _known_rules(mesh), (entity_dim, sided, degree)
+    known, key = _known_rules(mesh), (entity_dim, sided, degree, own_degree)
     if key not in known:
         if degree is None:
             corners = np.eye(entity_dim + 1)[:, 1:]
             requests = (batch.request(corners) for batch in simplex_batches(mesh, entity_dim, sided, len(corners)))
         else:
-            requests = (batch.request(points) for batch, points, _ in rule_batches(mesh, entity_dim, sided, degree))
+            batches = rule_batches(mesh, entity_dim, sided, degree, own_degree)
+            requests = (batch.request(points) for batch, points, _ in batches)
         known[key] = {request.kept(): None for request in requests}
     return known[key]
 

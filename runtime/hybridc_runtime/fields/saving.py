@@ -110,7 +110,7 @@ class _Packer:
             arrays = {name: self._array(getattr(field, name)) for name in ("origins", "frames", "coefficients")}
             return {"kind": "polynomial", **record, **arrays}
         if isinstance(field, PointValues):
-            return {"kind": "state", **record, "values": self._array(field.values)}
+            return {"kind": "state", **record, "values": self._array(field.values), "own_degree": field.own_degree}
         if isinstance(field, Sampled):
             store = self._array
             samples = [

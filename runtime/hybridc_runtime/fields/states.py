@@ -10,7 +10,7 @@ import numpy as np
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields.data import FieldData, bind
 from hybridc_runtime.fields.field import StateField
-from hybridc_runtime.fields.sampling import rule_requests
+from hybridc_runtime.fields.sampled import state_points
 from hybridc_runtime.fields.topology import same_mesh
 from hybridc_runtime.fields.values import Shape
 from hybridc_runtime.mesh import Mesh
@@ -28,30 +28,52 @@ class StateData(FieldData):
 
 
 def state_field(
-    name: str, packed: np.ndarray, shape: Shape, component_map: Sequence[int], mesh: Mesh, degree: int
+    name: str,
+    packed: np.ndarray,
+    shape: Shape,
+    component_map: Sequence[int],
+    mesh: Mesh,
+    degree: int,
+    own_degree: int | None = None,
 ) -> StateField:
     """The field of an array that a kernel wrote, which must not be written to again."""
-    return StateField(mesh, name, degree, _columns(packed, component_map).reshape(*packed.shape[:2], *shape))
+    values = _columns(packed, component_map).reshape(*packed.shape[:2], *shape)
+    return StateField(mesh, name, degree, values, own_degree)
 
 
-def bind_state(name: str, value: Any, shape: Shape, component_map: Sequence[int], mesh: Mesh, degree: int) -> StateData:
-    """Any data value, at the points of the rule of that degree."""
-    shape = tuple(shape)
+def bind_state(
+    name: str,
+    value: Any,
+    shape: Shape,
+    component_map: Sequence[int],
+    mesh: Mesh,
+    degree: int,
+    own_degree: int | None = None,
+) -> StateData:
+    """Any data value, at the points of the rule of that degree, and of `own_degree` on curved cells."""
+    shape, points = tuple(shape), state_points(mesh, degree, own_degree)
     data = bind(name, value, shape, mesh, varying=True, tags_of="cells")
     if not isinstance(value, StateField):
-        batches = [data.at(request.x, request.cells) for request in rule_requests(mesh, mesh.dim, False, degree)]
-        value = StateField(mesh, name, degree, np.moveaxis(np.concatenate(batches, axis=-1), (-1, -2), (0, 1)))
-    elif not same_mesh(value.mesh, mesh) or value.quadrature_degree != degree:
-        other = f"rule, of degree {value.quadrature_degree} and not {degree}"
-        raise DataError(
-            f"The state given for '{name}' belongs to another {other if same_mesh(value.mesh, mesh) else 'mesh'}. "
-            "Its values exist only at its own points. To carry over a polynomial fit of it, give state.fitted()."
-        )
+        values = points.listed([data.at(request.x, request.cells) for request in points.requests])
+        value = StateField(mesh, name, degree, values[:, None], own_degree)
+    elif not same_mesh(value.mesh, mesh):
+        raise _foreign_state(name, "mesh")
+    elif value.quadrature_degree != degree:
+        raise _foreign_state(name, f"rule, of degree {value.quadrature_degree} and not {degree}")
+    elif mesh.curves is not None and value.own_degree != own_degree:
+        raise _foreign_state(name, f"rule on the curved cells, of degree {value.own_degree} and not {own_degree}")
     flat = value.values.reshape(*value.values.shape[:2], -1)
     packed = np.ascontiguousarray(_columns(flat, np.unique(component_map, return_index=True)[1].tolist()))
     if packed.shape != flat.shape and np.abs(_columns(packed, component_map) - flat).max() > 1e-12 * np.abs(flat).max():
         raise DataError(f"The state '{name}' is symmetric, but the value given for it is not.")
     return StateData(name, value, packed)
+
+
+def _foreign_state(name: str, other: str) -> DataError:
+    return DataError(
+        f"The state given for '{name}' belongs to another {other}. "
+        "Its values exist only at its own points. To carry over a polynomial fit of it, give state.fitted()."
+    )
 
 
 def _columns(values: np.ndarray, columns: Sequence[int]) -> np.ndarray:

@@ -32,7 +32,7 @@ class PartView(MeshView):
         if (twins := mesh.identified(mesh.dim - 1)) is not None:
             is_cut &= np.bincount(twins)[twins] == 1
         cells[is_cut, 1] = cells[is_cut, 0]
-        self.c.facet_cells = self._keep(cells)
+        self.geometry.c.facet_cells = self.geometry.keep(cells)
 
     def agree_on_sets(self) -> None:
         """Collective. At the far side of the ghosts, only the owner sees all that makes a field live or split."""
@@ -41,13 +41,13 @@ class PartView(MeshView):
         masks += [m for k in compiled.kernels.values() for m in (*k.masks, *(k.support or ())) if m.where == "on"]
         for mask in dict.fromkeys(masks):
             with mesh.ownership.together():
-                members = self.mask(mask).astype(np.uint8)
+                members = self.sets.mask(mask).astype(np.uint8)
             if (dimension := self.dimension(mask.kind)) < mesh.dim:
                 mesh.ownership.halo(dimension).update(members)
                 twins = mesh.identified(dimension)
-                self._masks[mask] = (members if twins is None else members[twins]).astype(bool)
+                self.sets.replace(mask, (members if twins is None else members[twins]).astype(bool))
         for space in compiled.fields:
-            if space.on and on_all(mesh.comm, not self.mask(space.on).any()):
+            if space.on and on_all(mesh.comm, not self.sets.mask(space.on).any()):
                 tags = ", ".join(map(repr, space.on.tags or ()))
                 raise DataError(
                     f"The field {space.name!r} lives on {tags}, which selects no {space.kind} of this mesh."

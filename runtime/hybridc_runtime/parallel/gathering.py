@@ -140,7 +140,7 @@ class _Gatherer:
             arrays = [self._rows(dimension, each, counts) for each in (field.origins, field.frames, field.coefficients)]
             return _Recipe(PolynomialField, (*layout, *arrays, *options))
         if isinstance(field, PointValues):
-            values = self._rows(part.dim, field.values, state_row_counts(field, part))
+            values = self._rows(part.dim, field.by_point, state_row_counts(field, part))
             return _Recipe(state_with_values, (field, self.mesh, values))
         if not isinstance(field, Formula):
             raise unsupported(f"Saving the field '{field.name}'", "Make hc.project(..., space) of it the output.")

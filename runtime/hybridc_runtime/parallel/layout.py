@@ -205,10 +205,10 @@ def _split_halos(numbering: Numbering, index: int, ownership: Ownership) -> list
     view, split = numbering.view, numbering.slots[index].split
     assert split
     facets = numbering.entities(index)
-    entries = np.flatnonzero(view.mask(split)[facets])
+    entries = np.flatnonzero(view.sets.mask(split)[facets])
     cells = view.mesh.facet_cells[facets[entries], (entries >= view.mesh.num_facets).astype(int)]
     return [
-        ownership.halo(view.mesh.dim - 1, view.mask(split)),
+        ownership.halo(view.mesh.dim - 1, view.sets.mask(split)),
         ownership.side_halo(facets[entries], cells).through(entries),
     ]
 

@@ -127,7 +127,7 @@ def _combined_state(mesh: Mesh, states: list[StateField], weights: sp.csr_matrix
     terms = weights.tocoo()
     places = rows_of(counts, terms.row), rows_of(copy_counts, terms.col)
     by_row = sp.csr_matrix((terms.data.repeat(counts[terms.row]), places), shape=(counts.sum(), copy_counts.sum()))
-    return state_with_values(states[0], mesh, _weighted(by_row, [state.values for state in states]))
+    return state_with_values(states[0], mesh, _weighted(by_row, [state.by_point for state in states]))
 
 
 class CombinedField(Field):

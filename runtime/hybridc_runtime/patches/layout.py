@@ -58,7 +58,7 @@ class UnionView(MeshView):
         sides = union.mesh.facet_cells.copy()
         cut = (sides[:, 1] < 0) & (union.whole.facet_cells[union.originals[union.mesh.dim - 1], 1] >= 0)
         sides[cut, 1] = sides[cut, 0]
-        self.c.facet_cells = self._keep(sides)
+        self.geometry.c.facet_cells = self.geometry.keep(sides)
         twins = union.mesh.identified(0)
         if twins is not None and any(space.kind == "global" and space.modes.stop > 1 for space in compiled.fields):
             for vertex in np.flatnonzero(twins != np.arange(len(twins)))[:1]:

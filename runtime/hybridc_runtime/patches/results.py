@@ -99,7 +99,7 @@ class PatchSolutions(Mapping[int, Solution]):
         if not isinstance(states[0], StateField):
             raise DataError(f"{name!r} is no State. Use field({name!r}), or patches.per_patch with numbers({name!r}).")
         counts = self._sums_by_patch([state_row_counts(state, state.mesh) for state in states])
-        values = np.concatenate([state.values for state in states])
+        values = np.concatenate([state.by_point for state in states])
         return PerPatchState(self.patches, states[0], self._for_all_patches(counts), values)
 
     def _sums_by_patch(self, by_cell: list[np.ndarray]) -> list[np.ndarray]:

@@ -125,7 +125,8 @@ class Convergence:
         """Whether a component's step is short only because the Jacobian is wrong.
 
         If it is right, many times the step changes each equation's residual by many times its value, far above
-        rounding. Equations that change by less than their value must be satisfied already.
+        rounding. Equations that change by less than their value must be satisfied already. If they change by far more
+        than it says, the step may have crossed a jump, beyond which they do not hold.
         """
         backend = self.equations.backend
         precision = max(self.tolerance, NOISE_MARGIN * LAST_DIGITS)
@@ -133,18 +134,21 @@ class Convergence:
         if not is_short.any():
             return is_short
         multiple = _REACH * precision / (self.lengths[is_short] / self.sizes[is_short]).max()
-        is_unmoved = np.abs(self._residual(state + multiple * step) - load) < np.abs(load)
+        change = np.abs(self._residual(state + multiple * step) - load)
+        is_unmoved = change < np.abs(load)
         assert self._first_residuals is not None
         by_chance = np.minimum(_CHANCE * self.norms(load), _CHANCE_OF_FIRST * self._first_residuals)
         suspects = is_short & (self.norms(load * is_unmoved) > by_chance)
-        if not suspects.any():
+        may_jump = is_short & (self.norms(change) > NOISE_MARGIN * multiple * self.norms(load))
+        if not (suspects | may_jump).any():
             return suspects
         # They are satisfied if an error within the tolerance explains them, on whichever side of a kink it lies.
         end = state + step
         residual, shake = self._residual(end), precision * random_signs(backend) * end
         changes = [np.abs(self._residual(end + side * shake) - residual) for side in (1, -1)]
         explained = _REACH * np.fmin(*changes)
-        return suspects & (self.norms(residual * is_unmoved) > self.norms(explained * is_unmoved))
+        has_jumped = may_jump & (self.norms(residual) > NOISE_MARGIN * (self.norms(load) + self.norms(explained)))
+        return has_jumped | (suspects & (self.norms(residual * is_unmoved) > self.norms(explained * is_unmoved)))
 
     def _residual(self, state: np.ndarray) -> np.ndarray:
         """The load, or NaN outside the equations' domain, which is no evidence against a solution."""

@@ -154,7 +154,7 @@ class Gradients:
                 space = assembler.compiled.fields[field]
                 is_global, values = space.kind == "global", terms.values
                 if is_global and space.on:  # all cells share its unknowns, but it is zero outside its own
-                    values = values * assembler.view.mask(space.on)[terms.cells][..., None]
+                    values = values * assembler.view.sets.mask(space.on)[terms.cells][..., None]
                 entities = assembler.view.patches[terms.cells] if is_global else terms.entities
                 dofs = numbering.dofs(field, terms.component, entities, terms.cells)
                 load += np.bincount(dofs.ravel(), values.ravel(), len(load))
@@ -222,7 +222,7 @@ class Gradients:
         table = view.cell_entities(kernel.export_site.kind)
         chosen = np.ones(len(table.values), bool)
         for mask in kernel.support or ():
-            chosen &= view.mask_in(kernel, mask)[table.values]
+            chosen &= view.sets.mask_in(kernel, mask)[table.values]
         return self.assembler.dofs_of(condition, table.values[chosen], table.owners[chosen])
 
     def _summed(self, control: str, count: int | None, terms: list[_Terms]) -> float | np.ndarray:

@@ -151,7 +151,7 @@ class Solver:
         return _restored, (type(self), mesh, self._tags, self._options)
 
     def _is_empty(self, mask: Mask) -> bool:
-        return self._backend.agree(not self._assembler.view.mask(mask).any())
+        return self._backend.agree(not self._assembler.view.sets.mask(mask).any())
 
     @property
     def mesh(self) -> Mesh:

@@ -6,6 +6,7 @@ plus or minus the lens between each curved facet and the straight one.
 
 from __future__ import annotations
 
+from itertools import permutations
 from math import factorial
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -20,6 +21,8 @@ from hybridc_runtime.quadrature.gauss import gauss_jacobi
 
 if TYPE_CHECKING:
     from hybridc_runtime.mesh.data import MeshData as Mesh
+
+_MORE_ON_CURVES, _MORE_ON_SURFACES = 12, 6  # degrees of a rule, for the terms that the curve adds to an integrand
 
 
 class Bent(NamedTuple):
@@ -37,7 +40,8 @@ class Bent(NamedTuple):
     def rule(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
         """For integrands of this degree in x. The curve's terms of order j shrink like h^j, so few more are needed."""
         dim = self.nodes.shape[2]
-        u, weights = simplex_rule(dim - 1, min(degree + (12 if dim == 2 else 6), MAX_DEGREE))
+        more = _MORE_ON_CURVES if dim == 2 else _MORE_ON_SURFACES
+        u, weights = simplex_rule(dim - 1, min(degree + more, MAX_DEGREE))
         if self.tops is None:
             return u, weights
         heights, layers = gauss_jacobi((degree + dim + 1) // 2, 0)
@@ -61,7 +65,7 @@ class Bent(NamedTuple):
         vectors = area_vectors([(1 - t) * tangent + t * edge[:, None] for tangent, edge in zip(tangents, edges)])
         return base + t * (top - base), (vectors * (base - top)).sum(axis=2), vectors
 
-    def normal_slopes(self, reference: np.ndarray) -> np.ndarray:
+    def direction_slopes(self, reference: np.ndarray) -> np.ndarray:
         """The gradient of the facets' unit normal along them: (n, m, component, axis).
 
         With the dual tangents d, Weingarten's equations give it as the sum of -(n . x_ab) d_a d_b.
@@ -75,12 +79,39 @@ class Bent(NamedTuple):
         return -duals @ bending @ duals.swapaxes(2, 3)
 
 
+class BentEdges(NamedTuple):
+    """Curved edges in 3D, from their first vertex to their second. It has the methods of `Bent`."""
+
+    nodes: np.ndarray  # (n, degree + 1, 3)
+
+    def take(self, rows: np.ndarray | slice) -> BentEdges:
+        return BentEdges(self.nodes[rows])
+
+    def rule(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
+        return simplex_rule(1, min(degree + _MORE_ON_CURVES, MAX_DEGREE))
+
+    def at(self, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Points (n, m, 3), the lengths that the weights of `rule` multiply there, and unit tangents."""
+        degree, relative = self.nodes.shape[1] - 1, self.nodes - self.nodes[:, :1]
+        velocities = lagrange.slopes(degree, reference)[0] @ relative
+        speeds = np.linalg.norm(velocities, axis=2)
+        return self.nodes[:, :1] + lagrange.basis(degree, reference) @ relative, speeds, velocities / speeds[..., None]
+
+    def direction_slopes(self, reference: np.ndarray) -> np.ndarray:
+        """The gradient of the unit tangent along the edge: (n, m, component, axis)."""
+        degree, (_, speeds, tangents) = self.nodes.shape[1] - 1, self.at(reference)
+        at_nodes = lagrange.slopes(degree, np.linspace(0, 1, degree + 1)[:, None])[0] @ (self.nodes - self.nodes[:, :1])
+        second = lagrange.slopes(degree, reference)[0] @ at_nodes
+        across = second - (second * tangents).sum(axis=2, keepdims=True) * tangents
+        return (across / speeds[..., None] ** 2)[..., None] * tangents[..., None, :]
+
+
 class Pieces(NamedTuple):
     """The simplices of some entities. The last `len(bent.nodes)` are curved, and their corners only a sketch."""
 
     owners: np.ndarray  # the place of each among the entities
     corners: np.ndarray  # (n, entity_dim + 1, dim)
-    bent: Bent | None = None
+    bent: Bent | BentEdges | None = None
 
 
 def straight_pieces(mesh: Mesh, entity_dim: int, entities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -94,11 +125,34 @@ def straight_pieces(mesh: Mesh, entity_dim: int, entities: np.ndarray) -> tuple[
     return np.arange(len(entities) + 1), mesh.points[vertices]
 
 
+def are_curved(mesh: Mesh, entity_dim: int, entities: np.ndarray) -> np.ndarray:
+    """For each of the entities. An edge counts as curved if a curved facet holds it."""
+    curves = mesh.curves
+    if curves is None or entity_dim == 0:
+        return np.zeros(len(entities), bool)
+    if entity_dim >= mesh.dim - 1:
+        return np.isin(entities, curves.cells if entity_dim == mesh.dim else curves.facets)
+    return np.isin(entities, mesh.faces(2, 1).take(curves.facets).values)
+
+
+def _edge_nodes(mesh: Mesh, edges: np.ndarray) -> np.ndarray:
+    """The nodes (n, degree + 1, 3) of some edges. One that no curved facet holds is straight."""
+    ends, curves = mesh.faces(1, 0).values.reshape(-1, 2)[edges].astype(np.int64), mesh.curves
+    degree = curves.degree if curves else 1
+    nodes = lagrange.flat_nodes(mesh.points[ends], degree)
+    if curves is not None:
+        corners = mesh.facet_vertices.take(curves.facets).values.reshape(-1, 3).astype(np.int64)
+        wanted = ends[:, 0] * len(mesh.points) + ends[:, 1]
+        for tail, head in permutations(range(3), 2):
+            keys = corners[:, tail] * len(mesh.points) + corners[:, head]
+            _, own, rows = np.intersect1d(wanted, keys, return_indices=True)
+            nodes[own] = curves.nodes[rows][:, lagrange.edge_places(degree, tail, head)]
+    return nodes
+
+
 def pieces(mesh: Mesh, entity_dim: int, entities: np.ndarray) -> Pieces:
-    """Those of the true cells or facets. Edges in 3D are taken as straight."""
-    curves, curved = mesh.curves, np.zeros(len(entities), bool)
-    if curves is not None and entity_dim >= mesh.dim - 1:
-        curved = np.isin(entities, curves.cells if entity_dim == mesh.dim else curves.facets)
+    """Those of the true entities. The straight entities' come first."""
+    curves, curved = mesh.curves, are_curved(mesh, entity_dim, entities)
     plain, others = np.flatnonzero(~curved), np.flatnonzero(curved)
     owners, corners = plain, np.zeros((0, entity_dim + 1, mesh.dim))
     if len(plain):
@@ -108,6 +162,9 @@ def pieces(mesh: Mesh, entity_dim: int, entities: np.ndarray) -> Pieces:
         return Pieces(owners, corners)
     if entity_dim == mesh.dim:
         more = _cell_pieces(mesh, curves, entities[others])
+    elif entity_dim < mesh.dim - 1:
+        nodes = _edge_nodes(mesh, entities[others])
+        more = Pieces(np.arange(len(nodes)), nodes[:, [0, -1]], BentEdges(nodes))
     else:
         rows = curves.rows(entities[others])
         more = Pieces(np.arange(len(rows)), curves.corners[rows], Bent(curves.nodes[rows]))
@@ -164,14 +221,26 @@ def facet_rule(mesh: Mesh, facets: np.ndarray, degree: int) -> tuple[np.ndarray,
     return _rule(mesh, mesh.dim - 1, np.asarray(facets), degree)
 
 
-def facet_normal_slopes(mesh: Mesh, facets: np.ndarray, degree: int) -> np.ndarray:
-    """The gradient of the normal at each point of `facet_rule`: (n, component, axis)."""
-    offsets = facet_rule(mesh, facets, degree)[0]
+def edge_rule(mesh: Mesh, edges: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Offsets, points (n, 3), weights and unit tangents on true edges in 3D. All have equally many points."""
+    bent = BentEdges(_edge_nodes(mesh, edges))
+    reference, weights = bent.rule(degree)
+    x, speeds, tangents = bent.at(reference)
+    offsets = np.arange(len(edges) + 1) * len(weights)
+    return offsets, x.reshape(-1, 3), (speeds * weights).ravel(), tangents.reshape(-1, 3)
+
+
+def direction_slopes(mesh: Mesh, entity_dim: int, entities: np.ndarray, degree: int) -> np.ndarray:
+    """The gradient of the direction at each point of `facet_rule` or `edge_rule`: (n, component, axis)."""
+    if entity_dim < mesh.dim - 1:
+        edges = BentEdges(_edge_nodes(mesh, entities))
+        return np.ascontiguousarray(edges.direction_slopes(edges.rule(degree)[0]).reshape(-1, 3, 3))
+    offsets = facet_rule(mesh, entities, degree)[0]
     slopes = np.zeros((offsets[-1], mesh.dim, mesh.dim))
-    owners, _, bent = pieces(mesh, mesh.dim - 1, np.asarray(facets))
+    owners, _, bent = pieces(mesh, entity_dim, entities)
     if bent is not None:
         curved = owners[-len(bent.nodes) :]
-        values = bent.normal_slopes(bent.rule(degree)[0])
+        values = bent.direction_slopes(bent.rule(degree)[0])
         slopes[offsets[curved, None] + np.arange(values.shape[1])] = values
     return slopes
 
