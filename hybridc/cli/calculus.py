@@ -18,7 +18,7 @@ from hybridc import language
 from hybridc.language.expression import Expr
 from hybridc.language.node import fold
 from hybridc.language.scalars import Number, Product, Scalar, Sum
-from hybridc.language.terminals import Data
+from hybridc.language.terminals import DataLeaf
 from hybridc_runtime.errors import FormError
 
 COORDINATES = sympy.symbols("x y z", real=True)
@@ -85,7 +85,7 @@ def from_language(operation: Callable[..., Expr], dim: int, *values: np.ndarray)
             return sympy.Add(exact(item.constant), *(exact(w) * part for (_, w), part in zip(item.terms, parts)))
         if isinstance(item, Product):
             return sympy.Mul(*(part**exponent for (_, exponent), part in zip(item.factors, parts)))
-        if isinstance(item, Data):
+        if isinstance(item, DataLeaf):
             return reduce(sympy.diff, (COORDINATES[axis] for axis in item.derivative), leaves[item.datum.name])
         assert isinstance(item, Number)
         return exact(item.value)

@@ -20,7 +20,7 @@ from hybridc.jit.compiling import compile
 from hybridc.jit.form_files import FormDefinition
 from hybridc.language import Problem
 from hybridc.language.forms import Form
-from hybridc.language.terminals import Data
+from hybridc.language.terminals import DataLeaf
 from hybridc_runtime import Solver
 from hybridc_runtime.checks import did_you_mean
 from hybridc_runtime.errors import DataError, FormError, HybridcWarning
@@ -75,7 +75,7 @@ class Case:
         self._form, self._options = form, solver_options(arguments)
         self.shifted_to_zero_mean: set[str] = set()
 
-        nodes = (node for node in self.problem.nodes if isinstance(node, Data))
+        nodes = (node for node in self.problem.nodes if isinstance(node, DataLeaf))
         self.is_timed = bool(self.problem.evolution) or any(node.datum.name == TIME for node in nodes)
         declared = self.problem.data | self.problem.states
         initial = each_once(getattr(arguments, "initial", None) or (), "--initial")

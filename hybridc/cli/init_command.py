@@ -16,7 +16,7 @@ from hybridc.jit import load_problem
 from hybridc.jit.sources import TEMPLATES
 from hybridc.language import Eigenproblem
 from hybridc.language.node import walk
-from hybridc.language.terminals import Data, Datum
+from hybridc.language.terminals import DataLeaf, Datum
 from hybridc_runtime.checks import did_you_mean
 
 _SCRIPT_PREFIX = "run_"
@@ -69,7 +69,7 @@ def _sample_value(datum: Datum, is_boundary_value: bool, dim: int) -> str:
 def _generic_script(form_file: Path) -> str:
     problem = load_problem(form_file)
     boundary_values = walk([value for condition in problem.bcs for value in condition.values.values()])
-    on_boundary = {node.datum.name for node in boundary_values if isinstance(node, Data)}
+    on_boundary = {node.datum.name for node in boundary_values if isinstance(node, DataLeaf)}
     data = (f'    "{n}": {_sample_value(datum, n in on_boundary, problem.dim)},\n' for n, datum in problem.data.items())
     return Template((TEMPLATES / "run_example.py.in").read_text(encoding="utf-8")).substitute(
         name=form_file.stem,

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 
-from hybridc.codegen.inputs import TURNS, Inputs
+from hybridc.codegen.inputs import TURNS, InputLists
 from hybridc.codegen.scalars import ScalarPrinter
 from hybridc.codegen.sizes import Size, count_of, extent
-from hybridc.codegen.storage import Place, Workspace
-from hybridc.codegen.syntax import Block, Variable, call
+from hybridc.codegen.storage import Buffers, Place
+from hybridc.codegen.syntax import CBlock, Parameter, call
 from hybridc.codegen.unit import Unit
 from hybridc.ir import matrices as m
 from hybridc.ir.algebra import is_symmetric
@@ -26,13 +26,13 @@ _WORTH_MIRRORING = 8  # rows; below this, half a product saves less than the cop
 class Emitter:
     """Writes the body of one kernel's loop over vectors of items. `hot` kernels get specialised products."""
 
-    def __init__(self, unit: Unit, schedule: Schedule, inputs: Inputs, hot: bool) -> None:
+    def __init__(self, unit: Unit, schedule: Schedule, inputs: InputLists, hot: bool) -> None:
         self.unit, self.schedule, self.hot = unit, schedule, hot
-        self.inputs, self.workspace = inputs, Workspace()
+        self.inputs, self.workspace = inputs, Buffers()
         self.prologue: dict[str, list[str]] = {}  # what fills a buffer once, before the first items
-        self.block = self.batch = Block("for (int64_t first = call->begin; first < call->end; first += HC_LANES)")
+        self.block = self.batch = CBlock("for (int64_t first = call->begin; first < call->end; first += HC_LANES)")
         self.scalar = ScalarPrinter(self.inputs, self.batch, self._first_entry)
-        self._tables, self.table_size = Block(), Size()
+        self._tables, self.table_size = CBlock(), Size()
         self.places: dict[Matrix, Place] = {}
         self.flops, self._loops = Size(), tuple[Site, ...]()
 
@@ -43,7 +43,7 @@ class Emitter:
         self.flops += turns * flops
 
     @contextmanager
-    def _inside(self, block: Block) -> Iterator[None]:
+    def _inside(self, block: CBlock) -> Iterator[None]:
         outer, self.block = self.block, block
         yield
         outer.add(block)
@@ -53,7 +53,7 @@ class Emitter:
     def filling_tables(self) -> Iterator[None]:
         """What is written here is skipped once the runtime holds the tables, so nothing may be hoisted out of it."""
         batch, scalar = self.batch, self.scalar
-        self.batch = self.block = Block("if (!call->tables_filled)")
+        self.batch = self.block = CBlock("if (!call->tables_filled)")
         self.scalar = ScalarPrinter(self.inputs, self.batch, self._first_entry)
         batch.add(self._tables)
         yield
@@ -66,7 +66,7 @@ class Emitter:
         self.table_size += size
 
     def only_if(self, condition: str) -> AbstractContextManager[None]:
-        return self._inside(Block(f"if ({condition})")) if condition else nullcontext()
+        return self._inside(CBlock(f"if ({condition})")) if condition else nullcontext()
 
     @contextmanager
     def over(self, *sites: Site) -> Iterator[None]:
@@ -77,7 +77,7 @@ class Emitter:
             return
         site, index = loops[0], TURNS[loops[0].kind]
         self.inputs.entity(site)  # the count comes with the entities
-        block = Block(f"for (int {index} = 0; {index} < {count_of(site)}; {index}++)")
+        block = CBlock(f"for (int {index} = 0; {index} < {count_of(site)}; {index}++)")
         if self._loops:
             block.add(f"if (!hc_any({self.inputs.incidence(site, self._loops[-1])} != 0)) continue;")
         self._loops += (site,)
@@ -173,7 +173,7 @@ class Emitter:
         if isinstance(matrix, m.WeightedMass):
             site, moments = matrix.moments.rule.site, self.places[matrix.moments].pointer((FIRST, FIRST))
             table = self.unit.monomial_table(site, max(box[0].hi, box[1].hi))
-            arguments = Variable("const vec *moments", moments), Variable("vec *mass", place.pointer(box))
+            arguments = Parameter("const vec *moments", moments), Parameter("vec *mass", place.pointer(box))
             self.block.add(
                 self.unit.specialise("void", "hc_weighted_mass", box[0].hi, box[1].hi, table, *arguments, sizes=2) + ";"
             )
@@ -193,9 +193,9 @@ class Emitter:
         if place.across.constant != 1:
             source, box, place = source.transposed(), (box[1], box[0]), place.transposed()
         rows, columns = extent(box[0]), extent(box[1])
-        reading = Variable("const vec *a", source.pointer(box)), source.down, source.across
-        writing = Variable("vec *c", place.pointer(box)), place.down, place.across, place.diagonal(box)
-        arguments = rows, columns, int(not overwrite), Variable("vec scale", self.scalar(scale)), *reading, *writing
+        reading = Parameter("const vec *a", source.pointer(box)), source.down, source.across
+        writing = Parameter("vec *c", place.pointer(box)), place.down, place.across, place.diagonal(box)
+        arguments = rows, columns, int(not overwrite), Parameter("vec scale", self.scalar(scale)), *reading, *writing
         self.block.add(self.unit.specialise("void", "hc_add", *arguments, sizes=2) + ";")
         self.count(rows * columns * (1 if place.diagonal(box) != "HC_FULL" or overwrite else 2))
 
@@ -208,10 +208,10 @@ class Emitter:
             arguments = (
                 *sizes,
                 int(not overwrite),
-                Variable("vec scale", self.scalar(scale)),
-                *(Variable("const vec *a", a.pointer((box[0], inner))), a.down, a.across),
-                *(Variable("const vec *b", b.pointer((inner, box[1]))), b.down, b.across),
-                *(Variable("vec *c", place.pointer(box)), place.down, place.across, place.diagonal(box)),
+                Parameter("vec scale", self.scalar(scale)),
+                *(Parameter("const vec *a", a.pointer((box[0], inner))), a.down, a.across),
+                *(Parameter("const vec *b", b.pointer((inner, box[1]))), b.down, b.across),
+                *(Parameter("vec *c", place.pointer(box)), place.down, place.across, place.diagonal(box)),
             )
             self.block.add(self.unit.multiply(arguments, self.hot) + ";")
             self.count(sizes[0] * sizes[1] * sizes[2] * (2 if place.diagonal(box) == "HC_FULL" else 1))

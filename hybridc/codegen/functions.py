@@ -11,15 +11,15 @@ from itertools import groupby
 from typing import Any
 
 from hybridc.codegen.emitter import Emitter
-from hybridc.codegen.inputs import C_KINDS, CELLS, TURNS, Inputs
+from hybridc.codegen.inputs import C_KINDS, CELLS, TURNS, InputLists
 from hybridc.codegen.names import Lines, Names, dofs_name
 from hybridc.codegen.presence import Flags, Presence, any_of
 from hybridc.codegen.sizes import Size, count_of, extent
 from hybridc.codegen.steps import emit_step
 from hybridc.codegen.storage import Place
-from hybridc.codegen.syntax import Block, Variable, call, comment
+from hybridc.codegen.syntax import CBlock, Parameter, call, comment
 from hybridc.codegen.unit import Unit
-from hybridc.ir.kernels import Export, Kernel
+from hybridc.ir.kernels import Export, KernelPlan
 from hybridc.ir.matrices import FIRST, Dofs, Interval, Matrix, Present
 from hybridc.ir.schedule import Schedule, Step
 from hybridc.ir.sites import Site, loops_of
@@ -27,7 +27,7 @@ from hybridc.language.terminals import Unknown
 from hybridc_runtime.entities import LOOPED_KINDS
 
 
-def prototype(kernel: Kernel) -> str:
+def prototype(kernel: KernelPlan) -> str:
     return f"int hc_kernel_{kernel.name}(hc_call *call)"
 
 
@@ -41,11 +41,11 @@ class _Root:
 
 
 class KernelFunction:
-    def __init__(self, unit: Unit, kernel: Kernel, lines: Lines, states: list[str]) -> None:
+    def __init__(self, unit: Unit, kernel: KernelPlan, lines: Lines, states: list[str]) -> None:
         self.kernel, self.lines, self.presence = kernel, lines, Presence(kernel.layout)
         loops = loops_of(kernel.export.site.loop_traits) if kernel.export else ()
         self.schedule = Schedule(replace(unit.bases, curved=kernel.curved), kernel.roots, loops)
-        self.out = Emitter(unit, self.schedule, Inputs(states, kernel.curved), hot=kernel.export is None)
+        self.out = Emitter(unit, self.schedule, InputLists(states, kernel.curved), hot=kernel.export is None)
         self.offsets: dict[Dofs, Size] = {}
         self.size = Size()
         for dofs in kernel.layout:
@@ -154,7 +154,7 @@ class KernelFunction:
             out.fail_unless_all_lanes(f"call->group->condensed ? {lost} : -1", "HC_SINGULAR_BLOCK")
         trusted = "1"
         if condensed:
-            arguments = self.condensed, size, int(symmetric), Variable("vec *a", "matrix")
+            arguments = self.condensed, size, int(symmetric), Parameter("vec *a", "matrix")
             eliminate = out.unit.specialise("int", "hc_eliminate", *arguments, sizes=1)
             fields = (list(run) for _, run in groupby(condensed, lambda dofs: dofs.unknown))
             faint = [
@@ -190,15 +190,15 @@ class KernelFunction:
             turn = TURNS[export.site.kind] if export.site.is_loop else 0
             self._check(call("hc_export", "call", "first", count_of(export.site), turn, export.length, buffer))
 
-    def definition(self) -> Block:
+    def definition(self) -> CBlock:
         out, sides = self.out, sorted({*self.out.inputs.needs, *self._needs_to_fill})
-        batch = Block(out.batch.header, [call("hc_place_cell", "call", "first", f"&{CELLS[i]}") + ";" for i in sides])
+        batch = CBlock(out.batch.header, [call("hc_place_cell", "call", "first", f"&{CELLS[i]}") + ";" for i in sides])
         if out.table_size.terms:
             own = out.workspace.take(out.table_size, "own_tables")
             batch.add(f"vec *const tables = {call('hc_tables', 'call', 'first', out.table_size, own)};")
         batch.add(*out.batch.body)
         words = set(re.findall(r"\w+", re.sub(r"/\*.*|->\w+", "", str(batch))))
-        setup = Block("", ["int64_t used = 0;"])
+        setup = CBlock("", ["int64_t used = 0;"])
         for side in sides:
             needs = " | ".join(sorted(out.inputs.needs[side])) or "0"
             if more := self._needs_to_fill.get(side, set()) - out.inputs.needs[side]:
@@ -212,14 +212,14 @@ class KernelFunction:
         setup.add("if (hc_lacks_workspace(call, used)) return HC_NEEDS_WORKSPACE;")
         setup.add(*(line for name in buffers for line in out.prologue.get(name, ())))
         words |= {name for size in buffers.values() for names, _ in size.terms for name in names}
-        function = Block(prototype(self.kernel))
+        function = CBlock(prototype(self.kernel))
         for site in (Site(kind, side) for side in (0, 1) for kind in LOOPED_KINDS):
             if str(count_of(site)) in words:
                 function.add(f"const int {count_of(site)} = call->group->counts[{site.side}][{C_KINDS[site.kind]}];")
         function.add(*(line for name, line in self.presence.definitions.items() if name in words))
         function.add(*(f"int {name};" for name in ("lane", "status") if name in words))
         function.add(setup, batch, "return HC_OK;")
-        return Block("", [comment(self.kernel.purpose), function, ""])
+        return CBlock("", [comment(self.kernel.purpose), function, ""])
 
     def description(self) -> dict[str, Any]:
         """A manifest.KernelEntry."""

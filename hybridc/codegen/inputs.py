@@ -16,7 +16,7 @@ TURNS = {"facet": "f", "edge": "e", "vertex": "v"}  # the variables of the loops
 _ENTITIES = {"facet": "HC_FACETS", "edge": "HC_EDGES", "vertex": "HC_VERTICES"}
 
 
-class Inputs:
+class InputLists:
     """`states` are the names of the problem's States, in the runtime's order."""
 
     def __init__(self, states: list[str], curved: bool) -> None:

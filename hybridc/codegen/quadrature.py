@@ -9,7 +9,7 @@ from hybridc.codegen.emitter import Emitter
 from hybridc.codegen.inputs import C_KINDS
 from hybridc.codegen.sizes import Size
 from hybridc.codegen.storage import Place
-from hybridc.codegen.syntax import Block, call
+from hybridc.codegen.syntax import CBlock, call
 from hybridc.ir import matrices as m
 from hybridc.ir.leaves import Direction, DirectionSlope, Evaluated, Position, Sample, Stored, memberships
 from hybridc.ir.matrices import FIRST, Interval
@@ -56,7 +56,7 @@ def emit_moments(out: Emitter, places: Mapping[Any, Place]) -> None:
         return call("hc_evaluate", len(rows), f"monomials + {rows.lo}", place.pointer((rows, FIRST)), place.down)
 
     with out.scratch(count) as scratch:
-        points = Block("for (int q = 0; q < rule->size; q++)")
+        points = CBlock("for (int q = 0; q < rule->size; q++)")
         points.add(
             f"const double *point = rule->points + q * {dimension};",
             f"vec monomials[{count}];" if count <= _SHORT_LIST else f"vec *const monomials = {scratch};",
@@ -77,7 +77,7 @@ def emit_moments(out: Emitter, places: Mapping[Any, Place]) -> None:
                 pointer = place.pointer((FIRST, FIRST))
                 points.add(call("hc_accumulate", lengths[moments], f"weight * {value}", "monomials", pointer) + ";")
     guard = f" && hc_first({member} != 0) >= 0" if member else ""
-    simplices = Block(f"for (int s = 0; s < {entity}.simplex_count{guard}; s++)")
+    simplices = CBlock(f"for (int s = 0; s < {entity}.simplex_count{guard}; s++)")
     simplices.add(
         f"const hc_rule *rule = {out.inputs.rule(rule)};",
         f"const hc_simplex *simplex = &{entity}.simplices[s];",

@@ -8,18 +8,18 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-from hybridc.codegen.inputs import Inputs
-from hybridc.codegen.syntax import Block, call
+from hybridc.codegen.inputs import InputLists
+from hybridc.codegen.syntax import CBlock, call
 from hybridc.ir.leaves import AtPoint, Entry, Incidence, Member, Quantity, Seam, Value
 from hybridc.ir.matrices import Matrix
 from hybridc.ir.sites import loops_of
 from hybridc.language.differentiation import jacobian, rounding_scale
-from hybridc.language.implicit import Inverse, Part, RootSystem, Variable, variable_roles
+from hybridc.language.implicit import Inverse, RootPart, RootSystem, Variable, variable_roles
 from hybridc.language.node import Node, fold
 from hybridc.language.scalars import Call, Number, Product, Scalar, Sum
 from hybridc.language.terminals import ROOT, VARYING
 
-_FORMULAS = (Sum, Product, Call, Part, Inverse)
+_FORMULAS = (Sum, Product, Call, RootPart, Inverse)
 _TESTS = {"lt": 2, "le": 2, "eq": 2, "and": 2, "or": 2, "not": 1, "conditional": 1}  # how many operands are only tested
 
 
@@ -27,7 +27,7 @@ _TESTS = {"lt": 2, "le": 2, "eq": 2, "and": 2, "or": 2, "not": 1, "conditional":
 class _Scope:
     """A block, and the traits of what varies in it."""
 
-    block: Block
+    block: CBlock
     traits: frozenset[str]
     names: dict[Scalar, str] = field(default_factory=dict)
 
@@ -37,7 +37,7 @@ def _changes_with(item: Node) -> set[str]:
 
 
 class ScalarPrinter:
-    def __init__(self, inputs: Inputs, batch: Block, first_entry: Callable[[Matrix], str]) -> None:
+    def __init__(self, inputs: InputLists, batch: CBlock, first_entry: Callable[[Matrix], str]) -> None:
         self.inputs, self._first_entry = inputs, first_entry
         self._scopes = [_Scope(batch, frozenset())]
         self._count = 0
@@ -46,7 +46,7 @@ class ScalarPrinter:
         self.has_roots = False
 
     @contextmanager
-    def inside(self, block: Block, traits: Iterable[str]) -> Iterator[None]:
+    def inside(self, block: CBlock, traits: Iterable[str]) -> Iterator[None]:
         """The block joins its parent afterwards, so that what is hoisted out of it comes first."""
         self._scopes.append(_Scope(block, frozenset(traits)))
         yield
@@ -84,7 +84,7 @@ class ScalarPrinter:
             scope.names[item] = name
         return scope.names[item]
 
-    def _solve(self, system: RootSystem, name: str, outside: Block) -> None:
+    def _solve(self, system: RootSystem, name: str, outside: CBlock) -> None:
         """Newton's method, with all that does not change with the variables computed before its loop."""
         self.has_roots, size, role = True, len(system.guess), system.role
         parts = {
@@ -93,7 +93,7 @@ class ScalarPrinter:
             "scales": [rounding_scale(equation, role) for equation in system.equations],
         }
         guess = ", ".join(map(self, system.guess))
-        loop = Block(f"for (hc_search search_{name} = {{0}};;)")
+        loop = CBlock(f"for (hc_search search_{name} = {{0}};;)")
         with self.inside(loop, [role]):
             self._scopes[-1].names.update({Variable(role, i): f"{name}[{i}]" for i in range(size)})
             lists = [f"(vec[]){{{', '.join(map(self, scalars))}}}" for scalars in parts.values()]
@@ -114,7 +114,7 @@ class ScalarPrinter:
             # A root that failed is NaN, which a test must pass on and not turn into false.
             tested = zip(operands[: _TESTS.get(item.name, 0)], item.operands)
             return call(f"hc_{item.name}", *operands) + "".join(f" + 0 * {a}" for a, x in tested if ROOT in x.traits)
-        if isinstance(item, Part):
+        if isinstance(item, RootPart):
             return f"{operands[0]}[{item.index}]"
         if isinstance(item, Quantity):
             return self.inputs.quantity(item)

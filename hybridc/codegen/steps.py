@@ -11,7 +11,7 @@ from hybridc.codegen.inputs import C_KINDS, TURNS
 from hybridc.codegen.quadrature import emit_moments
 from hybridc.codegen.sizes import Size, count_of, extent
 from hybridc.codegen.storage import Place
-from hybridc.codegen.syntax import Variable, call
+from hybridc.codegen.syntax import Parameter, call
 from hybridc.ir import matrices as m
 from hybridc.ir.matrices import Box, Matrix
 from hybridc.ir.schedule import Step
@@ -77,19 +77,19 @@ def _legendre(degree: int, power: int) -> float:
     return whole / 2**degree * math.sqrt(2 * degree + 1)
 
 
-def _exact_rule(out: Emitter, site: Site, degree: int) -> tuple[Variable, Size]:
+def _exact_rule(out: Emitter, site: Site, degree: int) -> tuple[Parameter, Size]:
     """A rule for the geometry, and the number of its points on an entity of the site."""
     rule = Rule(site, None, degree, False)
-    return Variable("const hc_rule *rule", out.inputs.rule(rule)), Size.of(f"points_{out.inputs.rule_index(rule)}")
+    return Parameter("const hc_rule *rule", out.inputs.rule(rule)), Size.of(f"points_{out.inputs.rule_index(rule)}")
 
 
-def _basis_arguments(out: Emitter, site: Site, name: str) -> tuple[Variable, Size]:
+def _basis_arguments(out: Emitter, site: Site, name: str) -> tuple[Parameter, Size]:
     place = out.places[m.Basis(site)]
-    return Variable(f"const vec *{name}", place.pointer((m.FIRST, m.FIRST))), place.down
+    return Parameter(f"const vec *{name}", place.pointer((m.FIRST, m.FIRST))), place.down
 
 
-def _entity(out: Emitter, site: Site, name: str, *parts: str) -> Variable:
-    return Variable(f"const hc_entity *{name}", "&" + out.inputs.entity(site, *parts))
+def _entity(out: Emitter, site: Site, name: str, *parts: str) -> Parameter:
+    return Parameter(f"const hc_entity *{name}", "&" + out.inputs.entity(site, *parts))
 
 
 def _basis(out: Emitter, basis: m.Basis, box: Box, place: Place) -> None:
@@ -111,9 +111,9 @@ def _basis(out: Emitter, basis: m.Basis, box: Box, place: Place) -> None:
             "hc_orthonormalise",
             size,
             out.unit.monomial_table(site, size),
-            Variable("const vec *means", scratch),
-            Variable("vec *upper", f"{scratch} + {moments}"),
-            Variable("vec *basis", place.pointer(box)),
+            Parameter("const vec *means", scratch),
+            Parameter("vec *upper", f"{scratch} + {moments}"),
+            Parameter("vec *basis", place.pointer(box)),
             sizes=1,
         )
     out.fail_unless_all_lanes(statement, "HC_POOR_BASIS")
@@ -128,9 +128,9 @@ def _derivative(out: Emitter, derivative: m.Derivative, box: Box, place: Place) 
         out.unit.bases.degree(site, box[1]),
         out.unit.monomial_table(site, box[1].hi),
         _entity(out, site, "entity", "frame"),
-        Variable("int axis", derivative.axis),
+        Parameter("int axis", derivative.axis),
         *_basis_arguments(out, site, "basis"),
-        Variable("vec *result", place.pointer(box)),
+        Parameter("vec *result", place.pointer(box)),
     )
     out.block.add(statement + ";")
     out.count(box[0].hi * box[1].hi * (box[0].hi / 3 + out.unit.dimension(site)))
@@ -150,8 +150,8 @@ def _trace(out: Emitter, trace: m.Trace, box: Box, place: Place) -> None:
             rule,
             *_basis_arguments(out, site, "own_basis"),
             *_basis_arguments(out, home, "basis"),
-            Variable("vec *scratch", scratch),
-            Variable("vec *result", place.pointer(box)),
+            Parameter("vec *scratch", scratch),
+            Parameter("vec *result", place.pointer(box)),
         )
     out.block.add(statement + ";")
     out.count((points * 2 + box[1].hi * 0.7) * box[0].hi * box[1].hi)
@@ -179,7 +179,7 @@ def _factor(out: Emitter, factor: m.Factor, box: Box, place: Place) -> None:
     out.assign(factor.operand, box, place)
     size = len(factor.span)
     statement = out.unit.specialise(
-        "int", "hc_factor", size, int(factor.symmetric), Variable("vec *a", place.pointer(box)), sizes=1
+        "int", "hc_factor", size, int(factor.symmetric), Parameter("vec *a", place.pointer(box)), sizes=1
     )
     out.fail_unless_all_lanes(statement, "HC_SINGULAR_OPERATOR", out.inputs.operator(factor.operator))
     out.count(size**3 * (1 if factor.symmetric else 2) / 3)
@@ -187,10 +187,12 @@ def _factor(out: Emitter, factor: m.Factor, box: Box, place: Place) -> None:
 
 def _solve(out: Emitter, solve: m.Solve, box: Box, place: Place) -> None:
     out.assign(solve.rhs, box, place)
-    factors = Variable("const vec *a", out.places[solve.factor].pointer(solve.factor.box))
+    factors = Parameter("const vec *a", out.places[solve.factor].pointer(solve.factor.box))
     size, columns = len(box[0]), extent(box[1])
     out.block.add(
-        out.unit.specialise("void", "hc_solve", size, factors, columns, Variable("vec *b", place.pointer(box)), sizes=1)
+        out.unit.specialise(
+            "void", "hc_solve", size, factors, columns, Parameter("vec *b", place.pointer(box)), sizes=1
+        )
         + ";"
     )
     out.count(columns * 2 * size**2)

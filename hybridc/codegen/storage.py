@@ -52,7 +52,7 @@ class Place:
         return str(self.half[1] + box[0].lo - box[1].lo) if self.half and self.half[0] > 0 else "HC_FULL"
 
 
-class Workspace:
+class Buffers:
     """Buffers, which are used again once their value is dead."""
 
     def __init__(self) -> None:

@@ -11,17 +11,17 @@ from hybridc.codegen.sizes import Size
 
 
 @dataclass(eq=False)
-class Block:
+class CBlock:
     """`header { body }`, or the body alone without a header."""
 
     header: str = ""
-    body: list[str | Block] = field(default_factory=list)
+    body: list[str | CBlock] = field(default_factory=list)
 
-    def add(self, *statements: str | Block) -> None:
+    def add(self, *statements: str | CBlock) -> None:
         self.body.extend(statements)
 
     def lines(self) -> Iterator[str]:
-        inner = (line for part in self.body for line in (part.lines() if isinstance(part, Block) else [part]))
+        inner = (line for part in self.body for line in (part.lines() if isinstance(part, CBlock) else [part]))
         if not self.header:
             yield from inner
             return
@@ -48,13 +48,13 @@ def call(function: str, *arguments: object) -> str:
     return f"{function}({', '.join(map(str, arguments))})"
 
 
-def array(declaration: str, values: list[int], per_line: int = 24) -> Block:
+def array(declaration: str, values: list[int], per_line: int = 24) -> CBlock:
     rows = (", ".join(map(str, values[i : i + per_line])) + "," for i in range(0, len(values), per_line))
-    return Block("", [f"static const {declaration}[] = {{", *("    " + row for row in rows), "};"])
+    return CBlock("", [f"static const {declaration}[] = {{", *("    " + row for row in rows), "};"])
 
 
 @dataclass(frozen=True)
-class Variable:
+class Parameter:
     """An argument that stays a parameter when a function is specialised."""
 
     declaration: str
@@ -67,26 +67,26 @@ class Specialisations:
     def __init__(self) -> None:
         self._names: dict[tuple, str] = {}
         self._copies: Counter[str] = Counter()
-        self.declarations, self.definitions = Block(), Block()
+        self.declarations, self.definitions = CBlock(), CBlock()
 
     def call(self, returns: str, function: str, *arguments: object, sizes: int = 0) -> str:
         """A Size is built in if it is constant, and so is all that is no Variable. The first `sizes` name the copy."""
         prepared = [
-            Variable(f"int n{i}", a) if isinstance(a, Size) and a.constant is None else a
+            Parameter(f"int n{i}", a) if isinstance(a, Size) and a.constant is None else a
             for i, a in enumerate(arguments)
         ]
-        variables = [a for a in prepared if isinstance(a, Variable)]
+        variables = [a for a in prepared if isinstance(a, Parameter)]
         inner = call(
-            function, *(a.declaration.split()[-1].lstrip("*") if isinstance(a, Variable) else a for a in prepared)
+            function, *(a.declaration.split()[-1].lstrip("*") if isinstance(a, Parameter) else a for a in prepared)
         )
         key = (function, inner)
         if key not in self._names:
-            shape = "x".join("N" if isinstance(a, Variable) else str(a) for a in prepared[:sizes])
+            shape = "x".join("N" if isinstance(a, Parameter) else str(a) for a in prepared[:sizes])
             stem = function.removeprefix("hc_").removesuffix("_inline") + (f"_{shape}" if shape else "")
             self._copies[stem] += 1
             name = f"{stem}_v{self._copies[stem]}"
             self._names[key] = name
             header = f"{returns} {call(name, *(v.declaration for v in variables))}"
             self.declarations.add(header + ";")
-            self.definitions.add(Block(header, ["return " * (returns != "void") + inner + ";"]), "")
+            self.definitions.add(CBlock(header, ["return " * (returns != "void") + inner + ";"]), "")
         return call(self._names[key], *(v.value for v in variables))

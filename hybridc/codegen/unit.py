@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from hybridc.codegen.syntax import Block, Specialisations, Variable, array, call, comment
+from hybridc.codegen.syntax import CBlock, Parameter, Specialisations, array, call, comment
 from hybridc.ir.bases import Bases
 from hybridc.ir.matrices import Interval
 from hybridc.ir.sites import Site
@@ -35,13 +35,13 @@ class Unit:
             statement = self.specialise("void", "hc_multiply_inline", *arguments, sizes=3)
             self._products.add(statement.partition("(")[0])
             return statement
-        return call("hc_multiply", *(a.value if isinstance(a, Variable) else a for a in arguments))
+        return call("hc_multiply", *(a.value if isinstance(a, Parameter) else a for a in arguments))
 
-    def declarations(self) -> Block:
+    def declarations(self) -> CBlock:
         return self._functions.declarations
 
-    def definitions(self) -> Block:
-        block = Block()
+    def definitions(self) -> CBlock:
+        block = CBlock()
         for dimension, degree in sorted(self._table_degrees.items()):
             factors = monomials.exponents(dimension, degree)
             index = {powers: i for i, powers in enumerate(monomials.exponents(dimension, 2 * degree))}

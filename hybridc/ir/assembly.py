@@ -11,7 +11,7 @@ from hybridc.ir.bases import KNOWN
 from hybridc.ir.cancellation import without_cancelled_couplings
 from hybridc.ir.context import CELL, INTERFACE, Context, support_of, terms_on
 from hybridc.ir.contraction import in_unknowns
-from hybridc.ir.kernels import Kernel, Program
+from hybridc.ir.kernels import KernelPlan, ProblemKernels
 from hybridc.ir.local_solves import connected, inverse_of
 from hybridc.ir.lowering import Lowering
 from hybridc.ir.matrices import Dofs, Interval, Matrix, Present
@@ -85,7 +85,7 @@ def layout_of(lowering: Lowering, unknowns: Iterable[Unknown], sites: Iterable[S
 
 
 class _Assembly:
-    def __init__(self, program: Program, lowering: Lowering) -> None:
+    def __init__(self, program: ProblemKernels, lowering: Lowering) -> None:
         self.program, self.problem, self.lowering = program, program.problem, lowering
         self.forms = assembled_forms(self.problem)
         # Rows (real, imaginary) make a Hermitian form symmetric, and rows (real, -imaginary) a complex symmetric one.
@@ -104,18 +104,18 @@ class _Assembly:
     def _vector(self, form: Integrals, host: Context) -> dict[Dofs, Matrix]:
         return {row: block for (row, _), block in self._square(form, host).items()}
 
-    def kernels(self, host: Context) -> list[Kernel]:
+    def kernels(self, host: Context) -> list[KernelPlan]:
         """The first assembles the matrix. All run on the same items."""
         where, suffix = ("an interior facet", "_interface") if host.site.shared else ("a cell", "")
         vectors = {name: self._vector(form, host) for name, form in self.forms.items() if name != "matrix"}
         matrix = self._square(self.forms["matrix"], host)
-        kernels = [Kernel("assemble", f"The matrix and load of {where}", matrix=matrix, vector=vectors["load"])]
+        kernels = [KernelPlan("assemble", f"The matrix and load of {where}", matrix=matrix, vector=vectors["load"])]
         # A kernel on facets has one on cells beside it.
         has_terms = {
             name: terms_on(host, form) if host.site.shared else form.terms for name, form in self.forms.items()
         }
         wanted = (name for name in vectors if name in ("load", "residual") or has_terms[name])
-        kernels += (Kernel(name, _VECTORS[name].format(where), vector=vectors[name]) for name in wanted)
+        kernels += (KernelPlan(name, _VECTORS[name].format(where), vector=vectors[name]) for name in wanted)
         if host.site.shared and not matrix and not any(vectors.values()):
             return []
         symmetric = self._is_symmetric(self.forms["matrix"], [host])
@@ -126,7 +126,7 @@ class _Assembly:
         support = support_of(terms, self.problem.dim) if host.site.shared else None
         return [replace(k, name=k.name + suffix, interface=host.site.shared, support=support) for k in kernels]
 
-    def _explicit_stage(self, host: Context, vectors: dict[str, dict[Dofs, Matrix]], where: str) -> list[Kernel]:
+    def _explicit_stage(self, host: Context, vectors: dict[str, dict[Dofs, Matrix]], where: str) -> list[KernelPlan]:
         """Given the mass, an explicit scheme finds the unknowns from it and from the equations without a Dt."""
         assert self.problem.evolution is not None
         mass, rows = self.forms["mass"], self.problem.evolution.rows
@@ -149,13 +149,13 @@ class _Assembly:
         load = {dofs: la.scaled(_MINUS, block) for dofs, block in vectors["mass"].items()}
         load |= {dofs: block for dofs, block in vectors["residual"].items() if is_algebraic(dofs)}
         return [
-            Kernel(
+            KernelPlan(
                 "stage", f"The matrix and load of an explicit stage on {where}", matrix=matrix_on(host), vector=load
             ),
-            Kernel("stage_load", f"The load of an explicit stage on {where} alone", vector=load),
+            KernelPlan("stage_load", f"The load of an explicit stage on {where} alone", vector=load),
         ]
 
-    def _inverse_mass(self, fields: list[Unknown]) -> Kernel:
+    def _inverse_mass(self, fields: list[Unknown]) -> KernelPlan:
         blocks = self._square(_jacobian(self.forms["mass"]), CELL)
         layout, vector = layout_of(self.lowering, fields, [Site("cell")]), dict[Dofs, Matrix]()
         for group in connected(len(layout), ({layout.index(a), layout.index(b)} for a, b in blocks)):
@@ -166,7 +166,7 @@ class _Assembly:
             given, size = la.stacked((Present(dofs), dofs.size) for dofs in starts)
             solution = inverse_of("mass", matrix, Interval(0, size), False)(given, KNOWN)
             vector |= {dofs: la.window(la.shifted(solution, -start), dofs.span) for dofs, start in starts.items()}
-        return Kernel("invert_mass", "The unknowns of a cell that have a given mass", vector=vector)
+        return KernelPlan("invert_mass", "The unknowns of a cell that have a given mass", vector=vector)
 
     def _describe_time(self) -> None:
         evolution = self.problem.evolution
@@ -213,5 +213,5 @@ class _Assembly:
             self._describe_time()
 
 
-def add_assembly(program: Program, lowering: Lowering) -> None:
+def add_assembly(program: ProblemKernels, lowering: Lowering) -> None:
     _Assembly(program, lowering).add()

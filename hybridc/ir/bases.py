@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from hybridc.ir import algebra as la
 from hybridc.ir.context import from_the_other_side
 from hybridc.ir.matrices import FIRST, Basis, Derivative, Dofs, Identity, Interval, Matrix, Trace
-from hybridc.ir.sites import Region, Site
+from hybridc.ir.sites import Extent, Site
 from hybridc.language.node import Node, node
 from hybridc_runtime import monomials
 from hybridc_runtime.entities import entity_dimension
@@ -91,7 +91,7 @@ class Bases:
         rows = self.up_to(site, self.degree(site, coefficients.rows) - 1)
         return la.product(la.window(Derivative(site, axis), rows, Interval(1, coefficients.rows.hi)), coefficients)
 
-    def on_site(self, region: Region, home: Site | None, coefficients: Matrix) -> Matrix:
+    def on_site(self, region: Extent, home: Site | None, coefficients: Matrix) -> Matrix:
         """Coefficients in the basis of the entity of integration."""
         site, parent = region
         if home is None or site.kind == home.kind or coefficients.rows.hi <= 1:
@@ -99,7 +99,7 @@ class Bases:
         if site.is_loop and home.side != site.side:  # the cells meet in the shared facet, also across a periodic seam
             if parent is None:
                 raise from_the_other_side()
-            return self.on_site(region, parent, self.on_site(Region(parent), home, coefficients))
+            return self.on_site(region, parent, self.on_site(Extent(parent), home, coefficients))
         rows = self.up_to(site, self.degree(home, coefficients.rows) + _DEGREES_FOR_CURVATURE * self.curved)
         return la.product(la.window(Trace(Site(site.kind, home.side, site.shared), home), rows), coefficients)
 

@@ -18,12 +18,12 @@ from hybridc.ir.leaves import (
     Value,
     memberships,
 )
-from hybridc.ir.sites import Mask, Region, Rule, Site
+from hybridc.ir.sites import Extent, Mask, Rule, Site
 from hybridc.language import scalars as s
 from hybridc.language.location import form_error
 from hybridc.language.measures import boundary_of, entity_of
 from hybridc.language.scalars import Scalar
-from hybridc.language.terminals import GEOMETRY, Data, Geometry, Integral, Integrals
+from hybridc.language.terminals import GEOMETRY, DataLeaf, Geometry, Integral, Integrals
 
 
 def mask_of(integral: Integral, dim: int) -> Mask | None:
@@ -45,8 +45,8 @@ class Context:
     guards: tuple[Scalar, ...] = ()  # further conditions, which the runtime need not know
 
     @property
-    def region(self) -> Region:
-        return Region(self.site, self.parent)
+    def region(self) -> Extent:
+        return Extent(self.site, self.parent)
 
     @property
     def owner(self) -> Site:
@@ -123,7 +123,7 @@ def from_the_other_side() -> Exception:
     )
 
 
-def bound_data(leaf: Data, context: Context) -> Scalar:
+def bound_data(leaf: DataLeaf, context: Context) -> Scalar:
     side, name = context.side if leaf.side is None else leaf.side, leaf.datum.name
     if leaf.datum.memory:
         return Stored(name, leaf.component)

@@ -11,7 +11,7 @@ from hybridc.ir import algebra as la
 from hybridc.ir.bases import UNIT, Atom, Bases, Result, Source, source_order
 from hybridc.ir.leaves import Quantity
 from hybridc.ir.matrices import Dofs, Interval, Matrix, Moments, WeightedMass
-from hybridc.ir.sites import Region, Rule, Site
+from hybridc.ir.sites import Extent, Rule, Site
 from hybridc.language import scalars as s
 from hybridc.language.scalars import ONE, ZERO, Number, Scalar
 
@@ -37,10 +37,10 @@ class Contraction:
 
     def __init__(self, bases: Bases) -> None:
         self.bases = bases
-        self.terms: dict[tuple[Region, Rule | None], Pairs] = defaultdict(dict)
+        self.terms: dict[tuple[Extent, Rule | None], Pairs] = defaultdict(dict)
         self.degrees: dict[Rule, int] = defaultdict(int)
 
-    def add(self, region: Region, row: Atom, column: Atom, multiplier: Scalar, rule: Rule | None, pooled: bool) -> None:
+    def add(self, region: Extent, row: Atom, column: Atom, multiplier: Scalar, rule: Rule | None, pooled: bool) -> None:
         """Pooled terms share one rule, of the highest degree among them, and so one loop over points."""
         if rule is not None:
             degree, rule = rule.degree, replace(rule, degree=-1) if pooled else rule
@@ -55,10 +55,10 @@ class Contraction:
             for (row, column), multiplier in pairs.items()
         )
 
-    def means(self) -> dict[Region, Blocks]:
+    def means(self) -> dict[Extent, Blocks]:
         """The blocks on each entity, divided by its measure."""
         symmetric = self.is_symmetric()
-        parts: dict[Region, list[tuple[tuple[Source, Source], Matrix]]] = defaultdict(list)
+        parts: dict[Extent, list[tuple[tuple[Source, Source], Matrix]]] = defaultdict(list)
         for (region, rule), pairs in self.terms.items():
             by_sources: dict[tuple[Source, Source], Pairs] = defaultdict(dict)
             for (row, column), multiplier in sorted(pairs.items(), key=lambda p: (p[0][0].order, p[0][1].order)):
@@ -92,12 +92,12 @@ class Contraction:
                     terms.append((pair[::-1], la.transpose(block)))
         return summed(terms)
 
-    def _combined(self, region: Region, terms: Iterable[tuple[Atom, Scalar]]) -> Matrix:
+    def _combined(self, region: Extent, terms: Iterable[tuple[Atom, Scalar]]) -> Matrix:
         """Polynomials of one entity are added before their trace is taken."""
         by_home = summed((atom.home, la.scaled(scale, atom.matrix)) for atom, scale in terms)
         return la.total(self.bases.on_site(region, home, matrix) for home, matrix in by_home.items())
 
-    def _exact(self, region: Region, pairs: Pairs) -> Matrix:
+    def _exact(self, region: Extent, pairs: Pairs) -> Matrix:
         """Rows with proportional multipliers share one product, which restores the user's factored form."""
         rows: dict[Atom, list[tuple[Atom, Scalar]]] = defaultdict(list)
         flip = len({column for _, column in pairs}) < len({row for row, _ in pairs})
@@ -116,7 +116,7 @@ class Contraction:
         block = la.combination(products)
         return la.transpose(block) if flip else block
 
-    def _weighted(self, region: Region, rule: Rule, pairs: Pairs) -> Matrix:
+    def _weighted(self, region: Extent, rule: Rule, pairs: Pairs) -> Matrix:
         def coefficients(atom: Atom) -> Matrix:
             return self.bases.in_monomials(rule.site, self.bases.on_site(region, atom.home, atom.matrix))
 

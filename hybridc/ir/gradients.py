@@ -8,7 +8,7 @@ from dataclasses import replace
 from hybridc.ir import algebra as la
 from hybridc.ir.context import CELL, INTERFACE, support_of, terms_on
 from hybridc.ir.contraction import in_unknowns
-from hybridc.ir.kernels import Export, Program
+from hybridc.ir.kernels import Export, ProblemKernels
 from hybridc.ir.lowering import Lowering
 from hybridc.ir.matrices import CurrentRows, Dofs, Matrix
 from hybridc.ir.outputs import add_projection, functional_degree, settled
@@ -19,11 +19,11 @@ from hybridc.language.forms import Form
 from hybridc.language.node import walk
 from hybridc.language.rewriting import in_role
 from hybridc.language.scalars import ONE, ZERO, Scalar
-from hybridc.language.terminals import SECOND, TEST, TRIAL, Argument, Data, Integrals, Unknown, Variation
+from hybridc.language.terminals import SECOND, TEST, TRIAL, Argument, DataLeaf, Integrals, Unknown, Variation
 from hybridc_runtime.manifest import ConditionSlope, GradientPart
 
 
-def add_gradients(program: Program, lowering: Lowering) -> None:
+def add_gradients(program: ProblemKernels, lowering: Lowering) -> None:
     problem = program.problem
     outputs = {
         name: _add_parts(
@@ -42,12 +42,12 @@ def add_gradients(program: Program, lowering: Lowering) -> None:
 
 
 def _add_parts(
-    program: Program, lowering: Lowering, name: str, subject: str, form: Integrals, is_output: bool
+    program: ProblemKernels, lowering: Lowering, name: str, subject: str, form: Integrals, is_output: bool
 ) -> list[GradientPart]:
     """The derivatives with respect to the controls, and of an output also to the unknowns. One kernel for each site."""
 
-    def direction(leaf: Argument | Data) -> Scalar:
-        if isinstance(leaf, Data):
+    def direction(leaf: Argument | DataLeaf) -> Scalar:
+        if isinstance(leaf, DataLeaf):
             return Variation(leaf) if leaf.datum.name in program.problem.controls else ZERO
         return replace(leaf, role=TEST) if is_output and leaf.role == TRIAL else ZERO
 
@@ -69,10 +69,10 @@ def _add_parts(
     return parts
 
 
-def _add_conditions(program: Program, lowering: Lowering) -> list[ConditionSlope]:
+def _add_conditions(program: ProblemKernels, lowering: Lowering) -> list[ConditionSlope]:
     slopes: list[ConditionSlope] = []
     for index, bc in enumerate(bc for bc in program.problem.bcs if bc.values):
-        leaves = (leaf for leaf in walk(bc.values.values()) if isinstance(leaf, Data))
+        leaves = (leaf for leaf in walk(bc.values.values()) if isinstance(leaf, DataLeaf))
         for leaf in (leaf for leaf in leaves if leaf.datum.name in program.problem.controls):
             values = {component: along(value, {leaf: ONE}) for component, value in bc.values.items()}
             purpose = f"The derivative of the boundary values of {bc.unknown.name} in {leaf.datum.name}"

@@ -21,7 +21,7 @@ class Export:
 
 
 @dataclass
-class Kernel:
+class KernelPlan:
     """Runs on cells, or on the `interface` between two. It assembles a matrix or a vector, or exports a column."""
 
     name: str
@@ -59,11 +59,11 @@ class Kernel:
 
 
 @dataclass
-class Program:
+class ProblemKernels:
     """A problem's kernels. The other fields are those of the manifest that tell the runtime how to use them."""
 
     problem: Problem
-    kernels: list[Kernel] = field(default_factory=list)
+    kernels: list[KernelPlan] = field(default_factory=list)
     shapes: list[tuple[int, int]] = field(default_factory=list)  # of each field: its blocks, and the size of each
     conditions: list[Projection] = field(default_factory=list)
     outputs: list[OutputEntry] = field(default_factory=list)
@@ -78,5 +78,5 @@ class Program:
     def add_export(
         self, name: str, purpose: str, export: Export, support: tuple[Mask, ...] | None = None, interface: bool = False
     ) -> str:
-        self.kernels.append(Kernel(name, purpose, interface, export=export, support=support))
+        self.kernels.append(KernelPlan(name, purpose, interface, export=export, support=support))
         return name

@@ -40,7 +40,7 @@ from hybridc.language.terminals import (
     Applied,
     Argument,
     ContinuousTrace,
-    Data,
+    DataLeaf,
     Geometry,
     Integral,
     Projected,
@@ -143,7 +143,7 @@ class Lowering:
         def visit(item: Any, children: list[Scalar]) -> Scalar:
             if isinstance(item, Geometry):
                 return bound_geometry(item, context)
-            if isinstance(item, Data):
+            if isinstance(item, DataLeaf):
                 return bound_data(item, context)
             if not isinstance(item, POLYNOMIALS):
                 return item.rebuilt(children)
@@ -231,9 +231,10 @@ class Lowering:
     def _patch_monomials(self, degree: int, context: Context) -> Matrix:
         dim = self.bases.dim
         datum = Datum(PATCH_FRAME, (dim + 1, dim), False, None)
-        offsets = [s.subtract(Geometry("x", (j,)), Data(datum, j)) for j in range(dim)]
+        offsets = [s.subtract(Geometry("x", (j,)), DataLeaf(datum, j)) for j in range(dim)]
         axes = [
-            s.add(*(s.multiply(Data(datum, (i + 1) * dim + j), x) for j, x in enumerate(offsets))) for i in range(dim)
+            s.add(*(s.multiply(DataLeaf(datum, (i + 1) * dim + j), x) for j, x in enumerate(offsets)))
+            for i in range(dim)
         ]
         columns = []
         for j, powers in enumerate(monomials.exponents(dim, degree)):

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from hybridc.ir import algebra as la
 from hybridc.ir.bases import KNOWN
 from hybridc.ir.context import CELL, INTERFACE, Context, support_of, terms_on
-from hybridc.ir.kernels import Export, Program
+from hybridc.ir.kernels import Export, ProblemKernels
 from hybridc.ir.leaves import Quantity
 from hybridc.ir.lowering import Lowering
 from hybridc.ir.matrices import NOTHING
@@ -19,7 +19,7 @@ from hybridc.language.degrees import estimate_degree
 from hybridc.language.differentiation import partial
 from hybridc.language.expression import Expr
 from hybridc.language.forms import Form, part_of
-from hybridc.language.implicit import Part
+from hybridc.language.implicit import RootPart
 from hybridc.language.node import fold, walk
 from hybridc.language.rewriting import data_names
 from hybridc.language.scalars import Call, Number, Product, Scalar, Sum
@@ -32,7 +32,7 @@ from hybridc.language.terminals import (
     TRIAL,
     UNRESTRICTED,
     VARYING,
-    Data,
+    DataLeaf,
     Geometry,
     Unknown,
     operands,
@@ -44,7 +44,7 @@ Output = TypeVar("Output", Form, Expr)
 
 
 def add_projection(
-    program: Program,
+    program: ProblemKernels,
     lowering: Lowering,
     name: str,
     purpose: str,
@@ -62,7 +62,7 @@ def add_projection(
     return {"kernel": kernel, "field": unknown.index, "components": list(blocks)}
 
 
-def add_outputs(program: Program, lowering: Lowering) -> None:
+def add_outputs(program: ProblemKernels, lowering: Lowering) -> None:
     problem = program.problem
     for index, (name, output) in enumerate(problem.outputs.items()):
         kernel, purpose, real = f"output_{index}", f"The output {name}", _in_real_numbers(output)  # type: ignore[type-var]
@@ -102,7 +102,7 @@ def settled(form: Form, problem: Problem, lowering: Lowering) -> Form:
     return form.map(lambda entry: with_fixed_rules(entry, functional_degree(lowering))) if problem.controls else form
 
 
-def _functional(program: Program, lowering: Lowering, name: str, purpose: str, form: Form) -> OutputEntry:
+def _functional(program: ProblemKernels, lowering: Lowering, name: str, purpose: str, form: Form) -> OutputEntry:
     kernels = []
     for host, suffix in ((CELL, ""), (INTERFACE, "_interface")):
         terms = [terms_on(host, entry) for entry in form.entries]
@@ -116,7 +116,7 @@ def _functional(program: Program, lowering: Lowering, name: str, purpose: str, f
 
 
 def _field(
-    program: Program, lowering: Lowering, name: str, purpose: str, expr: Expr, kind: str | None = None
+    program: ProblemKernels, lowering: Lowering, name: str, purpose: str, expr: Expr, kind: str | None = None
 ) -> OutputEntry:
     """A polynomial is exported as it is. Of anything else the polynomial parts are, with a recipe to combine them.
 
@@ -125,7 +125,7 @@ def _field(
     dim = lowering.bases.dim
     site = Site(kind or next(iter(expr.traits & PLACES), "cell"))
     degrees = [estimate_degree(entry, lowering.data_degree) for entry in expr.entries]
-    has_root = any(isinstance(item, Part) and VARYING in item.traits for item in walk(expr.entries, operands))
+    has_root = any(isinstance(item, RootPart) and VARYING in item.traits for item in walk(expr.entries, operands))
     is_projected = has_root or MEMORY in expr.traits
     degree = lowering.data_degree if is_projected else max(each.value for each in degrees)
     description: OutputEntry = {
@@ -175,8 +175,8 @@ class _Tape:
     def _as_inputs(self, item: Any, children: list[Scalar]) -> Scalar:
         if isinstance(item, POLYNOMIALS) or not (VARYING in item.traits or isinstance(item, Number)):
             self.parts.append(item)
-            return Data(Datum("", (), VARYING in item.traits, None), len(self.parts) - 1)
-        if isinstance(item, Data) and item.datum.name not in self.data:
+            return DataLeaf(Datum("", (), VARYING in item.traits, None), len(self.parts) - 1)
+        if isinstance(item, DataLeaf) and item.datum.name not in self.data:
             self.data.append(item.datum.name)
         return item.rebuilt(children)
 
@@ -187,7 +187,7 @@ class _Tape:
             return ["product", [[index[factor], exponent] for factor, exponent in item.factors]]
         if isinstance(item, Call):
             return ["call", item.name, [index[operand] for operand in item.operands]]
-        if isinstance(item, Data):
+        if isinstance(item, DataLeaf):
             source = 1 + self.data.index(item.datum.name) if item.datum.name else 0
             return ["input", source, item.component, list(item.derivative)]
         return ["x", *item.index] if isinstance(item, Geometry) else ["number", item.value]

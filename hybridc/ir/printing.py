@@ -9,7 +9,7 @@ from hybridc.ir import matrices as m
 from hybridc.ir.assembly import assembled_forms
 from hybridc.ir.bases import Bases
 from hybridc.ir.integrands import factorise
-from hybridc.ir.kernels import Kernel, Program
+from hybridc.ir.kernels import KernelPlan, ProblemKernels
 from hybridc.ir.schedule import Schedule
 from hybridc.ir.sites import loops_of
 from hybridc.language import Problem
@@ -48,7 +48,7 @@ def print_integrands(problem: Problem) -> str:
     return "\n".join(lines)
 
 
-def print_algebra(program: Program) -> str:
+def print_algebra(program: ProblemKernels) -> str:
     return "\n".join(line for kernel in program.kernels for line in _KernelText(kernel, program.problem.dim).lines)
 
 
@@ -57,7 +57,7 @@ def _span(span: m.Interval) -> str:
 
 
 class _KernelText:
-    def __init__(self, kernel: Kernel, dim: int) -> None:
+    def __init__(self, kernel: KernelPlan, dim: int) -> None:
         self.schedule = Schedule(Bases(dim), kernel.roots, ())
         self.names: dict[m.Matrix, str] = {}
         self.lines = [

@@ -9,7 +9,7 @@ from hybridc.ir.assembly import add_assembly, layout_of
 from hybridc.ir.bases import KNOWN, Bases
 from hybridc.ir.context import CELL, Context
 from hybridc.ir.gradients import add_gradients
-from hybridc.ir.kernels import Export, Kernel, Program
+from hybridc.ir.kernels import Export, KernelPlan, ProblemKernels
 from hybridc.ir.leaves import Stored
 from hybridc.ir.lowering import Lowering
 from hybridc.ir.matrices import NOTHING, Dofs, Update
@@ -26,20 +26,24 @@ from hybridc.language.terminals import Geometry
 from hybridc_runtime.reserved import INITIAL
 
 
-def lower(problem: Problem, curved: bool = False) -> Program:
+def lower(problem: Problem, curved: bool = False) -> ProblemKernels:
     """With `curved`, each kernel gets a twin for the cells that bring their own rule."""
     ranks: dict[Space, int] = {}
-    program = _lower(Program(problem), Bases(problem.dim), ranks)
+    program = _lower(ProblemKernels(problem), Bases(problem.dim), ranks)
     if not curved:
         return program
-    twins = _lower(Program(problem, imaginary_rows=program.imaginary_rows), Bases(problem.dim, curved=True), ranks)
+    twins = _lower(
+        ProblemKernels(problem, imaginary_rows=program.imaginary_rows), Bases(problem.dim, curved=True), ranks
+    )
     if _outline(program) != _outline(twins):  # some terms hold the curvature as a factor
-        program = _lower(Program(problem), Bases(problem.dim), ranks, keeps_curvature=True)
+        program = _lower(ProblemKernels(problem), Bases(problem.dim), ranks, keeps_curvature=True)
     _add_twins(program, twins)
     return program
 
 
-def _lower(program: Program, bases: Bases, ranks: dict[Space, int], keeps_curvature: bool = False) -> Program:
+def _lower(
+    program: ProblemKernels, bases: Bases, ranks: dict[Space, int], keeps_curvature: bool = False
+) -> ProblemKernels:
     problem = program.problem
     lowering = Lowering(bases, data_degree(problem), rule_of_states(problem), ranks, keeps_curvature)
     program.shapes = [lowering.shape(unknown.space) for unknown in problem.unknowns]
@@ -59,14 +63,14 @@ def _lower(program: Program, bases: Bases, ranks: dict[Space, int], keeps_curvat
     return program
 
 
-def _add_conditions(program: Program, lowering: Lowering) -> None:
+def _add_conditions(program: ProblemKernels, lowering: Lowering) -> None:
     for index, bc in enumerate(program.problem.bcs):
         if bc.values:
             name, purpose = f"condition_{index}", f"Boundary values of {bc.unknown.name}"
             program.conditions.append(add_projection(program, lowering, name, purpose, bc.unknown, bc.values, bc.tags))
 
 
-def _add_initial_values(program: Program, lowering: Lowering) -> None:
+def _add_initial_values(program: ProblemKernels, lowering: Lowering) -> None:
     for unknown in (u for u in program.problem.unknowns if u.space.kind != "global" and u.space.modes):
         space = unknown.space
         given = datum_entries(Datum(INITIAL + unknown.name, space.shape, True, None, space.parts))
@@ -75,7 +79,7 @@ def _add_initial_values(program: Program, lowering: Lowering) -> None:
         program.initial_values.append(add_projection(program, lowering, name, purpose, unknown, values, None))
 
 
-def _add_linear_functions(program: Program, lowering: Lowering) -> None:
+def _add_linear_functions(program: ProblemKernels, lowering: Lowering) -> None:
     """Multilevel solvers build their coarse spaces from these."""
     for kind in sorted({unknown.space.kind for unknown in program.problem.unknowns} - {"global"}):
         context = Context(once_each(kind))
@@ -86,21 +90,21 @@ def _add_linear_functions(program: Program, lowering: Lowering) -> None:
         program.linear_functions[kind] = program.add_export(f"coordinates_{kind}", f"x in each {kind}'s basis", export)
 
 
-def _add_updates(program: Program, lowering: Lowering) -> None:
+def _add_updates(program: ProblemKernels, lowering: Lowering) -> None:
     rule = CELL.rule(lowering.rule_of_states.degree, lowering.rule_of_states.adjustable)
     updates = tuple(
         Update(lowering.multiplier(value, CELL), rule, datum.name, component)
         for datum, values in program.problem.updates.items()
         for component, value in enumerate(values)
     )
-    program.kernels.append(Kernel("updates", "The next values of the States", export=Export(), updates=updates))
+    program.kernels.append(KernelPlan("updates", "The next values of the States", export=Export(), updates=updates))
 
 
-def _outline(program: Program) -> list[tuple[str, bool, set[Dofs]]]:
+def _outline(program: ProblemKernels) -> list[tuple[str, bool, set[Dofs]]]:
     return [(kernel.name, kernel.symmetric, set(kernel.layout)) for kernel in program.kernels]
 
 
-def _add_twins(program: Program, curved: Program) -> None:
+def _add_twins(program: ProblemKernels, curved: ProblemKernels) -> None:
     """A twin has its kernel's layout, and the sparsity must hold the blocks of both."""
     if _outline(program) != _outline(curved):
         raise form_error("Terms of this form vanish on straight cells alone, so it cannot run on a curved mesh.")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from hybridc_runtime.entities import LOOPED_KINDS, Mask, Rule, Site
 
-__all__ = ["Loops", "Mask", "Region", "Rule", "Site", "loops_of", "once_each"]
+__all__ = ["Loops", "Mask", "Extent", "Rule", "Site", "loops_of", "once_each"]
 
 Loops = tuple[Site, ...]  # the outermost first
 
@@ -24,7 +24,7 @@ def loops_of(traits: frozenset[str]) -> Loops:
     return tuple(site for trait, site in _LOOPS.items() if trait in traits)
 
 
-class Region(NamedTuple):
+class Extent(NamedTuple):
     """The entity of integration, and the facet or edge of whose boundary it is taken as a part.
 
     Cells of one vector differ in which edges bound which facet, so a kernel visits every pair that does in any lane.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from hybridc.language.implicit import Inverse, RootSystem
 from hybridc.language.node import fold
 from hybridc.language.scalars import Call, Number, Product, Scalar
-from hybridc.language.terminals import POLYNOMIALS, VARYING, Data, Geometry, operands
+from hybridc.language.terminals import POLYNOMIALS, VARYING, DataLeaf, Geometry, operands
 
 
 class Degree(NamedTuple):
@@ -30,7 +30,7 @@ def estimate_degree(scalar: Scalar, data_degree: int) -> Degree:
             return Degree(0)
         if isinstance(item, POLYNOMIALS):
             return Degree(polynomial_degree(item), position_only=False)
-        if isinstance(item, Data):
+        if isinstance(item, DataLeaf):
             return Degree(data_degree, False, False)
         if isinstance(item, Geometry):
             return Degree(1, in_position=1)

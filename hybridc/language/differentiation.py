@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from hybridc.language import complex_numbers as c
 from hybridc.language import scalars as s
-from hybridc.language.implicit import Inverse, Part, RootSystem, inverted
+from hybridc.language.implicit import Inverse, RootPart, RootSystem, inverted
 from hybridc.language.location import form_error
 from hybridc.language.node import Node, fold, walk
 from hybridc.language.rewriting import plays, restrict, substitute
@@ -23,7 +23,7 @@ from hybridc.language.terminals import (
     Application,
     Applied,
     Argument,
-    Data,
+    DataLeaf,
     Geometry,
     Integral,
     Integrals,
@@ -82,7 +82,7 @@ def _is_flat(a: Scalar, d: Scalar) -> Scalar:
 
 @lru_cache(1024)  # nested powers would otherwise take exponential time
 def _vanishes_with_its_slope(a: Scalar) -> Scalar:
-    leaves = (item for item in walk([a], operands) if isinstance(item, (Data, Geometry, *POLYNOMIALS)))
+    leaves = (item for item in walk([a], operands) if isinstance(item, (DataLeaf, Geometry, *POLYNOMIALS)))
     slopes = (pointwise(a, leaf) for leaf in leaves)
     return s.call("eq", s.add(*(s.call("abs", each) for each in (a, *slopes))), ZERO)
 
@@ -135,7 +135,7 @@ def _implicit_rule(system: RootSystem, d: list[Scalar]) -> list[Scalar]:
     """From g(z) = 0 follows dz = -inv(dg/dz) dg."""
 
     def at_root(scalar: Scalar) -> Scalar:
-        return substitute(scalar, system.role, lambda variable: Part(system, variable.index))
+        return substitute(scalar, system.role, lambda variable: RootPart(system, variable.index))
 
     size = len(system.guess)
     inverse, changes = inverted([at_root(entry) for entry in jacobian(system)]), [at_root(each) for each in d[:size]]
@@ -173,7 +173,7 @@ def _chain_rule(item: Any, d: list[Any]) -> Any:
         return _call_rule(item, d)
     if isinstance(item, (RootSystem, Inverse)):
         return _implicit_rule(item, d) if isinstance(item, RootSystem) else _inverse_rule(item, d)
-    return d[0][item.index] if isinstance(item, Part) else item.rebuilt(d)  # all others are linear
+    return d[0][item.index] if isinstance(item, RootPart) else item.rebuilt(d)  # all others are linear
 
 
 def pointwise(scalar: Scalar, leaf: Scalar) -> Scalar:
@@ -214,18 +214,18 @@ def partial(scalar: Scalar, axis: int, along: str | None = None, dim: int = 0) -
             if leaf.name in TURNING or leaf.name.startswith("true_"):
                 return replace(leaf, derivative=(*leaf.derivative, axis))
             return ONE if (leaf.name, leaf.index) == ("x", (axis,)) else ZERO
-        if isinstance(leaf, Data) and leaf.datum.memory:
+        if isinstance(leaf, DataLeaf) and leaf.datum.memory:
             raise form_error(f"The State {leaf.datum.name!r} has values at points only. Differentiate its projection.")
-        if not isinstance(leaf, Data) and leaf.space.kind == "vertex":
+        if not isinstance(leaf, DataLeaf) and leaf.space.kind == "vertex":
             raise form_error("A function on each vertex has no gradient. Differentiate hc.continuous_trace of it.")
-        varies = leaf.datum.varying if isinstance(leaf, Data) else len(leaf.derivative) < leaf.space.degree
+        varies = leaf.datum.varying if isinstance(leaf, DataLeaf) else len(leaf.derivative) < leaf.space.degree
         slope = replace(leaf, derivative=tuple(sorted((*leaf.derivative, axis)))) if varies else ZERO
         if along and len(leaf.derivative) == 1 and _kind_of(leaf) in ("facet", "edge"):
             return s.add(slope, _bending_term(leaf, axis, dim))
         return slope
 
     def visit(item: Any, d: list[Scalar]) -> Scalar:
-        if not isinstance(item, (Geometry, Data, *POLYNOMIALS)):
+        if not isinstance(item, (Geometry, DataLeaf, *POLYNOMIALS)):
             return _chain_rule(item, d)
         if along in (None, "vertex", _kind_of(item)):
             return of_leaf(item, axis)
@@ -239,7 +239,7 @@ def _kind_of(leaf: Any) -> str | None:
     """That of the entity along which the leaf's derivatives lie."""
     if isinstance(leaf, Geometry):
         return GEOMETRY[leaf.name].kind
-    return None if isinstance(leaf, Data) else leaf.space.kind
+    return None if isinstance(leaf, DataLeaf) else leaf.space.kind
 
 
 def _bending_term(first_derivative: Any, axis: int, dim: int) -> Scalar:
@@ -248,7 +248,7 @@ def _bending_term(first_derivative: Any, axis: int, dim: int) -> Scalar:
     return s.add(*(s.multiply(Geometry(name, (axis, component, j)), entry) for j, entry in enumerate(gradient)))
 
 
-def like(leaf: Argument | Data, value: Scalar) -> Scalar:
+def like(leaf: Argument | DataLeaf, value: Scalar) -> Scalar:
     """The value, differentiated and restricted as the leaf is."""
     for axis in leaf.derivative:
         value = partial(value, axis)
@@ -279,7 +279,7 @@ def directional(root: N, direction: Callable[[Any], Scalar], role: str | None = 
     def visit(item: Any, d: list[Any]) -> Any:
         if is_constant(item):
             return ZERO
-        if plays(item, role) if role else isinstance(item, (Argument, Data)):
+        if plays(item, role) if role else isinstance(item, (Argument, DataLeaf)):
             return direction(item)
         if isinstance(item, Application):
             return _linearised(item, d)

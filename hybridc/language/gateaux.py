@@ -15,7 +15,7 @@ from hybridc.language.forms import Form, summed
 from hybridc.language.location import form_error
 from hybridc.language.scalars import ZERO, Scalar
 from hybridc.language.symbols import Function
-from hybridc.language.terminals import STEP, TEST, TRIAL, Argument, Data, Integrals
+from hybridc.language.terminals import STEP, TEST, TRIAL, Argument, DataLeaf, Integrals
 
 
 def _flatten(functions: ExprLike) -> list[Expr]:
@@ -61,13 +61,13 @@ def derivative(form: Subject, functions: ExprLike, directions: ExprLike | None =
     variables = _flatten(functions)
     leaves: list[Any] = [leaf for variable in variables for leaf in _leaves(variable)]
     for leaf in leaves:
-        is_function = isinstance(leaf, Data) or (isinstance(leaf, Argument) and leaf.role == TRIAL)
+        is_function = isinstance(leaf, DataLeaf) or (isinstance(leaf, Argument) and leaf.role == TRIAL)
         if leaf != ZERO and not (is_function and not leaf.derivative and leaf.side is None):
             raise form_error("derivative differentiates with respect to trial functions or data, not expressions.")
     given = [] if directions is None else _flatten(directions)
     is_tested = any(TEST in each.traits for each in given) if given else TEST not in subject.traits
     if directions is None:
-        if any(isinstance(leaf, Data) for leaf in leaves):
+        if any(isinstance(leaf, DataLeaf) for leaf in leaves):
             raise form_error("A derivative with respect to data needs a direction as its third argument.")
         steps = [leaf if leaf == ZERO else replace(leaf, role=TEST if is_tested else STEP) for leaf in leaves]
     else:

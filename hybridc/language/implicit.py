@@ -72,7 +72,7 @@ class Inverse(Scalar):
 
 
 @node
-class Part(Scalar):
+class RootPart(Scalar):
     """One number of a `RootSystem` or an `Inverse`."""
 
     whole: Scalar
@@ -82,11 +82,11 @@ class Part(Scalar):
         return [self.whole]
 
     def rebuilt(self, children: Sequence) -> Scalar:
-        return Part(children[0], self.index)
+        return RootPart(children[0], self.index)
 
 
 def inverted(entries: Sequence[Scalar]) -> list[Scalar]:
     if len(entries) == 1:
         return [s.divide(ONE, entries[0])]
     whole = Inverse(tuple(entries))
-    return [Part(whole, index) for index in range(len(entries))]
+    return [RootPart(whole, index) for index in range(len(entries))]

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from hybridc.language.complex_numbers import Complex
-from hybridc.language.implicit import Inverse, Part, RootSystem, Variable
+from hybridc.language.implicit import Inverse, RootPart, RootSystem, Variable
 from hybridc.language.node import fold
 from hybridc.language.scalars import ZERO, Call, Number, Product, Scalar, Sum
 from hybridc.language.spaces import Space
@@ -18,7 +18,7 @@ from hybridc.language.terminals import (
     Applied,
     Argument,
     ContinuousTrace,
-    Data,
+    DataLeaf,
     Geometry,
     Integral,
     Integrals,
@@ -69,11 +69,11 @@ def _text(item: Any, parts: list[str]) -> str | None:
         return _decorated(item.name + "".join(f"[{i}]" for i in item.index), item, False)
     if isinstance(item, (Rate, RootSystem, Inverse)):
         return f"{_NAMES[type(item)]}({', '.join(parts)})"
-    if isinstance(item, (Part, Variable)):
+    if isinstance(item, (RootPart, Variable)):
         return f"{parts[0] if parts else 'z'}[{item.index}]"
     if isinstance(item, Variation):
         return f"change({describe(item.of)})"
-    if isinstance(item, Data):
+    if isinstance(item, DataLeaf):
         return _decorated(item.datum.name, item, bool(item.datum.shape))
     if isinstance(item, Argument):
         return _argument(item)
@@ -102,7 +102,7 @@ _COMPOSITE: tuple[Any, ...] = (
     Integral,
     Integrals,
     Complex,
-    Part,
+    RootPart,
     *_NAMES,
 )
 

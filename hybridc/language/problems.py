@@ -33,7 +33,7 @@ from hybridc.language.terminals import (
     TRIAL,
     Application,
     Argument,
-    Data,
+    DataLeaf,
     Integral,
     Integrals,
     Unknown,
@@ -136,7 +136,7 @@ class Problem:
         yield from (self.matrix, self.residual, self.mass, self.whole)
         yield from (value for bc in self.bcs for value in bc.values.values())
         yield from (entry for output in self.outputs.values() for entry in output.entries)
-        yield from (each for datum, values in self.updates.items() for each in (Data(datum, 0), *values))
+        yield from (each for datum, values in self.updates.items() for each in (DataLeaf(datum, 0), *values))
 
     def _check_determined(self) -> None:
         if not any(unknown.space.modes for unknown in self.unknowns):
@@ -280,8 +280,8 @@ def _unknowns(nodes: list[Node], bcs: tuple[DirichletBC, ...]) -> tuple[Unknown,
 
 
 def _declarations(nodes: list[Node]) -> dict[str, Datum]:
-    leaves: dict[str, Data] = {}
-    for leaf in (n for n in nodes if isinstance(n, Data) and not n.datum.name.startswith(RESERVED_PREFIX)):
+    leaves: dict[str, DataLeaf] = {}
+    for leaf in (n for n in nodes if isinstance(n, DataLeaf) and not n.datum.name.startswith(RESERVED_PREFIX)):
         first = leaves.setdefault(leaf.datum.name, leaf)
         if first.datum != leaf.datum:
             message = f"Two different data are named {leaf.datum.name!r}. Rename one.\n  in {first.location}"
@@ -306,7 +306,7 @@ def _kept(keep: Named, unknowns: tuple[Unknown, ...]) -> frozenset[str]:
 
 def _whole_datum(expr: object) -> Datum | None:
     first = c.parts(expr.entries[0])[0] if isinstance(expr, Expr) else None
-    return first.datum if isinstance(first, Data) and expr.entries == tuple(datum_entries(first.datum)) else None  # type: ignore[attr-defined]
+    return first.datum if isinstance(first, DataLeaf) and expr.entries == tuple(datum_entries(first.datum)) else None  # type: ignore[attr-defined]
 
 
 def _controls(controls: Named, problem: Problem) -> tuple[str, ...]:

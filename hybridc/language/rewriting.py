@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from hybridc.language.implicit import Part
+from hybridc.language.implicit import RootPart
 from hybridc.language.location import form_error
 from hybridc.language.node import Node, fold, walk
 from hybridc.language.scalars import ZERO, Call, Product, Scalar, Sum
@@ -18,7 +18,7 @@ from hybridc.language.terminals import (
     Applied,
     Argument,
     ContinuousTrace,
-    Data,
+    DataLeaf,
     Geometry,
     Projected,
     operands,
@@ -56,7 +56,7 @@ def with_leaves(root: N, replacement: Callable[[Any], Scalar]) -> N:
     """Replace the data and the geometry, inside local operators too."""
 
     def visit(item: Any, children: list[Any]) -> Any:
-        if isinstance(item, (Data, Geometry)):
+        if isinstance(item, (DataLeaf, Geometry)):
             return replacement(item)
         return item.rebuilt(children) if children else item
 
@@ -64,7 +64,7 @@ def with_leaves(root: N, replacement: Callable[[Any], Scalar]) -> N:
 
 
 def data_names(roots: Iterable[Node]) -> list[str]:
-    return sorted({item.datum.name for item in walk(roots) if isinstance(item, Data)})
+    return sorted({item.datum.name for item in walk(roots) if isinstance(item, DataLeaf)})
 
 
 def restrict(scalar: Scalar, side: int) -> Scalar:
@@ -77,7 +77,7 @@ def restrict(scalar: Scalar, side: int) -> Scalar:
 
     def visit(item: Any, children: list[Scalar]) -> Scalar:
         two_sided = (
-            isinstance(item, (Data, Applied, ContinuousTrace))
+            isinstance(item, (DataLeaf, Applied, ContinuousTrace))
             or (isinstance(item, Geometry) and GEOMETRY[item.name].sides and item.side is None)
             or (isinstance(item, (Argument, Projected)) and item.space.kind == "cell")
             or (isinstance(item, Argument) and item.space.split)
@@ -111,7 +111,7 @@ def degree_range(root: Node, role: str) -> tuple[float, float]:
             return sum(r[0] * e for r, e in powers), sum(r[1] * e for r, e in powers)
         if isinstance(item, Call) and item.name == "conditional" and not ranges[0][1]:
             return union(ranges[1:])
-        if isinstance(item, (Call, Part)):
+        if isinstance(item, (Call, RootPart)):
             return 0, math.inf
         if isinstance(item, Application):
             in_matrix = any(role in side.traits for side in item.lhs)

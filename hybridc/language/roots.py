@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from hybridc.language import complex_numbers as c
 from hybridc.language.differentiation import jacobian
 from hybridc.language.expression import Expr, ExprLike, as_expr, common_domain, refuse_test_function
-from hybridc.language.implicit import Part, RootSystem, Variable, variable_role
+from hybridc.language.implicit import RootPart, RootSystem, Variable, variable_role
 from hybridc.language.location import form_error
 from hybridc.language.node import walk
 from hybridc.language.scalars import ZERO
@@ -55,5 +55,5 @@ def root(function: Callable[[Expr], ExprLike], guess: ExprLike) -> Expr:
     if any(all(slope == ZERO for slope in line) for line in lines):
         raise form_error("Each equation of root must hold its unknown, and each entry of the unknown must be used.")
     senses = c.in_both_senses(c.senses_of(*residual.entries))
-    entries = (c.pair(Part(system, index), ZERO, senses) for index in range(size))
+    entries = (c.pair(RootPart(system, index), ZERO, senses) for index in range(size))
     return Expr(entries, guess.shape, common_domain(residual, guess))

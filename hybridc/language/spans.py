@@ -16,7 +16,7 @@ from hybridc.language.rewriting import data_names, is_linear, with_leaves
 from hybridc.language.scalars import ZERO, Scalar
 from hybridc.language.spaces import Image, Space, real_everywhere, spanned
 from hybridc.language.symbols import functions_of
-from hybridc.language.terminals import RESTRICTED, SOURCE, UNRESTRICTED, Argument, Data, Geometry
+from hybridc.language.terminals import RESTRICTED, SOURCE, UNRESTRICTED, Argument, DataLeaf, Geometry
 
 
 def Span(space: Space, function: Callable[[Expr], ExprLike]) -> Space:
@@ -57,7 +57,7 @@ def _same_from_every_cell(image: Expr, kind: str) -> list[Scalar]:
     """The outward normal may serve for the oriented one where its sign does not change the span."""
 
     def with_normal(sign: float) -> list[Scalar]:
-        def oriented(leaf: Data | Geometry) -> Scalar:
+        def oriented(leaf: DataLeaf | Geometry) -> Scalar:
             is_normal = isinstance(leaf, Geometry) and leaf.name == "n"
             return s.scale(sign, replace(leaf, name="oriented_normal")) if is_normal else leaf  # type: ignore[arg-type]
 

@@ -22,7 +22,7 @@ from hybridc.language.spaces import (
     independent_entries,
     tensor_shape,
 )
-from hybridc.language.terminals import TEST, TRIAL, Argument, Data, Unknown, reserved_number
+from hybridc.language.terminals import TEST, TRIAL, Argument, DataLeaf, Unknown, reserved_number
 from hybridc_runtime.reserved import RESERVED_PREFIX, TIME
 
 
@@ -91,7 +91,7 @@ def _default(name: str, value: ArrayLike | None, shape: tuple[int, ...], parts: 
 
 def datum_entries(datum: Datum) -> list[Scalar]:
     location, entries = user_location(), independent_entries(datum.shape, datum.symmetric)
-    leaves = [Data(datum, component, location=location) for component in range(datum.parts * (max(entries) + 1))]
+    leaves = [DataLeaf(datum, component, location=location) for component in range(datum.parts * (max(entries) + 1))]
     return [c.pair(leaves[2 * i], leaves[2 * i + 1]) if datum.parts > 1 else leaves[i] for i in entries]
 
 

@@ -110,7 +110,7 @@ class Geometry(Scalar):
 
 
 @node
-class Data(Scalar):
+class DataLeaf(Scalar):
     """A real component of a datum."""
 
     datum: Datum
@@ -124,16 +124,16 @@ class Data(Scalar):
         return frozenset(traits + [RESTRICTED] * (self.side is not None))
 
 
-def reserved_number(name: str, component: int = 0, shape: tuple[int, ...] = ()) -> Data:
+def reserved_number(name: str, component: int = 0, shape: tuple[int, ...] = ()) -> DataLeaf:
     """A number that the runtime gives."""
-    return Data(Datum(name, shape, False, None), component)
+    return DataLeaf(Datum(name, shape, False, None), component)
 
 
 @node
 class Variation(Scalar):
     """A change of a Constant's value on the entity where it is read. It plays the test function in a gradient."""
 
-    of: Data
+    of: DataLeaf
 
     def own_traits(self, inherited: frozenset[str]) -> frozenset[str]:
         return self.of.traits | {TEST}

@@ -99,16 +99,10 @@ def test_no_files_import_each_other_in_a_circle():
     assert order.index("hybridc_runtime.mesh.data") < order.index("hybridc_runtime.mesh.core")
 
 
-def test_the_classes_of_meshes_and_files_have_names_of_their_own():
-    classes = [
-        (module, node.name)
-        for module, (path, _) in source_files().items()
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-        if isinstance(node, ast.ClassDef)
-    ]
-    uses = Counter(name for _, name in classes)
-    own = [name for module, name in classes if module.startswith(("hybridc_runtime.mesh.", "hybridc_runtime.io."))]
-    assert own and [name for name in own if uses[name] > 1] == []
+def test_each_class_has_a_name_of_its_own():
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path, _ in source_files().values())
+    uses = Counter(node.name for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ClassDef))
+    assert uses and [name for name, count in uses.items() if count > 1] == []
 
 
 def test_importing_the_runtime_loads_neither_the_compiler_nor_sympy():

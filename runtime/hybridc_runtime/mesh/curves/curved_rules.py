@@ -20,7 +20,7 @@ from hybridc_runtime.quadrature import MAX_DEGREE, simplex_rule
 from hybridc_runtime.quadrature.gauss import gauss_jacobi
 
 if TYPE_CHECKING:
-    from hybridc_runtime.mesh.data import MeshData as Mesh
+    from hybridc_runtime.mesh.data import MeshData
 
 _MORE_ON_CURVES, _MORE_ON_SURFACES = 12, 6  # degrees of a rule, for the terms that the curve adds to an integrand
 
@@ -114,7 +114,7 @@ class Pieces(NamedTuple):
     bent: Bent | BentEdges | None = None
 
 
-def straight_pieces(mesh: Mesh, entity_dim: int, entities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def straight_pieces(mesh: MeshData, entity_dim: int, entities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Offsets, and the corners of the simplices that make up each of the entities of the skeleton."""
     if entity_dim == mesh.dim:
         return subdivide_cells(mesh, entities)
@@ -125,7 +125,7 @@ def straight_pieces(mesh: Mesh, entity_dim: int, entities: np.ndarray) -> tuple[
     return np.arange(len(entities) + 1), mesh.points[vertices]
 
 
-def are_curved(mesh: Mesh, entity_dim: int, entities: np.ndarray) -> np.ndarray:
+def are_curved(mesh: MeshData, entity_dim: int, entities: np.ndarray) -> np.ndarray:
     """For each of the entities. An edge counts as curved if a curved facet holds it."""
     curves = mesh.curves
     if curves is None or entity_dim == 0:
@@ -135,7 +135,7 @@ def are_curved(mesh: Mesh, entity_dim: int, entities: np.ndarray) -> np.ndarray:
     return np.isin(entities, mesh.faces(2, 1).take(curves.facets).values)
 
 
-def _edge_nodes(mesh: Mesh, edges: np.ndarray) -> np.ndarray:
+def _edge_nodes(mesh: MeshData, edges: np.ndarray) -> np.ndarray:
     """The nodes (n, degree + 1, 3) of some edges. One that no curved facet holds is straight."""
     ends, curves = mesh.faces(1, 0).values.reshape(-1, 2)[edges].astype(np.int64), mesh.curves
     degree = curves.degree if curves else 1
@@ -150,7 +150,7 @@ def _edge_nodes(mesh: Mesh, edges: np.ndarray) -> np.ndarray:
     return nodes
 
 
-def pieces(mesh: Mesh, entity_dim: int, entities: np.ndarray) -> Pieces:
+def pieces(mesh: MeshData, entity_dim: int, entities: np.ndarray) -> Pieces:
     """Those of the true entities. The straight entities' come first."""
     curves, curved = mesh.curves, are_curved(mesh, entity_dim, entities)
     plain, others = np.flatnonzero(~curved), np.flatnonzero(curved)
@@ -171,7 +171,7 @@ def pieces(mesh: Mesh, entity_dim: int, entities: np.ndarray) -> Pieces:
     return Pieces(np.append(owners, others[more.owners]), np.concatenate([corners, more.corners]), more.bent)
 
 
-def _cell_pieces(mesh: Mesh, curves: Curves, cells: np.ndarray) -> Pieces:
+def _cell_pieces(mesh: MeshData, curves: Curves, cells: np.ndarray) -> Pieces:
     dim, sides = mesh.dim, mesh.cell_facets.take(cells)
     offsets, corners = straight_pieces(mesh, dim - 1, sides.values)
     side = np.arange(len(sides.values)).repeat(np.diff(offsets))
@@ -211,17 +211,19 @@ def _cell_pieces(mesh: Mesh, curves: Curves, cells: np.ndarray) -> Pieces:
     )
 
 
-def cell_rule(mesh: Mesh, cells: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def cell_rule(mesh: MeshData, cells: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Offsets, points (n, dim) and weights on the true cells, for integrands of this degree."""
     return _rule(mesh, mesh.dim, np.asarray(cells), degree)[:3]
 
 
-def facet_rule(mesh: Mesh, facets: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+def facet_rule(
+    mesh: MeshData, facets: np.ndarray, degree: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Offsets, points (n, dim), weights and unit normals on the true facets, for integrands of this degree."""
     return _rule(mesh, mesh.dim - 1, np.asarray(facets), degree)
 
 
-def edge_rule(mesh: Mesh, edges: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+def edge_rule(mesh: MeshData, edges: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Offsets, points (n, 3), weights and unit tangents on true edges in 3D. All have equally many points."""
     bent = BentEdges(_edge_nodes(mesh, edges))
     reference, weights = bent.rule(degree)
@@ -230,7 +232,7 @@ def edge_rule(mesh: Mesh, edges: np.ndarray, degree: int) -> tuple[np.ndarray, n
     return offsets, x.reshape(-1, 3), (speeds * weights).ravel(), tangents.reshape(-1, 3)
 
 
-def direction_slopes(mesh: Mesh, entity_dim: int, entities: np.ndarray, degree: int) -> np.ndarray:
+def direction_slopes(mesh: MeshData, entity_dim: int, entities: np.ndarray, degree: int) -> np.ndarray:
     """The gradient of the direction at each point of `facet_rule` or `edge_rule`: (n, component, axis)."""
     if entity_dim < mesh.dim - 1:
         edges = BentEdges(_edge_nodes(mesh, entities))
@@ -246,7 +248,7 @@ def direction_slopes(mesh: Mesh, entity_dim: int, entities: np.ndarray, degree: 
 
 
 def _rule(
-    mesh: Mesh, entity_dim: int, entities: np.ndarray, degree: int
+    mesh: MeshData, entity_dim: int, entities: np.ndarray, degree: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     dim, (owners, corners, bent) = mesh.dim, pieces(mesh, entity_dim, entities)
     count = len(owners) - (0 if bent is None else len(bent.nodes))
@@ -273,7 +275,7 @@ def _rule(
     return offsets_from(np.bincount(owners, sizes, len(entities)).astype(np.int64)), x, weights, normals
 
 
-def true_moments(mesh: Mesh, curves: Curves) -> tuple[np.ndarray, np.ndarray]:
+def true_moments(mesh: MeshData, curves: Curves) -> tuple[np.ndarray, np.ndarray]:
     """The volumes and centroids of all cells."""
     volumes, centroids = mesh.skeleton.cell_volumes.copy(), mesh.skeleton.cell_centroids.copy()
     lenses = Bent(curves.nodes, curves.corners)
@@ -289,7 +291,7 @@ def true_moments(mesh: Mesh, curves: Curves) -> tuple[np.ndarray, np.ndarray]:
     return volumes, centroids
 
 
-def true_areas(mesh: Mesh, curves: Curves) -> np.ndarray:
+def true_areas(mesh: MeshData, curves: Curves) -> np.ndarray:
     areas, bent = mesh.skeleton.facet_areas.copy(), Bent(curves.nodes)
     reference, weights = bent.rule(2)
     areas[curves.facets] = bent.at(reference)[1] @ weights
