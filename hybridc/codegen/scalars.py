@@ -10,7 +10,7 @@ from typing import Any
 
 from hybridc.codegen.inputs import InputLists
 from hybridc.codegen.syntax import CBlock, call
-from hybridc.ir.leaves import AtPoint, Entry, Incidence, Member, Quantity, Seam, Value
+from hybridc.ir.leaves import AtPoint, FirstEntry, Incidence, Member, Quantity, Seam, Value
 from hybridc.ir.matrices import Matrix
 from hybridc.ir.sites import loops_of
 from hybridc.language.differentiation import jacobian, rounding_scale
@@ -125,7 +125,7 @@ class ScalarPrinter:
         if isinstance(item, Value):
             cell, entity = self.inputs.cell(item.site.side), self.inputs.entity(item.site)
             return call("hc_constant", self.inputs.value(item), f"&{cell}", f"&{entity}")
-        if isinstance(item, Entry):
+        if isinstance(item, FirstEntry):
             return self._first_entry(item.column)
         assert isinstance(item, AtPoint) and self.at_point is not None
         return self.at_point(item)

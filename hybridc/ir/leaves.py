@@ -66,7 +66,7 @@ class Value(OfEntity):
 
 
 @node
-class Entry(Scalar):
+class FirstEntry(Scalar):
     """The first entry of a column: the value of a polynomial of degree 0."""
 
     column: Matrix

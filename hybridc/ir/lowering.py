@@ -13,7 +13,7 @@ from hybridc.ir.bases import KNOWN, UNIT, Atom, Bases, Result, Source, source_or
 from hybridc.ir.context import Context, bound_data, bound_geometry
 from hybridc.ir.contraction import Contraction, in_unknowns, on_all_entities, summed
 from hybridc.ir.integrands import factorise, open_roles, split_known
-from hybridc.ir.leaves import Entry, Evaluated
+from hybridc.ir.leaves import Evaluated, FirstEntry
 from hybridc.ir.local_solves import inverse_of, solve_local_problem
 from hybridc.ir.matrices import FIRST, NOTHING, Dofs, Ends, Identity, Interval, Matrix, Numbers, Orthonormal, Present
 from hybridc.ir.rules import Choice, chosen_rule
@@ -149,7 +149,7 @@ class Lowering:
                 return item.rebuilt(children)
             for atom in self.atoms(item, context):
                 if VARYING not in item.traits:
-                    return Entry(atom.matrix)
+                    return FirstEntry(atom.matrix)
                 on_site = self.bases.on_site(context.region, atom.home, atom.matrix)
                 return Evaluated(self.bases.in_monomials(context.site, on_site))
             return ZERO

@@ -95,7 +95,7 @@ class _KernelText:
             return f"{leaf.name}[{leaf.component}]"
         if isinstance(leaf, leaves.Member):
             return f"is({leaf.mask.where}, {leaf.mask.tags})"
-        if isinstance(leaf, (leaves.Entry, leaves.Evaluated)):
+        if isinstance(leaf, (leaves.FirstEntry, leaves.Evaluated)):
             return f"value({self._name(leaf.column)})"
         name = "x" if isinstance(leaf, leaves.Position) else type(leaf).__name__.lower()
         return f"{name}({leaf.site})" if isinstance(leaf, leaves.Incidence) else f"{name}[{leaf.axis}]"

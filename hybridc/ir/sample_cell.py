@@ -9,7 +9,7 @@ import numpy as np
 
 from hybridc.ir import matrices as m
 from hybridc.ir.bases import Bases
-from hybridc.ir.leaves import Direction, DirectionSlope, Entry, Incidence, Member, Position, Quantity, Seam
+from hybridc.ir.leaves import Direction, DirectionSlope, FirstEntry, Incidence, Member, Position, Quantity, Seam
 from hybridc.ir.matrices import FIRST, Interval, Matrix
 from hybridc.ir.sample_geometry import Entity, basis, entities
 from hybridc.ir.sites import Site, loops_of
@@ -176,7 +176,7 @@ class SampleCell:
                 return (entity.oriented_normal if is_facet else entity.tangents[0])[item.axis]
             if isinstance(item, DirectionSlope):
                 return _NOISE**2  # the sample is straight, but a form may divide by this
-            if isinstance(item, Entry):
+            if isinstance(item, FirstEntry):
                 return self.value(item.column, FIRST, FIRST, turn)[0, 0] or arbitrary_value(item)
             if isinstance(item, Quantity) and item.name != "diameter":
                 return self._quantity(item, turn)

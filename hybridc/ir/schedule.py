@@ -8,7 +8,7 @@ from typing import Any
 
 from hybridc.ir import matrices as m
 from hybridc.ir.bases import Bases
-from hybridc.ir.leaves import Entry, Evaluated, Sample, Stored, Value
+from hybridc.ir.leaves import Evaluated, FirstEntry, Sample, Stored, Value
 from hybridc.ir.matrices import FIRST, Box, Interval, Matrix
 from hybridc.ir.sites import Loops, loops_of
 from hybridc.language.node import Node, walk
@@ -114,7 +114,7 @@ class Schedule:
         self.needed[item] = box = self._rounded(item, *self.needed[item])
         loops = loops_of(item.traits) + ((item.site,) if isinstance(item, m.OverEntities) else ())
         for child, part in self._demands(item, *box):
-            self._demand(child, part, loops, self._reads[item], pin=isinstance(item, (Entry, Evaluated)))
+            self._demand(child, part, loops, self._reads[item], pin=isinstance(item, (FirstEntry, Evaluated)))
 
     def _rounded(self, item: Node, rows: Interval, columns: Interval) -> Box:
         """Tables come in whole degrees, and some nodes only whole."""
