@@ -114,7 +114,7 @@ def test_the_c_is_the_same_byte_for_byte(python):
 
 def test_a_package_records_its_origin(package):
     record = read_record(package)
-    assert (record["format"], record["made_from"]["source"]) == (2, FORM)
+    assert (record["format"], record["made_from"]["source"]) == (3, FORM)
     assert f"system={sys.platform.capitalize()}" in record["library"]["cpu_features"]
     assert load(package).parameters == {"dim": 2, "k": 1, "weights": [1, 2], "rule": repr(len)}
 

@@ -48,3 +48,13 @@ def test_a_package_of_format_2_rebuilds_itself_and_steps(tmp_path, monkeypatch):
         (solution,) = solver.steps({}, [0, 0.5], scheme, f=lambda x: 2 * x[0])
         assert solution["total"] == pytest.approx(exact, rel=1e-4) == solution["peak"].integrate()
         assert solution["w"].integrate() == pytest.approx(exact / 8, rel=1e-4)
+
+
+def test_a_package_of_format_3_rebuilds_itself_and_follows_a_curve(tmp_path, monkeypatch):
+    monkeypatch.setenv("HYBRIDC_CFLAGS", "-O0")
+    folder = shutil.copytree(Path(__file__).parent / "format_3" / "rim", tmp_path / "rim")
+    hexagon = hc.Mesh.from_polygons([[np.cos(t), np.sin(t)] for t in np.arange(6) * np.pi / 3], [range(6)])
+    disk = hc.meshes.refine(hexagon.curved("boundary", lambda x: x[0] ** 2 + x[1] ** 2 - 1))
+    solver = runpy.run_path(str(folder / "__init__.py"))["Solver"](disk)
+    solution = solver.solve(f=0, total=solver.solve(f=lambda x: x[0] ** 2)["total"])
+    assert (solution["u"].integrate(), solution["turn"]) == pytest.approx((np.pi / 4, 2 * np.pi))

@@ -28,7 +28,7 @@ from hybridc_runtime.io.atomic import atomic_write
 from hybridc_runtime.mesh import Mesh
 from hybridc_runtime.version import VERSION
 
-FORMAT, FORMAT_VERSION = "hybridc solution", 2
+FORMAT, FORMAT_VERSION = "hybridc solution", 3
 
 
 def save(path: str | os.PathLike[str], mesh: Mesh, entries: Mapping[str, Any], facts: Mapping[str, Any]) -> None:

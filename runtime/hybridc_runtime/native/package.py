@@ -17,7 +17,7 @@ from hybridc_runtime.native.cpu import cpu_features, lacking_features
 from hybridc_runtime.native.library import Library, open_library
 from hybridc_runtime.version import VERSION
 
-FORMAT = 2
+FORMAT = 3
 RECORD = "hybridc.json"
 _REMEDY = "Run `hybridc compile` on its form file again"
 # The first packages' lanes.h calls a builtin that clang 22 lacks. Their files stay as they are.

@@ -1,0 +1,1 @@
+#define HC_DIM 2
