@@ -30,3 +30,11 @@ def test_eigenpairs_of_the_square():
     values, modes = laplace.Solver(hc.meshes.unit_square(12, "quad"), "petsc").eigenpairs(3)
     assert values == pytest.approx(np.pi**2 * np.array([2, 5, 5]), rel=5e-3)
     assert modes[0].info.linear_solver == "petsc (cg, mg)"
+
+
+@pytest.mark.parametrize("index", [0, 1])
+def test_a_shift_may_be_an_eigenvalue(index):
+    laplace, mesh = example("laplace_eigen_hho", dim=2, k=1), hc.meshes.unit_square(6, "quad")
+    right = laplace.Solver(mesh).eigenpairs(3)[0]
+    values = laplace.Solver(mesh, "petsc").eigenpairs(3 - index, right[index])[0]
+    assert values == pytest.approx(right[index:], rel=1e-8)

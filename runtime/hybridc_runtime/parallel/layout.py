@@ -51,6 +51,7 @@ class RankLayout(RowLayout):
         self.owned, self.sparse = _sort_free_nodes(numbering, roles[: numbering.free_nodes])
         self.free, self.size, self.border = numbering.free, numbering.size, numbering.free - self.sparse
         self._halos = [_of_unknowns(halo, numbering, numbering.nodes[i], slots[i].size) for i, halo in halos]
+        self._kept_halos = [halo for halo, (i, _) in zip(self._halos, halos) if not slots[i].condensed]
         self.block_size = gcd(*(s.size for s in slots if not s.condensed and s.kind != "global")) or 1
         condensed = self.size - numbering.kept - sum(int((h.ghosts >= numbering.kept).sum()) for h in self._halos)
         counts = np.array(comm.allgather((self.owned, condensed)))
@@ -81,7 +82,7 @@ class RankLayout(RowLayout):
 
     def summed(self, shares: np.ndarray) -> np.ndarray:
         """The sums of a load on the free unknowns, on every rank that holds them."""
-        return self.update(self.collect(self.padded(shares)))[: self.free]
+        return self.with_ghosts(self.collected(shares))
 
     def without_ghosts(self, vector: np.ndarray) -> np.ndarray:
         own = vector.copy()
@@ -119,10 +120,15 @@ class RankLayout(RowLayout):
     def with_ghosts(self, vector: np.ndarray) -> np.ndarray:
         state = self.padded(vector[: self.owned])
         state[self.sparse : self.sparse + len(vector) - self.owned] = vector[self.owned :]
-        return self.update(state)[: self.free]
+        for halo in self._kept_halos:
+            halo.update(state)
+        return state[: self.free]
 
     def collected(self, share: np.ndarray) -> np.ndarray:
-        return self.own_rows(self.collect(self.padded(share)))
+        load = self.padded(share)
+        for halo in self._kept_halos:
+            halo.collect(load)
+        return self.own_rows(load)
 
     def matrix(self, share: SparseMatrix) -> SparseMatrix:
         return _SumOfShares(self, share)

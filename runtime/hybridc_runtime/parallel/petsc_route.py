@@ -107,7 +107,7 @@ class PetscRoute:
                 if size <= max(tolerance, ROUNDING * (x_size + 1)):
                     break
                 correction, more = self._solve(residual, _ROUND_AIM * tolerance / size)
-                x += correction
+                x = x + correction
                 iterations += more
             return x, iterations
 
@@ -130,11 +130,12 @@ class PetscRoute:
             reason = self._iterate(load, scaled, tolerance)
             iterations += self._ksp.getIterationNumber()
             x = unit * scaling.columns * scaled
-            _, residual, x_size = self._system.measure(rhs, x)
+            vector, residual, x_size = self._system.measure(rhs, x)
             is_last = len(self._stages) == 1
             is_trusted = reason > 0 and (is_last or self._given.keys() & TOLERANCE_OPTIONS)
             allowed = _SLACK * tolerance + min(_SLACK * ROUND_OFF * x_size, FAILED_RESIDUAL)
             if residual <= allowed or (is_trusted and math.isfinite(residual)):
+                self._system.known_residual = x, vector
                 return x, iterations
             if is_last:
                 names = {value: name for name, value in vars(petsc().KSP.ConvergedReason).items() if name.isupper()}
