@@ -95,6 +95,20 @@ def test_a_state_remembers_each_point_of_a_curved_cell(tmp_path):
     assert solver.solve(f=x + 2 * y)["peak"]([0.99 * np.cos(0.26), 0.99 * np.sin(0.26)]) == pytest.approx(1.4657, 1e-3)
 
 
+def test_a_state_of_the_same_cells_with_other_curves_is_refused():
+    domain = hc.Domain(2)
+    V, peak = hc.CellSpace(domain, 0), hc.State(domain, "peak")
+    u, v = hc.TrialFunction(V), hc.TestFunction(V)
+    compiled = hc.compile(hc.Problem(u * v * dx == peak * v * dx, updates={peak: peak}))
+    flat = hc.meshes.unit_square(1, "quad")
+    low, high = (flat.curved("top", y - 1 - rise * x * (1 - x)) for rise in (0.2, 0.4))
+    state = compiled.Solver(low).solve(peak=y)["peak"]
+    for other in (high, low.skeleton):
+        with pytest.raises(hc.DataError, match="curved differently"):
+            compiled.Solver(other).solve(peak=state)
+    assert compiled.Solver(high).solve(peak=state.fitted())["peak"].l2_error(y) < 1e-12
+
+
 def test_the_thick_cylinder_has_its_limit_pressure_on_a_coarse_mesh():
     ring = hc.meshes.unit_square(3, "quad")
     for tag, side in {"loaded": "left", "outer": "right", "left": "top"}.items():

@@ -11,7 +11,7 @@ from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields.data import FieldData, bind
 from hybridc_runtime.fields.field import StateField
 from hybridc_runtime.fields.sampled import state_points
-from hybridc_runtime.fields.topology import same_mesh
+from hybridc_runtime.fields.topology import same_curves, same_mesh
 from hybridc_runtime.fields.values import Shape
 from hybridc_runtime.mesh import Mesh
 
@@ -58,6 +58,8 @@ def bind_state(
         value = StateField(mesh, name, degree, values[:, None], own_degree)
     elif not same_mesh(value.mesh, mesh):
         raise _foreign_state(name, "mesh")
+    elif not same_curves(value.mesh, mesh):
+        raise _foreign_state(name, "mesh, whose facets are curved differently")
     elif value.quadrature_degree != degree:
         raise _foreign_state(name, f"rule, of degree {value.quadrature_degree} and not {degree}")
     elif mesh.curves is not None and value.own_degree != own_degree:

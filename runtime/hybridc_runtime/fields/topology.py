@@ -35,6 +35,13 @@ def same_mesh(a: Mesh, b: Mesh) -> bool:
     )
 
 
+def same_curves(a: Mesh, b: Mesh) -> bool:
+    """Whether both are straight, or bend the same facets in the same way."""
+    if a.curves is None or b.curves is None:
+        return a.curves is b.curves
+    return np.array_equal(a.curves.facets, b.curves.facets) and np.array_equal(a.curves.nodes, b.curves.nodes)
+
+
 def entity_name(mesh: Mesh, entity_dim: int) -> str:
     return {0: "vertex", 1: "edge", mesh.dim - 1: "facet", mesh.dim: "cell"}[entity_dim]
 
