@@ -16,9 +16,10 @@ from hybridc.ir.kernels import ProblemKernels
 from hybridc.ir.printing import print_algebra, print_form, print_integrands
 from hybridc.ir.program import lower
 from hybridc.ir.rules import data_degree, rule_of_states
+from hybridc.ir.true_geometry import DIRECTION_DEGREES
 from hybridc.language import Eigenproblem, Problem
 from hybridc.language.spaces import Datum, independent_entries
-from hybridc.language.terminals import Unknown
+from hybridc.language.terminals import Integral, Unknown
 from hybridc_runtime.manifest import Manifest
 
 
@@ -104,13 +105,18 @@ def _datum(datum: Datum) -> dict[str, Any]:
     return entry | {"complex": datum.parts > 1}
 
 
+def _own_rules(problem: Problem) -> dict[str, int]:
+    """The degrees of the rules that curved cells, their facets and their edges bring along."""
+    # One rule serves all integrals on an entity, so it must suit a product of three functions and the data.
+    degrees = {"degree": max(3 * data_degree(problem) + 2, 8)}
+    if any(isinstance(item, Integral) and item.boundary for item in problem.nodes):
+        degrees |= {"facet": 2 * DIRECTION_DEGREES[problem.dim - 1], "edge": 2 * DIRECTION_DEGREES[1]}
+    return degrees
+
+
 def _manifest(program: ProblemKernels, functions: list[KernelFunction]) -> dict[str, Any]:
     """A Manifest, once its tuples are lists."""
     problem, rule = program.problem, rule_of_states(program.problem)
-    # One rule serves all integrals on a curved cell, so it must suit a product of three functions and the data.
-    curved = (
-        {"degree": max(3 * data_degree(problem) + 2, 8)} if any(kernel.curved for kernel in program.kernels) else None
-    )
     return {
         "dim": problem.dim,
         "type": "eigen" if isinstance(problem, Eigenproblem) else "linear" if problem.linear else "nonlinear",
@@ -132,5 +138,5 @@ def _manifest(program: ProblemKernels, functions: list[KernelFunction]) -> dict[
         "state_rule": {"degree": rule.degree, "adjustable": rule.adjustable},
         "updates": [list(problem.states).index(state.name) for state in problem.updates],
         "controls": program.controls,
-        "curved": curved,
+        "curved": _own_rules(problem) if any(kernel.curved for kernel in program.kernels) else None,
     }

@@ -7,7 +7,8 @@ With the chord's normal M and tangents m, all other directions follow:
 - the projector onto the entity is P = I - N N' or t t';
 - the gradient of a polynomial along the entity is P times its gradient D along the chord.
 
-The boundary of an entity has none of its points, so N or t is there taken from its projection onto polynomials.
+The boundary of an entity has none of its points, so N or t is there taken from its projection onto polynomials, and
+scaled to length 1.
 """
 
 from __future__ import annotations
@@ -31,6 +32,8 @@ Vector = list[Scalar]
 
 # No simplification sees that this is zero.
 HIDDEN_ZERO = s.call("lt", Geometry("cell_measure", (), 0), ZERO)
+# The least degree of the projection of N or t, by the entity's dimension: that of the mesh's own curves.
+DIRECTION_DEGREES = {1: 10, 2: 6}
 _OWN_DIRECTION = {"facet": "true_normal", "edge": "true_tangent"}
 
 
@@ -105,7 +108,9 @@ class TrueGeometry:
         if self.context.site.kind == kind:
             return vector
         lowest = EntitySpace(Domain(self.dim), entity_dimension(kind, self.dim), 0)
-        return [Projected(entry, replace(lowest, degree=self.degree)) for entry in vector]
+        space = replace(lowest, degree=max(self.degree, DIRECTION_DEGREES[entity_dimension(kind, self.dim)]))
+        near: Vector = [Projected(entry, space) for entry in vector]
+        return [s.divide(entry, s.call("sqrt", _dot(near, near))) for entry in near]
 
     def _chord(self, name: str, *row: int) -> Vector:
         return [Geometry(name, (*row, axis)) for axis in self.axes]

@@ -215,7 +215,8 @@ class _LaterKeys(TypedDict, total=False):
     state_rule: StateRule
     updates: list[int]  # the States that the kernel "updates" writes
     controls: ControlsEntry | None
-    curved: dict[str, int] | None  # the "degree" of the rule for the kernels whose names end in "_curved"
+    # For the kernels that end in "_curved": the "degree" of their rules, and any least one on a "facet" or "edge".
+    curved: dict[str, int] | None
 
 
 class Manifest(_LaterKeys):

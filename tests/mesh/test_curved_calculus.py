@@ -67,6 +67,22 @@ def test_edges_follow_the_curve():
     assert field.integrate(per_cell=True) == pytest.approx(hc.integrate(position[2] * hc.dE, mesh).per_cell)
 
 
+def test_the_conormal_of_a_coarse_arc_is_the_circles_tangent():
+    domain = hc.Domain(2)
+    gap = dot(hc.Conormal(domain), hc.SpatialCoordinate(domain))
+    assert hc.integrate(abs(gap) * ds.boundary, disk(0)) < 12 * 1e-5
+
+
+def test_a_facet_field_as_data_warns_that_it_is_differentiated_along_chords():
+    domain, mesh = hc.Domain(2), disk(1)
+    V, g = hc.FacetSpace(domain, 3), hc.Coefficient(domain, "g")
+    u, v = hc.TrialFunction(V), hc.TestFunction(V)
+    field = hc.compile(hc.Problem(u * v * hc.dF == g * v * hc.dF)).Solver(mesh).solve(g=x)["u"]
+    assert hc.integrate(grad(hc.project(g, V)) ** 2 * ds, mesh, g=field) == pytest.approx(np.pi, rel=1e-3)
+    with pytest.warns(hc.HybridcWarning, match="chords"):
+        hc.integrate(grad(g) ** 2 * ds, mesh, g=field)
+
+
 def test_a_third_derivative_is_refused():
     domain = hc.Domain(2)
     f = hc.project(hc.SpatialCoordinate(domain)[0], hc.FacetSpace(domain, 3))

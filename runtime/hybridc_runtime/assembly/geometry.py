@@ -18,7 +18,8 @@ from hybridc_runtime.arrays import offsets_from, ranges
 from hybridc_runtime.assembly.manifest import C_KINDS, Compiled, Kernel
 from hybridc_runtime.assembly.memory import aligned_empty
 from hybridc_runtime.entities import Rule, entity_dimension
-from hybridc_runtime.errors import DataError
+from hybridc_runtime.errors import DataError, warn
+from hybridc_runtime.fields.data import Data, FieldData
 from hybridc_runtime.mesh import Mesh
 from hybridc_runtime.mesh.curves.curved_rules import cell_rule, direction_slopes, edge_rule, facet_rule
 from hybridc_runtime.mesh.geometry.subdivision import subdivide_cells, triangulate_facets
@@ -60,6 +61,15 @@ def rule_on_pieces(kernel: Kernel, rule: Rule, dim: int, degree: int | None) -> 
 def kind_for_points(kernel: Kernel, kind: str) -> int:
     """As hc_points takes it."""
     return C_KINDS[kind] + _OWN_RULE * kernel.takes_own_rules
+
+
+def check_derivative(kernel: Kernel, data: Data) -> None:
+    """Of a Coefficient that the kernel samples."""
+    if kernel.takes_own_rules and isinstance(data, FieldData) and data.field.entity_dim < data.field.mesh.dim:
+        warn(
+            f"'{data.name}' is a field on curved facets or edges, and as data it is differentiated along their chords. "
+            "To follow the curve, differentiate its hc.project onto a space on those entities."
+        )
 
 
 class MeshGeometry:
@@ -219,6 +229,7 @@ class MeshGeometry:
         if any(kernel.interface for kernel in kernels):
             needed = _with_neighbours(mesh, needed)
         needs = set().union(*(kernel.needs for kernel in kernels if kernel.takes_own_rules))
+        least_degrees = self.compiled.manifest["curved"] or {}
         rules: dict[str, Any] = {"cell": cell_rule, "facet": facet_rule}
         if "HC_EDGES" in needs:
             rules["edge"] = edge_rule
@@ -227,14 +238,15 @@ class MeshGeometry:
             entities = np.flatnonzero(needed)
             if kind != "cell":
                 entities = np.unique(mesh.faces(mesh.dim, dimension).take(entities).values)
-            offsets, *columns = rule(mesh, entities, degree)
+            own_degree = max(degree, least_degrees.get(kind, 0))
+            offsets, *columns = rule(mesh, entities, own_degree)
             counts = self._own_points[kind] = np.zeros(mesh.num_faces(dimension), np.int64)
             counts[entities] = np.diff(offsets)
             table = getattr(self.c, f"curved_{kind}s")
             table.offsets = self.keep(offsets_from(counts))
             table.values = self.keep(np.ascontiguousarray(np.column_stack(columns), float))
             if kind != "cell" and "HC_SLOPES" in needs:
-                self.c.slopes[C_KINDS[kind]] = self.keep(direction_slopes(mesh, dimension, entities, degree))
+                self.c.slopes[C_KINDS[kind]] = self.keep(direction_slopes(mesh, dimension, entities, own_degree))
 
 
 def _with_neighbours(mesh: Mesh, cells: np.ndarray) -> np.ndarray:

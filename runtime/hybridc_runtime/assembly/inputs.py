@@ -8,7 +8,7 @@ import numpy as np
 
 from hybridc_runtime.assembly.binding import Bound
 from hybridc_runtime.assembly.constants import constant_table
-from hybridc_runtime.assembly.geometry import kind_for_points, rule_on_pieces
+from hybridc_runtime.assembly.geometry import check_derivative, kind_for_points, rule_on_pieces
 from hybridc_runtime.assembly.groups import Group
 from hybridc_runtime.assembly.local_tables import entities_at
 from hybridc_runtime.assembly.manifest import Kernel
@@ -99,6 +99,8 @@ class Inputs:
         self.sources: dict[Points, list[Source]] = {}
         for points, uses in kernel.samples.items():
             for (name, derivative), components in uses.items():
+                if derivative:
+                    check_derivative(kernel, data[name])
                 if (value := data[name].uniform) is not None:
                     for index, component in components:
                         self._alive.append(
