@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields import ExpressionField, Info, Solution, bind, functional_value
-from hybridc_runtime.fields.location import locate
 from hybridc_runtime.mesh import Mesh, meshes
+from hybridc_runtime.mesh.location import locate
 
 X, Y, Z = sympy.symbols("x y z")
 

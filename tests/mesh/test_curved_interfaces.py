@@ -7,9 +7,9 @@ from exact_solutions import X
 
 import hybridc as hc
 from hybridc import avg, dF, dot, dS, ds, dx, grad, jump, meshes
-from hybridc_runtime.fields.location import locate
 from hybridc_runtime.lagrange import lattice
 from hybridc_runtime.mesh.curves.shapes import area_vectors, images
+from hybridc_runtime.mesh.location import locate
 
 pytestmark = pytest.mark.filterwarnings("error::hybridc.HybridcWarning", "ignore:the mesh was repaired")
 CONTRAST = 10

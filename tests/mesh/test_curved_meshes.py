@@ -9,10 +9,10 @@ import sympy
 from shared_files import MESHES, needs_shared
 
 from hybridc_runtime.errors import DataError, HybridcWarning, MeshError
-from hybridc_runtime.fields.location import locate
 from hybridc_runtime.mesh import Mesh, meshes
 from hybridc_runtime.mesh.curves.curved_rules import cell_rule, facet_rule
 from hybridc_runtime.mesh.curves.outlines import tessellated
+from hybridc_runtime.mesh.location import locate
 from hybridc_runtime.reading import read_mesh
 
 pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.filterwarnings("ignore:the mesh was repaired")]

@@ -11,8 +11,8 @@ from hybridc_runtime.errors import DataError, Mention, pieces_of, settle_numbers
 from hybridc_runtime.fields.function import MeshFunction
 from hybridc_runtime.fields.symbolic import bind_sympy, holds_sympy
 from hybridc_runtime.fields.tagged import KnownTags, TaggedData, bind_tagged
-from hybridc_runtime.fields.topology import entity_name, same_mesh
 from hybridc_runtime.fields.values import CallableData, CellwiseData, Data, Shape, real_array, require_finite
+from hybridc_runtime.mesh.lookups import entity_name, same_mesh
 
 if TYPE_CHECKING:
     from hybridc_runtime.mesh import Mesh

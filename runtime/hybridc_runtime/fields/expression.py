@@ -26,10 +26,10 @@ from hybridc_runtime.fields.sampled import PointValues, Sampled, known_points_on
 from hybridc_runtime.fields.sampling import rule_requests
 from hybridc_runtime.fields.tagged import TaggedData
 from hybridc_runtime.fields.tape import Program, Tape
-from hybridc_runtime.fields.topology import same_mesh
 from hybridc_runtime.fields.values import CallableData, Data, Shape, require_finite
 from hybridc_runtime.fields.witness import Witness, witness_of
 from hybridc_runtime.mesh import Mesh
+from hybridc_runtime.mesh.lookups import same_mesh
 
 T = TypeVar("T")
 MAX_DEPTH = 12

@@ -22,8 +22,8 @@ from hybridc_runtime.fields.polynomial import Polynomials
 from hybridc_runtime.fields.region import union_of
 from hybridc_runtime.fields.sampled import PointValues
 from hybridc_runtime.fields.sampling import rule_batches
-from hybridc_runtime.fields.topology import entity_name, same_mesh
 from hybridc_runtime.fields.values import Shape
+from hybridc_runtime.mesh.lookups import entity_name, same_mesh
 from hybridc_runtime.mesh.views.pictures import chosen_cells
 
 if TYPE_CHECKING:

@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hybridc_runtime.errors import DataError
-from hybridc_runtime.fields.location import locate
 from hybridc_runtime.fields.points import Request
 from hybridc_runtime.fields.region import Region
 from hybridc_runtime.fields.sampling import BATCH_POINTS
-from hybridc_runtime.fields.topology import entity_name
 from hybridc_runtime.fields.values import Shape, format_point, real_array
 from hybridc_runtime.mesh import Mesh
+from hybridc_runtime.mesh.location import locate
+from hybridc_runtime.mesh.lookups import entity_name
 from hybridc_runtime.quadrature import MAX_DEGREE
 
 F = TypeVar("F", bound="MeshFunction")
@@ -113,7 +113,7 @@ class MeshFunction(ABC):
     def at_points(self, x: np.ndarray, derivative: Shape = ()) -> np.ndarray:
         """Values at points `x` of shape (dim, ...), differentiated along the axes in `derivative`."""
         flat = x.reshape(len(x), -1)
-        cells, entities = locate(self.mesh, flat, self.entity_dim, self.region)
+        cells, entities = locate(self.mesh, flat, self.entity_dim, self.region and self.region.priorities)
         if (cells < 0).any():
             missed = np.flatnonzero(cells < 0)
             in_cells = self.entity_dim == self.mesh.dim

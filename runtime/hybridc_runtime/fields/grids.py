@@ -15,7 +15,6 @@ from hybridc_runtime.arrays import offsets_from, pair_keys
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields.function import MeshFunction
 from hybridc_runtime.fields.sampling import BATCH_POINTS, lattice, simplex_batches
-from hybridc_runtime.fields.topology import owning_cells
 from hybridc_runtime.io import cell_shapes as shapes
 from hybridc_runtime.io.mesh_arrays import MeshArrays
 from hybridc_runtime.io.vtk_objects import to_pyvista
@@ -23,6 +22,7 @@ from hybridc_runtime.io.writers.standard_cells import vtk_elements
 from hybridc_runtime.io.writers.vtu_writer import write_vtu
 from hybridc_runtime.mesh import Mesh, Ragged
 from hybridc_runtime.mesh.curves.outlines import tessellated
+from hybridc_runtime.mesh.lookups import owning_cells
 
 _SIMPLEX_TYPES = (shapes.VERTEX, shapes.LINE, shapes.TRIANGLE, shapes.TETRAHEDRON)
 

@@ -9,9 +9,9 @@ import numpy as np
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields.function import MeshFunction
 from hybridc_runtime.fields.sampling import lattice, split_entities
-from hybridc_runtime.fields.topology import side_numbers
 from hybridc_runtime.mesh import Mesh
 from hybridc_runtime.mesh.curves.outlines import STEPS, along_edges
+from hybridc_runtime.mesh.lookups import side_numbers
 from hybridc_runtime.mesh.views.pictures import visible
 from hybridc_runtime.plotting import Style, draw_simplices
 

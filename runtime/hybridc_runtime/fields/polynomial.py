@@ -11,8 +11,8 @@ import numpy as np
 
 from hybridc_runtime import monomials
 from hybridc_runtime.fields.function import MeshFunction
-from hybridc_runtime.fields.topology import side_numbers
 from hybridc_runtime.fields.values import Shape, aligned
+from hybridc_runtime.mesh.lookups import side_numbers
 
 if TYPE_CHECKING:
     from hybridc_runtime.mesh import Mesh

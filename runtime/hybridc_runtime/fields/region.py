@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from hybridc_runtime.fields.topology import owning_cells
+from hybridc_runtime.mesh.lookups import owning_cells
 
 if TYPE_CHECKING:
     from hybridc_runtime.mesh import Mesh

@@ -15,9 +15,9 @@ from hybridc_runtime.fields.points import PointIndex, Request
 from hybridc_runtime.fields.polynomial import Polynomials
 from hybridc_runtime.fields.projection import project
 from hybridc_runtime.fields.sampling import rule_requests
-from hybridc_runtime.fields.topology import once_per_mesh
 from hybridc_runtime.fields.values import Shape
 from hybridc_runtime.mesh import Mesh
+from hybridc_runtime.mesh.lookups import once_per_mesh
 
 known_points_only: ContextVar[bool] = ContextVar("known_points_only", default=False)
 _MAX_FIT_DEGREE = 6

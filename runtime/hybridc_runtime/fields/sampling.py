@@ -13,9 +13,9 @@ import numpy as np
 from hybridc_runtime.arrays import cross, norm
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields.points import Request
-from hybridc_runtime.fields.topology import once_per_mesh, owning_cells
 from hybridc_runtime.mesh.curves import curved_rules
 from hybridc_runtime.mesh.curves.curved_rules import Bent, BentEdges
+from hybridc_runtime.mesh.lookups import once_per_mesh, owning_cells
 from hybridc_runtime.quadrature import simplex_rule
 
 if TYPE_CHECKING:

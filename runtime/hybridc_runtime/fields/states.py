@@ -11,9 +11,9 @@ from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields.data import FieldData, bind
 from hybridc_runtime.fields.field import StateField
 from hybridc_runtime.fields.sampled import state_points
-from hybridc_runtime.fields.topology import same_curves, same_mesh
 from hybridc_runtime.fields.values import Shape
 from hybridc_runtime.mesh import Mesh
+from hybridc_runtime.mesh.lookups import same_curves, same_mesh
 
 
 class StateData(FieldData):

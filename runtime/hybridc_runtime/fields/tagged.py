@@ -10,8 +10,8 @@ import numpy as np
 
 from hybridc_runtime.checks import did_you_mean
 from hybridc_runtime.errors import DataError, HybridcWarning, Mention
-from hybridc_runtime.fields.topology import entity_name
 from hybridc_runtime.fields.values import CellwiseData, Data, Shape, aligned
+from hybridc_runtime.mesh.lookups import entity_name
 from hybridc_runtime.mesh.tags import as_tag
 from hybridc_runtime.mesh.topology.periodicity import across_seams
 

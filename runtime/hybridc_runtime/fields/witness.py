@@ -8,9 +8,9 @@ import numpy as np
 
 from hybridc_runtime.fields.points import Request
 from hybridc_runtime.fields.sampling import split_entities
-from hybridc_runtime.fields.topology import owning_cells
 from hybridc_runtime.fields.values import Data
 from hybridc_runtime.mesh import Mesh
+from hybridc_runtime.mesh.lookups import owning_cells
 
 _ENTITIES = 64  # spread over the mesh; so few cost nothing beside an integral
 _ROUNDING = 1e-10  # of the largest value: a function may sum in another order each time

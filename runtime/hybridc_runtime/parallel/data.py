@@ -10,8 +10,8 @@ import numpy as np
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields import Field
 from hybridc_runtime.fields.restriction import Restriction, is_by_cell
-from hybridc_runtime.fields.topology import same_mesh
 from hybridc_runtime.fields.values import Shape
+from hybridc_runtime.mesh.lookups import same_mesh
 from hybridc_runtime.parallel.collective import unsupported
 from hybridc_runtime.parallel.mesh_part import MeshPart
 

@@ -14,9 +14,9 @@ from hybridc_runtime.errors import DataError, HybridcError
 from hybridc_runtime.fields import Field, Solution, functional_value
 from hybridc_runtime.fields.field import Terms
 from hybridc_runtime.fields.loading import load
-from hybridc_runtime.fields.location import locate
 from hybridc_runtime.fields.region import TOP_PRIORITY
 from hybridc_runtime.fields.values import Shape, format_point, real_array
+from hybridc_runtime.mesh.location import locate
 from hybridc_runtime.parallel.collective import Comm, check_comm, together, unsupported, working_alone
 from hybridc_runtime.parallel.data import RankRestriction
 from hybridc_runtime.parallel.distribution import distribute
@@ -62,7 +62,7 @@ class DistributedField(WritableInPieces, Field):
         """
         mesh, comm = self.mesh, self.mesh.comm
         with mesh.ownership.together():
-            cells, entities = locate(mesh, x, self.entity_dim, self.region)
+            cells, entities = locate(mesh, x, self.entity_dim, self.region and self.region.priorities)
         priorities = 0 if self.region is None else self.region.priorities(cells, entities)
         places = 2 * (TOP_PRIORITY - priorities) + ~mesh.owned[cells]
         last_place = 2 * (TOP_PRIORITY + 1)

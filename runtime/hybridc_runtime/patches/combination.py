@@ -17,9 +17,9 @@ from hybridc_runtime.fields import Field, PolynomialField
 from hybridc_runtime.fields.field import StateField
 from hybridc_runtime.fields.region import Region
 from hybridc_runtime.fields.restriction import rows_of, state_row_counts, state_with_values
-from hybridc_runtime.fields.topology import entity_name, owning_cells, side_numbers
 from hybridc_runtime.fields.values import Shape
 from hybridc_runtime.mesh import Mesh
+from hybridc_runtime.mesh.lookups import entity_name, owning_cells, side_numbers
 from hybridc_runtime.patches.sets import Patches
 from hybridc_runtime.patches.union import Union
 

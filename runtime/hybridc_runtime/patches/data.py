@@ -15,9 +15,9 @@ from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields import Field, bind, real_pairs
 from hybridc_runtime.fields.restriction import Restriction, each_piece, is_by_tag, rows_of, state_with_values
 from hybridc_runtime.fields.tagged import KnownTags
-from hybridc_runtime.fields.topology import same_mesh
 from hybridc_runtime.fields.values import CallableData, Shape, real_array
 from hybridc_runtime.fields.witness import Witness, witness_of
+from hybridc_runtime.mesh.lookups import same_mesh
 from hybridc_runtime.patches.sets import Patches, PerPatch, PerPatchState
 from hybridc_runtime.patches.union import Union
 
