@@ -106,6 +106,10 @@ class SolveError(HybridcError):
     """A local or global system is singular, or an iteration failed."""
 
 
+class LibraryFailure(SolveError):
+    """Another library has raised, perhaps on one rank alone. No other attempt may follow."""
+
+
 class HybridcWarning(UserWarning):
     """The work went on, but the input was changed or the result may be less accurate than expected."""
 

@@ -118,3 +118,26 @@ def test_auto_changes_to_factors_when_petsc_stalls(comm, mesh, caplog, monkeypat
     assert solution["u"].l2_error(x) < 1e-12 and "changes to the direct route" in caplog.text
     with pytest.raises(hc.SolveError, match="PETSc's solver stopped"):
         poisson.Solver(mesh, "petsc", comm=comm).solve(f=0, g=x)
+
+
+def test_a_rough_state_on_curved_cells_keeps_its_own_points(comm):
+    domain = hc.Domain(2)
+    V, s = hc.CellSpace(domain, 2), hc.State(domain, "s")
+    u, v = hc.TrialFunction(V), hc.TestFunction(V)
+    outputs = {"mass": s * dx, "square": s * s * dx}
+    form = hc.compile(hc.Problem(u * v * dx == s * v * dx, updates={s: hc.Coefficient(domain, "f")}, outputs=outputs))
+    corners = [[np.cos(angle), np.sin(angle)] for angle in np.arange(6) * np.pi / 3]
+    hexagon = hc.Mesh.from_polygons([[0, 0], *corners], [[0, 1 + i, 1 + (i + 1) % 6] for i in range(6)])
+    disk = hc.meshes.refine(hexagon.curved("boundary", x**2 + y**2 - 1))
+    for solver in form.Solver(disk), form.Solver(disk, comm=comm):
+        state = solver.solve(f=lambda p: 1.0 * (p[0] ** 2 + p[1] ** 2 > 0.9))["s"]
+        right = solver.solve(f=0, s=state)
+        for field in state, (2 * state + 1 - 1) / 2:
+            assert (field.integrate(), field.l2_error(0) ** 2) == pytest.approx((right["mass"], right["square"]))
+        assert state.fitted().integrate() == pytest.approx(right["mass"])
+
+
+def test_petsc_takes_a_field_of_which_some_rows_have_no_diagonal(comm):
+    maxwell, mesh = example("maxwell_eigen_ddr", dim=2, k=1), square(4)
+    right = maxwell.Solver(mesh).eigenpairs(2)[0]
+    assert maxwell.Solver(mesh, "petsc", comm=comm).eigenpairs(2)[0] == pytest.approx(right, rel=1e-7)

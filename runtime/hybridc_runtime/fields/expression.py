@@ -77,7 +77,7 @@ class Formula(MeshFunction):
         self.inputs = tuple(
             each.with_fields(self._adopt) if isinstance(each, Data) else self._adopt(each) for each in inputs
         )
-        self.own_degree = next((each.own_degree for each in self._parents if isinstance(each, PointValues)), None)
+        self.own_degree = next((each.own_degree for each in self._parents if each.own_degree is not None), None)
         self._is_stable = all(source.same_as(source) for source in self.inputs)
         depths = (
             each._depth if isinstance(each, Formula) else MAX_DEPTH * each.replaces_formula for each in self._parents

@@ -17,6 +17,7 @@ from hybridc_runtime.fields.projection import project
 from hybridc_runtime.fields.sampling import rule_requests
 from hybridc_runtime.fields.values import Shape
 from hybridc_runtime.mesh import Mesh
+from hybridc_runtime.mesh.data import MeshData
 from hybridc_runtime.mesh.lookups import once_per_mesh
 
 known_points_only: ContextVar[bool] = ContextVar("known_points_only", default=False)
@@ -129,7 +130,7 @@ class StatePoints:
 
 
 @once_per_mesh
-def _known_points(mesh: Mesh) -> dict[tuple[int, int | None], StatePoints]:
+def _known_points(mesh: MeshData) -> dict[tuple[int, int | None], StatePoints]:
     return {}
 
 

@@ -15,6 +15,7 @@ from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields.points import Request
 from hybridc_runtime.mesh.curves import curved_rules
 from hybridc_runtime.mesh.curves.curved_rules import Bent, BentEdges
+from hybridc_runtime.mesh.data import MeshData
 from hybridc_runtime.mesh.lookups import once_per_mesh, owning_cells
 from hybridc_runtime.quadrature import simplex_rule
 
@@ -135,7 +136,7 @@ def rule_batches(
 
 
 @once_per_mesh
-def _known_rules(mesh: Mesh) -> dict[tuple[int, bool, int | None, int | None], dict[Request, None]]:
+def _known_rules(mesh: MeshData) -> dict[tuple[int, bool, int | None, int | None], dict[Request, None]]:
     return {}
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from hybridc_runtime.errors import DataError, HybridcError
 from hybridc_runtime.fields import Field, Solution, functional_value
-from hybridc_runtime.fields.field import Terms
+from hybridc_runtime.fields.field import StateField, Terms
 from hybridc_runtime.fields.loading import load
 from hybridc_runtime.fields.region import TOP_PRIORITY
 from hybridc_runtime.fields.values import Shape, format_point, real_array
@@ -36,6 +36,7 @@ class DistributedField(WritableInPieces, Field):
             local.mesh, local.name, local.entity_dim, local.degree, local.shape, local.quadrature_degree, local.sided
         )
         self.local = local
+        self.own_degree = local.own_degree
         self.living_on(local.region)
 
     def __call__(self, x: Any) -> Any:
@@ -124,6 +125,16 @@ class DistributedField(WritableInPieces, Field):
         return self.local.at(x, cells, entity_dim=entity_dim, entities=entities, derivative=derivative)
 
 
+class DistributedState(DistributedField):
+    """A state after a solve."""
+
+    local: StateField
+
+    def fitted(self) -> Field:
+        """As in one process."""
+        return DistributedField(self.local.fitted())
+
+
 class DistributedSolution(WritableInPieces, Solution):
     """All entries are computed at once, so that a single rank may look one up."""
 
@@ -175,7 +186,7 @@ def _known(entry: Any) -> Any:
 
 def _distributed(entry: Any, part: MeshPart) -> Any:
     if isinstance(entry, Field):
-        return DistributedField(entry)
+        return DistributedState(entry) if isinstance(entry, StateField) else DistributedField(entry)
     if not hasattr(entry, "per_cell"):
         return entry
     per_cell = entry.per_cell.copy()

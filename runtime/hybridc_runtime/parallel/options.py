@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from hybridc_runtime.errors import DataError, SolveError
+from hybridc_runtime.errors import DataError, LibraryFailure
 from hybridc_runtime.parallel.libraries import petsc
 
 _lock = threading.RLock()  # PETSc serves one thread at a time
@@ -41,7 +41,7 @@ def using_petsc() -> Iterator[None]:
         try:
             yield
         except petsc().Error as error:
-            raise SolveError(f"PETSc failed; check its options. It reports: {error}") from None
+            raise LibraryFailure(f"PETSc failed; check its options. It reports: {error}") from None
 
 
 @contextmanager

@@ -19,7 +19,7 @@ import numpy as np
 from hybridc_runtime.assembly.backend import Backend
 from hybridc_runtime.assembly.binding import Bound
 from hybridc_runtime.assembly.systems import base_info
-from hybridc_runtime.errors import DataError, HybridcWarning, SolveError, warn
+from hybridc_runtime.errors import DataError, HybridcWarning, LibraryFailure, SolveError, warn
 from hybridc_runtime.fields import Solution
 from hybridc_runtime.problems.arnoldi import Indefinite
 from hybridc_runtime.problems.nearest_pairs import FAIR_SHARE, NEXT_FEW, TIE, BadShift, Candidates, Stuck, nearest_pairs
@@ -139,6 +139,8 @@ def _with_good_shift(pencil: Pencil, count: int, target: complex) -> Pairs:
             distance, found, move = advice.distance, advice.found, _SHORT_MOVE
         except Stuck as error:
             raise SolveError(str(error)) from None
+        except LibraryFailure:
+            raise
         except SolveError as error:
             failure = failure or error
             is_first = not distance
