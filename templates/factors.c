@@ -14,13 +14,14 @@ static void subtract_row(int n, vec scale, const vec *restrict from, vec *restri
     for (int j = 0; j < n; j++) to[j] -= scale * from[j];
 }
 
-/* The multipliers of m rows for the first `count` pivots. Returns the first column where any is not zero. */
-static int find_multipliers(int first, int m, int count, int size, int symmetric, vec *a) {
+/* The multipliers of m rows for the pivots from `from` to `count`; earlier ones have acted on these rows already.
+ * Returns the first column where any is not zero. */
+static int find_multipliers(int first, int m, int from, int count, int size, int symmetric, vec *a) {
     vec *rows = a + first * size;
     if (symmetric)
-        for (int k = 0; k < count; k++)
+        for (int k = from; k < count; k++)
             for (int r = 0; r < m; r++) rows[r * size + k] = a[k * size + first + r] * a[k * size + k];
-    int start = 0;
+    int start = from;
     for (; start < count; start++) {
         hc_flags nonzero = {0};
         for (int r = 0; r < m; r++) nonzero |= rows[r * size + start] != 0;
@@ -39,25 +40,55 @@ static int find_multipliers(int first, int m, int count, int size, int symmetric
     return start;
 }
 
-int hc_eliminate_blocked(int n, int size, int symmetric, vec *a) {
-    hc_flags doubtful = {0};
-    for (int first = 0, m; first < size; first += m) {
-        m = hc_min_int(3, (first < n ? n : size) - first);
-        int count = hc_min_int(first, n), left = symmetric ? first : count;
-        vec *rows = a + first * size, original[3];
-        for (int r = 0; r < m; r++) original[r] = rows[r * size + first + r];
-        int start = find_multipliers(first, m, count, size, symmetric, a);
-        subtract_product(m, size - left, count - start, rows + start, size, a + start * size + left, size, rows + left, size);
+enum { BAND = 48 }; /* rows that are eliminated together, so that the rows above them are read once for all */
+
+/* Let the first `count` pivots act on the rows from `top` to `bottom`. Leading zeros of the multipliers are skipped, so
+ * strips that agree in them share a product. */
+static void update_band(int top, int bottom, int count, int size, int symmetric, vec *a) {
+    const int strips = (bottom - top + 2) / 3;
+    int starts[BAND / 3];
+    for (int s = 0; s < strips; s++)
+        starts[s] = find_multipliers(top + 3 * s, hc_min_int(3, bottom - top - 3 * s), 0, count, size, symmetric, a);
+    for (int s = 0, end; s < strips; s = end) {
+        const int first = top + 3 * s, start = starts[s], left = symmetric ? first : count;
+        for (end = s + 1; end < strips && starts[end] == start;) end++;
+        vec *rows = a + first * size;
+        hc_multiply(hc_min_int(top + 3 * end, bottom) - first, size - left, count - start, 1, hc_splat(-1), rows + start, size, 1,
+                    a + start * size + left, size, 1, rows + left, size, 1, symmetric ? 0 : HC_FULL);
+    }
+}
+
+/* Eliminate the rows from `top` to `bottom` by one another, after the pivots above them have acted. */
+static void eliminate_band(int top, int bottom, int size, int symmetric, vec *a) {
+    for (int first = top; first < bottom; first += 3) {
+        const int m = hc_min_int(3, bottom - first), start = find_multipliers(first, m, top, first, size, symmetric, a);
+        vec *rows = a + first * size;
+        subtract_product(m, size - first, first - start, rows + start, size, a + start * size + first, size, rows + first, size);
         for (int i = first; i < first + m; i++) {
-            vec *row = a + i * size, added = {0};
-            for (int k = first; k < i && i < n; k++) {
+            vec *row = a + i * size;
+            for (int k = first; k < i; k++) {
                 int from = symmetric ? i : k + 1;
                 row[k] = (symmetric ? a[k * size + i] : row[k]) * a[k * size + k];
                 subtract_row(size - from, row[k], a + k * size + from, row + from);
             }
-            for (int k = start; k < hc_min_int(i, n); k++) added += hc_abs(row[k] * a[k * size + i]);
-            doubtful |= hc_doubtful(original[i - first], added, row[i], i < n);
-            if (i < n) row[i] = 1 / row[i];
+            row[i] = 1 / row[i];
+        }
+    }
+}
+
+int hc_eliminate_blocked(int n, int size, int symmetric, vec *a) {
+    hc_flags doubtful = {0};
+    for (int top = 0, bottom; top < size; top = bottom) {
+        const int has_pivots = top < n;
+        bottom = hc_min_int(top + BAND, has_pivots ? n : size);
+        vec original[BAND];
+        for (int i = top; i < bottom; i++) original[i - top] = a[i * size + i];
+        if (top) update_band(top, bottom, hc_min_int(top, n), size, symmetric, a);
+        if (has_pivots) eliminate_band(top, bottom, size, symmetric, a);
+        for (int i = top; i < bottom; i++) {
+            vec *row = a + i * size, added = {0};
+            for (int k = 0; k < hc_min_int(i, n); k++) added += hc_abs(row[k] * a[k * size + i]);
+            doubtful |= hc_doubtful(original[i - top], added, has_pivots ? 1 / row[i] : row[i], has_pivots);
         }
     }
     return hc_first(doubtful) < 0;

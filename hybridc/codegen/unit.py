@@ -11,6 +11,8 @@ from hybridc_runtime.entities import entity_dimension
 
 # Each specialised product costs compile time, so a form with very many falls back on the general routine.
 _SPECIALISED_PRODUCTS = 120
+# Entries of a right factor that outgrows the cache. The general routine works in blocks, and is then the faster one.
+_LARGE_FACTOR = 2000
 
 
 class Unit:
@@ -31,7 +33,10 @@ class Unit:
         return f"&monomials_{dimension}d"
 
     def multiply(self, arguments: tuple, hot: bool) -> str:
-        if hot and len(self._products) < _SPECIALISED_PRODUCTS:
+        """A call with the arguments of hc_multiply."""
+        rows, columns, inner = (size.typical() for size in arguments[:3])
+        is_large = rows >= 6 and inner * columns > _LARGE_FACTOR
+        if hot and not is_large and len(self._products) < _SPECIALISED_PRODUCTS:
             statement = self.specialise("void", "hc_multiply_inline", *arguments, sizes=3)
             self._products.add(statement.partition("(")[0])
             return statement

@@ -176,6 +176,20 @@ def test_kept_tables_change_no_result():
     assert sizes == [sizes[0]] * 6 and solver._backend.assembler._tables._tables
 
 
+@pytest.mark.parametrize("drift", [0, 3], ids=["symmetric", "not symmetric"])
+def test_large_local_matrices_and_their_kept_tables(drift):
+    """With 156 unknowns in a cell, products and the elimination go in several blocks."""
+    U = hc.MixedSpace(u=hc.CellSpace(PLANE, 11, shape=(2,)), uF=hc.FacetSpace(PLANE, 11, shape=(2,)))
+    (u, uF), (v, vF), c = hc.TrialFunctions(U), hc.TestFunctions(U), hc.Constant(PLANE, "c")
+    exact = hc.as_vector([x[0] ** 5 * x[1] ** 6, 1 + x[1] ** 3])
+    error = u - c * exact
+    F = ((1 + x[0]) * dot(error, v) + 1e-3 * hc.inner(grad(error), grad(v)) + drift * error[0] * v[1]) * dx
+    F += dot(u - uF, v - vF) * dF
+    solver = hc.compile(hc.Problem(F == 0, outputs={"gap": dot(error, error) * dx})).Solver(square(2))
+    gaps = [float(solver.solve(c=2)["gap"]) for _ in range(12)]
+    assert gaps == [gaps[0]] * 12 and gaps[0] < 1e-18 and solver._backend.assembler._tables._tables
+
+
 def test_integrate_takes_data_that_drops_out_but_no_misspelt_name():
     domain = hc.Domain(2)
     c, s = hc.Constant(domain, "c"), hc.State(domain, "s")

@@ -15,6 +15,7 @@ from hybridc_runtime.assembly.binding import Bound
 from hybridc_runtime.assembly.chunks import Job, NeedsPivoting, singular_block
 from hybridc_runtime.assembly.groups import Group, groups_for
 from hybridc_runtime.assembly.inputs import Inputs, Setup
+from hybridc_runtime.assembly.kept_rows import KeptRows
 from hybridc_runtime.assembly.kept_tables import KeptTables
 from hybridc_runtime.assembly.local_tables import entities_at
 from hybridc_runtime.assembly.manifest import Kernel
@@ -47,6 +48,7 @@ class Assembler:
         self.threads, self.quadrature_degree = threads, quadrature_degree
         view.sets.read_tags()
         self.numbering = Numbering(view, condense)
+        self.kept_rows = KeptRows(self.numbering)
         self.symmetric = all(kernel.symmetric for kernel in self.compiled.family("assemble"))
         self._groups: dict[Kernel, list[Group]] = {}
         self._setups: dict[Kernel, Setup] = {}

@@ -49,7 +49,8 @@ def _responses(modes: Modes, group: Group) -> tuple[np.ndarray, sp.csr_matrix, n
     forces = matrices @ fields
     bulk, shear = np.einsum("cik,cik->kc", fields, forces)
     shear -= np.einsum("ci,ci->c", fields[:, :, 1], forces[:, :, 0]) ** 2 / np.where(bulk, bulk, 1)
-    forces = forces[:, :, 0] * np.isin(modes.labels[0].take(dofs[0]), modes.vectors) / np.where(bulk, bulk, 1)[:, None]
+    is_vector = np.isin(modes.rows.labels[0].take(dofs[0]), modes.vectors)
+    forces = forces[:, :, 0] * is_vector / np.where(bulk, bulk, 1)[:, None]
     is_kept = (np.abs(forces) > _NOISE * np.abs(forces).max(axis=1, keepdims=True)) & (dofs < modes.numbering.free)
     starts = np.concatenate([[0], np.cumsum(is_kept.sum(axis=1))])
     rows = sp.csr_matrix((forces[is_kept], dofs[is_kept], starts), (len(group), modes.numbering.free))

@@ -1,19 +1,17 @@
-"""Describe the unknowns of a matrix to the linear solvers, and find the fields that cost it no energy."""
+"""Find the fields that cost a matrix no energy, for the linear solvers."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
-from hybridc_runtime import monomials
 from hybridc_runtime.assembly.assembler import Assembler
 from hybridc_runtime.assembly.binding import Bound
 from hybridc_runtime.assembly.groups import Group
 from hybridc_runtime.assembly.numbering import Slot
 from hybridc_runtime.errors import SolveError
-from hybridc_runtime.solvers.structure import Unknowns, centre_of
+from hybridc_runtime.solvers.structure import centre_of
 
 
 class Modes:
@@ -22,7 +20,8 @@ class Modes:
     def __init__(self, assembler: Assembler, data: Bound, state: np.ndarray | None) -> None:
         self.assembler, self.data, self.state = assembler, data, state
         self.numbering, self.view, self.fields = assembler.numbering, assembler.view, assembler.compiled.fields
-        self.slots = {i: slot for i, slot in enumerate(self.numbering.slots) if not slot.condensed}
+        self.rows = assembler.kept_rows
+        self.slots = self.rows.slots
         self.blocks = [block for slot in self.slots.values() for block, _ in slot.offsets]
         spaces = {f: space for f, space in enumerate(self.fields) if space.kind != "global" and space.plain}
         self._with_constants = [(f, c) for f, c in self.blocks if f in spaces and not spaces[f].modes.start]
@@ -32,59 +31,6 @@ class Modes:
     @cached_property
     def centre(self) -> np.ndarray:
         return centre_of(self.view.mesh)
-
-    @cached_property
-    def _nodes(self) -> tuple[np.ndarray, np.ndarray]:
-        """The slot and the entity of each kept node. A void node that no kept slot uses has the slot -1."""
-        numbering = self.numbering
-        slots, entities = np.full(numbering.kept_nodes, -1, np.int16), np.zeros(numbering.kept_nodes, np.int32)
-        for i, slot in self.slots.items():
-            twins, own = self.view.representatives(slot.kind), numbering.entities(i)
-            slots[numbering.nodes[i]] = i
-            entities[numbering.nodes[i]] = own if twins is None or slot.split else twins[own]
-        return slots, entities
-
-    def _by_row(self, of_slot: Callable[[Slot, np.ndarray], np.ndarray]) -> np.ndarray:
-        """Joins what a function gives for a slot on some entities, with the axes (entities, unknowns, ...)."""
-        slots, entities = self._nodes
-        if len(self.slots) == 1 and slots.min(initial=0) >= 0:
-            part = of_slot(next(iter(self.slots.values())), entities)
-            return part.reshape(-1, *part.shape[2:])
-        values = None
-        for i, slot in self.slots.items():
-            nodes = np.flatnonzero(slots == i)
-            part = of_slot(slot, entities[nodes])
-            values = np.zeros((self.numbering.kept, *part.shape[2:]), part.dtype) if values is None else values
-            values[self.numbering.node_starts[nodes, None] + np.arange(slot.size)] = part
-        return np.zeros(0, np.int16) if values is None else values
-
-    def _labels_of(self, slot: Slot) -> np.ndarray:
-        """A basis that only the kernels know counts as being of high degree."""
-        dimension, labels = self.view.dimension(slot.kind), []
-        for (field, component), _ in slot.offsets:
-            for mode in self.fields[field].modes:
-                degree = next(t for t in range(mode + 1) if not dimension or monomials.count(dimension, t) > mode)
-                labels.append((field, component, degree if self.fields[field].plain else 2))
-        return np.array(labels, np.int16).T
-
-    @cached_property
-    def labels(self) -> np.ndarray:
-        """Rows for the field, the component and the degree."""
-
-        def label(which: int) -> np.ndarray:
-            return self._by_row(lambda slot, entities: np.tile(self._labels_of(slot)[which], (len(entities), 1)))
-
-        return np.array([label(which) for which in range(3)])
-
-    @cached_property
-    def unknowns(self) -> Unknowns:
-        numbering, count = self.numbering, self.numbering.free_nodes
-        dimensions = [-1 if slot.kind == "global" else self.view.dimension(slot.kind) for slot in numbering.slots]
-        slots, entities = (each[:count] for each in self._nodes)
-        field, component, degree = self.labels[:, : numbering.free]
-        starts, names = numbering.node_starts[: count + 1], tuple(space.name for space in self.fields)
-        entity_dims = np.array(dimensions, np.int8).take(slots)
-        return Unknowns(self.view.mesh, starts, entity_dims, entities, field, component, degree, names)
 
     def _coordinates(self, kind: str) -> np.ndarray:
         """With shape (entities, axes, modes of degree up to 1)."""
@@ -118,7 +64,7 @@ class Modes:
 
     def linear_functions(self) -> np.ndarray:
         """Not kept, as it is large."""
-        return self._by_row(self._linear_functions_of).reshape(-1, 1 + self.view.mesh.dim)
+        return self.rows.by_row(self._linear_functions_of).reshape(-1, 1 + self.view.mesh.dim)
 
     @cached_property
     def mode_coefficients(self) -> np.ndarray:
@@ -138,7 +84,7 @@ class Modes:
 
     @cached_property
     def near_null_space(self) -> np.ndarray:
-        coefficients, (field, component, degree) = self.mode_coefficients, self.labels
+        coefficients, (field, component, degree) = self.mode_coefficients, self.rows.labels
         linear = self.linear_functions() if coefficients[:, :, 1:].any() else (degree == 0)[:, None]
         values = np.zeros((self.numbering.kept, coefficients.shape[3]))
         for block in self.blocks:
@@ -156,7 +102,7 @@ class Modes:
             if i in self.slots
         ]
         linear = np.concatenate(parts, axis=1).take(np.argsort(table.members[: dofs.shape[1]]), axis=1)
-        field, component = self.labels[:2, dofs[0]]
+        field, component = self.rows.labels[:2, dofs[0]]
         is_vector = np.isin(field, self.vectors)
         one, x = linear[0, :, 0] * is_vector, linear[:, :, 1:]
         x = x - one[:, None] * (one @ x)[:, None] / max(one.sum(), 1)
@@ -172,7 +118,7 @@ class Modes:
             (matrix,), dofs = self.assembler.interior_matrices(self.data, self.state, group)
         except SolveError:  # the cell needs its boundary terms
             return np.zeros((0, dim, dim))
-        field, component, degree = self.labels[:, dofs[0], None]
+        field, component, degree = self.rows.labels[:, dofs[0], None]
         constants = np.isin(field, self.vectors) & (component == np.arange(dim)) & (degree == 0)
         if not constants.any():
             return np.zeros((0, dim, dim))

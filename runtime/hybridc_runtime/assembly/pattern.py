@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,9 @@ class Pattern:
         entries, listed = ffi.new("int64_t[2]"), ffi.new("hc_group[]", [group.c[0] for group in groups])
         compiled.lib.hc_sparsity(self.system(), listed, len(groups), *map(pointer, (offsets, uses, seen)), entries)
         self.entries, self.lift_entries = entries
+        # Matrices start as copies of these. SciPy's constructor is slow, and would copy arrays that are views.
+        widths = numbering.free, numbering.kept - numbering.free
+        self._blanks = [sp.csr_matrix((numbering.free, width)) for width in widths]
 
     def system(self, **arrays: np.ndarray) -> Any:
         system = numbered_system(self.numbering, **arrays)
@@ -42,18 +46,15 @@ class Pattern:
         return {"values": aligned_empty(total), "columns": aligned_empty(total, np.int32)}
 
     def matrices(self, values: np.ndarray, columns: np.ndarray) -> tuple[sp.csr_matrix, sp.csr_matrix]:
-        numbering, split = self.numbering, self.entries
-        return (
-            self._matrix(0, values[:split], columns[:split], numbering.free),
-            self._matrix(1, values[split:], columns[split:], numbering.kept - numbering.free),
-        )
+        split = self.entries
+        return self._matrix(0, values[:split], columns[:split]), self._matrix(1, values[split:], columns[split:])
 
-    def _matrix(self, fixed: int, values: np.ndarray, columns: np.ndarray, width: int) -> sp.csr_matrix:
+    def _matrix(self, fixed: int, values: np.ndarray, columns: np.ndarray) -> sp.csr_matrix:
         compiled, height = self.numbering.view.compiled, self.numbering.free
         wide = len(values) >= 2**31
         pointers = np.empty(height + 1, np.int64 if wide else np.int32)
         compiled.lib.hc_row_pointers(self.system(), fixed, wide, compiled.pointer(pointers))
-        matrix = sp.csr_matrix((height, width))  # the constructor would copy arrays that are views
+        matrix = copy.copy(self._blanks[fixed])
         matrix.data, matrix.indices, matrix.indptr = values, columns.astype(pointers.dtype, copy=False), pointers
         matrix.has_canonical_format = True
         return matrix

@@ -24,7 +24,7 @@ def structure_of_modes(modes: Modes) -> Structure:
     return Structure(
         assembler.compiled.dim,
         assembler.symmetric,
-        lambda: modes.unknowns,
+        lambda: modes.rows.unknowns,
         lambda: modes.linear_functions()[:free],
         lambda: modes.near_null_space[:free],
         lambda: modes.mode_coefficients,

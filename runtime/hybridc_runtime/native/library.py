@@ -32,7 +32,7 @@ class Library:
 
 # Never emptied: callers hold bare function pointers, so a library must stay mapped.
 _opened: dict[tuple[Path, str], Library] = {}
-_loaded: dict[str, Library] = {}
+_loaded: dict[tuple[Any, ...], Library] = {}
 
 
 def build_settings() -> tuple[str | None, ...]:
@@ -89,7 +89,7 @@ def open_library(path: Path, sources: Mapping[str, str], declarations: str) -> L
 
 def load_library(sources: Mapping[str, str], declarations: str) -> Library:
     """Build `sources` (file name to text) unless that is cached, and load what `declarations` (C) describes."""
-    key = cache.digest(dict(sources), declarations, build_settings())
+    key = frozenset(sources.items()), declarations, build_settings()  # each solve asks, and strings keep their hashes
     if key not in _loaded:
         _loaded[key] = open_library(build_library(sources), sources, declarations)
     return _loaded[key]

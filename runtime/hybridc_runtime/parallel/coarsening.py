@@ -31,7 +31,7 @@ class RankModes(Modes):
         self.layout, self.together = assembler.layout, assembler.together
         self.centre = self.layout.comm.bcast(self.centre)
         with self.together():
-            _ = self.linear_functions(), self.unknowns  # whatever may fail on one rank alone
+            _ = self.linear_functions(), self.rows.unknowns  # whatever may fail on one rank alone
 
     def _free_gradients(self) -> np.ndarray:
         comm = self.layout.comm
@@ -52,14 +52,14 @@ class VertexSpace(NamedTuple):
 def vertex_space(modes: RankModes, rows: np.ndarray, scales: np.ndarray) -> VertexSpace:
     """For some owned rows of a matrix with scaled columns."""
     layout, comm, coefficients = modes.layout, modes.layout.comm, modes.mode_coefficients
-    quantity, chosen = quantities(modes.unknowns, coefficients), np.zeros(layout.free, bool)
+    quantity, chosen = quantities(modes.rows.unknowns, coefficients), np.zeros(layout.free, bool)
     chosen[rows] = True
     present = comm.allreduce(np.bincount(quantity[rows], minlength=np.prod(coefficients.shape[:2]))) > 0
     components, points = int(present.sum()), modes.view.mesh.points - modes.centre
     numbers, own_vertices, total = _number_vertices(layout)
     with modes.together():
         component = number_components(quantity, present, chosen)
-        fits = vertex_fits(Team(1), modes.unknowns, modes.linear_functions(), points, component, components)[rows]
+        fits = vertex_fits(Team(1), modes.rows.unknowns, modes.linear_functions(), points, component, components)[rows]
         columns = (numbers[:, None] * components + np.arange(components)).astype(petsc().IntType).take(fits.indices)
         weights = fits.data / scales[rows].repeat(np.diff(fits.indptr))
         local = sp.csr_matrix((weights, columns, fits.indptr), (len(rows), total * components))

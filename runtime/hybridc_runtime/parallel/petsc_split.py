@@ -47,7 +47,7 @@ def field_split(system: LinearSystem, modes: RankModes) -> FieldSplit:
 def _constraint_fields(system: LinearSystem, modes: RankModes) -> np.ndarray:
     """Those of which most rows have no diagonal, or one that is lost beside their coupling to other fields."""
     layout, share = modes.layout, system.matrix.csr
-    fields = modes.labels[0, : layout.free]
+    fields = modes.rows.labels[0, : layout.free]
     diagonal = layout.with_ghosts(np.where(system.scaling.depth > 0, 0, system.matrix.diagonal()))
     votes = np.zeros((2, len(modes.fields)), int)
     for field in range(len(modes.fields)):

@@ -52,9 +52,11 @@ class Preconditioners:
         self.incompressible: Saddle | None = None
         self.is_constraint = split.is_constraint[: self.layout.owned]
         constraints = self.comm.allreduce(np.count_nonzero(self.is_constraint))
-        self.has_elliptic_part = constraints < self.layout.starts[-1]
+        # Relaxation divides by the diagonal, and PETSc raises on one rank alone where an entry is not stored.
+        self.lacks_diagonal = self.layout.anywhere((matrix.getDiagonal().array[~self.is_constraint] == 0).any())
+        self.has_elliptic_part = constraints < self.layout.starts[-1] and not self.lacks_diagonal
         self.is_saddle_point = constraints > 0
-        degrees = modes.labels[2, : self.layout.owned][~self.is_constraint]
+        degrees = modes.rows.labels[2, : self.layout.owned][~self.is_constraint]
         self.is_high_order = self.comm.allreduce(np.count_nonzero(degrees)) > 0
         # Without its border the matrix may be singular, and so may a coarse matrix if the prolongation loses a mode.
         self.shift = 1e-8 if self.layout.border else 1e-13
@@ -151,7 +153,7 @@ class Preconditioners:
     def chosen_by_options(self, pc: Any) -> None:
         """PETSc's own factors do not pivot, so they get a matrix in which no pivot vanishes."""
         regular = self.matrix
-        if self.layout.border or self.is_saddle_point:
+        if self.layout.border or self.is_saddle_point or self.lacks_diagonal:
             regular = with_diagonal_added(self.matrix, np.where(self.is_constraint, -1e-8, self.shift))
             set_near_null_space(regular, self.scaled_modes(np.arange(self.layout.owned)), self.comm)
         pc.setOperators(self.matrix, regular)
