@@ -22,27 +22,31 @@ from ngsolve import BilinearForm, Grad, GridFunction, InnerProduct, LinearForm, 
 
 def translated(value: sympy.Expr | sympy.Matrix) -> Any:
     """A compiled coefficient function, with common subexpressions shared."""
-    functions = {name: getattr(ngsolve, name) for name in ("sin", "cos", "exp", "pi")}
+    functions = {name: getattr(ngsolve, name) for name in ("sin", "cos", "exp", "log", "sqrt", "pi")}
     vector = isinstance(value, sympy.MatrixBase)
     evaluate = sympy.lambdify(sympy.symbols("x y z"), tuple(value) if vector else value, [functions], cse=True)
     return ngsolve.CF(evaluate(ngsolve.x, ngsolve.y, ngsolve.z)).Compile()
 
 
-class Inverse:
-    """The inverse of a form on the free unknowns, through its condensed matrix."""
+def condensed_inverse(form: Any, space: Any, skeleton: Any = None) -> Any:
+    """The inverse of an assembled form on the free unknowns, from that of its condensed matrix, or else its factors."""
+    if skeleton is None:
+        skeleton = form.mat.Inverse(space.FreeDofs(coupling=True), inverse="sparsecholesky")
+    extend, restrict = (ngsolve.IdentityMatrix() + e for e in (form.harmonic_extension, form.harmonic_extension_trans))
+    return extend @ skeleton @ restrict + form.inner_solve
 
-    def __init__(self, integrals: Any, space: Any, iterative: bool) -> None:
+
+class Inverse:
+    """Assembles and condenses a form. `operator` is its inverse on the free unknowns."""
+
+    def __init__(self, integrals: Any, space: Any, iterative: bool, tolerance: float = jobs.TOLERANCE) -> None:
         self.form = form = BilinearForm(integrals, condense=True)
-        self.bddc = ngsolve.Preconditioner(form, "bddc") if iterative else None
+        self.bddc = ngsolve.Preconditioner(form, "bddc", inverse="sparsecholesky") if iterative else None
         form.Assemble()
-        if self.bddc is None:
-            skeleton = form.mat.Inverse(space.FreeDofs(coupling=True), inverse="sparsecholesky")
-        else:
-            skeleton = ngsolve.CGSolver(form.mat, self.bddc.mat, tol=jobs.TOLERANCE, maxiter=2000, printrates=False)
-        extend, restrict = (
-            ngsolve.IdentityMatrix() + e for e in (form.harmonic_extension, form.harmonic_extension_trans)
-        )
-        self.operator = extend @ skeleton @ restrict + form.inner_solve
+        skeleton = None
+        if self.bddc is not None:
+            skeleton = ngsolve.CGSolver(form.mat, self.bddc.mat, tol=tolerance, maxiter=2000, printrates=False)
+        self.operator = condensed_inverse(form, space, skeleton)
 
 
 def lagrange(job: jobs.Job, mesh: Any) -> Any:

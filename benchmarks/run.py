@@ -23,6 +23,7 @@ from pathlib import Path
 from typing import Any
 
 from jobs import JOBS, THE_TWELVE
+from open_tasks import TASKS
 
 HERE = Path(__file__).resolve().parent
 MIXED, EQUAL = "examples/poisson_hho_mixed", "examples/poisson_hho"
@@ -30,6 +31,7 @@ SIMPLICES = {2: ("triangles", 128, range(4)), 3: ("tetrahedra", 12, range(3))}
 POLYTOPES = {2: ("2d/hexa1_4.typ2", range(4)), 3: ("3d/voro-8.ele", range(3))}
 FORMS = [MIXED, EQUAL, *(f"examples/{name}" for name in ("poisson_hdg", "poisson_dg", "elasticity_hho", "stokes_hho"))]
 ONE_BLAS_THREAD = {"OPENBLAS_NUM_THREADS": "1"}
+BLAS_OVERRIDES = "OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"  # they could hold either side to slower kernels
 Rows = Iterator[list[str]]
 ratios: dict[str, dict[str, float]] = {}
 SHORT = {"size": 4, "k": 1, "repeats": 1}
@@ -39,7 +41,8 @@ limits: dict[str, int] = {}  # the most that a measurement's arguments may be; -
 def script(file: str, *arguments: object, environment: dict[str, str]) -> dict[str, Any]:
     """The JSON that a script prints last. Each has its own process, so that peak memory is its own."""
     command = [sys.executable, str(HERE / file), *map(str, arguments)]
-    done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
+    inherited = {name: value for name, value in os.environ.items() if name not in BLAS_OVERRIDES}
+    done = subprocess.run(command, env=inherited | environment, capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(f"{file} {arguments} failed:\n{done.stderr}")
     return json.loads(done.stdout.splitlines()[-1])
@@ -68,7 +71,25 @@ def ngsolve(dim: int, k: int) -> dict[str, Any]:
 
 def speed_up(title: str, label: str, theirs: float, ours: float) -> str:
     ratios.setdefault(title, {})[label] = theirs / ours
-    return f"{theirs / ours:.1f}x"
+    return f"{theirs / ours:.{1 if theirs > ours else 2}f}x"
+
+
+def open_race(options: argparse.Namespace) -> Rows:
+    yield ["Task", "hybridc: order, cells", "s", "MB", "Error", "NGSolve: order, cells", "s", "MB", "Error", "Speed-up"]
+    gains = []
+    for name in options.tasks:
+        task, flags = TASKS[name], ["--repeats", 1 if name == "cylinder" else options.repeats]
+        if options.short:
+            flags = ["--repeats", 1, "--order", 2, "--size", 2, "--steps", 100]
+        peer = script("open_ngsolve.py", name, *flags, environment=ONE_BLAS_THREAD)
+        own = script("open_hybridc.py", name, *flags, environment={})
+        row = [name + " (misses its error)" * (own["error"] > task.error)]
+        for setting, side in (task.own, own), (task.peer, peer):
+            row += [f"{setting.order}, {side['cells']:,}", f"{side['seconds']:.2f}", f"{side['megabytes']:.0f}"]
+            row.append(f"{side['error'] / task.error:.2f}")
+        gains.append(peer["seconds"] / own["seconds"])
+        yield [*row, speed_up("Open race against NGSolve", name, peer["seconds"], own["seconds"])]
+    yield ["Geometric mean", *[""] * 8, f"{statistics.geometric_mean(gains):.1f}x"]
 
 
 def race(options: argparse.Namespace) -> Rows:
@@ -93,7 +114,7 @@ def race(options: argparse.Namespace) -> Rows:
             [format(side[key], style) for side in (own, peer)]
             for key, style in (("seconds", ".2f"), ("error", ".2e"), ("megabytes", ".0f"))
         )
-        ratio = speed_up("Whole job against NGSolve", name, peer["seconds"], own["seconds"])
+        ratio = speed_up("Equal order against NGSolve", name, peer["seconds"], own["seconds"])
         label = name + " (larger error)" * (own["error"] > peer["error"])
         yield [label, *seconds, ratio, *errors, *megabytes, f"{gains[name][1]:.2f}x"]
     if counted := [gains[name] for name in THE_TWELVE if name in gains]:
@@ -261,7 +282,7 @@ def scaling(options: argparse.Namespace) -> Rows:
         yield [f"{unknowns:,}", *figures, str(result["iterations"]), f"{result['l2']:.1e}"]
 
 
-AGAINST_PEERS = race, simplices, polytopes, euler
+AGAINST_PEERS = open_race, race, simplices, polytopes, euler
 ON_ITS_OWN = schemes, gradient, threads, forms, de_rham, complex_numbers, compiling, scaling
 SECTIONS: dict[str, Callable[[argparse.Namespace], Rows]] = {s.__name__: s for s in (*AGAINST_PEERS, *ON_ITS_OWN)}
 
@@ -287,7 +308,8 @@ def main() -> None:
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; all by default")
     parser.add_argument("--meshes", type=Path, default=HERE.parents[1] / "shared" / "meshes")
     parser.add_argument("--jobs", nargs="+", choices=JOBS, default=list(JOBS), metavar="JOB", help="of the race")
-    parser.add_argument("--repeats", type=int, default=3, help="of each job of the race; the fastest counts")
+    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=[*TASKS], metavar="TASK", help="of the open race")
+    parser.add_argument("--repeats", type=int, default=3, help="of each job of a race; the fastest counts")
     for dim in (2, 3):
         parser.add_argument(f"--hardcore-{dim}d", type=Path, metavar="PROGRAM")
     parser.add_argument("--plot", type=Path, default=Path("build/benchmarks.png"))

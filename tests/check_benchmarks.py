@@ -17,7 +17,7 @@ RUNS = {
     "meshes.py": "read faulted.grdecl",
     "rates_in_3d.py": "navier_stokes_hho",
 }
-STARTED_BY_RUN_PY = {"job_hybridc.py", "job_ngsolve.py", "measurements.py"}
+STARTED_BY_RUN_PY = {"job_hybridc.py", "job_ngsolve.py", "open_hybridc.py", "open_ngsolve.py", "measurements.py"}
 STARTED_BY_THE_MPI_TESTS = {"mpi.py"}
 
 
