@@ -146,3 +146,21 @@ def test_the_de_rham_complex_keeps_its_order():
     compiled = hc.compile(ROOT / "examples/maxwell_eigen_ddr.py", dim=2, k=1)
     coarse, fine = (abs(compiled.Solver(disk(n)).eigenpairs(1)[0][0] - 1.8411837813406593**2) for n in (1, 2))
     assert np.log2(coarse / fine) == pytest.approx(4, abs=0.25)
+
+
+@pytest.mark.parametrize("is_curved", [True, False])
+def test_whatever_holds_a_rough_state_is_measured_at_its_points(is_curved):
+    domain = hc.Domain(2)
+    V, s = hc.CellSpace(domain, 2), hc.State(domain, "s")
+    u, v = hc.TrialFunction(V), hc.TestFunction(V)
+    outputs = {"mass": s * dx, "square": s * s * dx}
+    form = hc.compile(hc.Problem(u * v * dx == s * v * dx, updates={s: hc.Coefficient(domain, "f")}, outputs=outputs))
+    solver = form.Solver(disk(1) if is_curved else hc.meshes.unit_square(2, "quad"))
+    state = solver.solve(f=lambda p: 1.0 * (p[0] + 0.3 * p[1] > 0.2))["s"]
+    right = solver.solve(f=0, s=state)
+    zero, deep = 0 * right["u"], state
+    for _ in range(30):
+        deep = (deep + state) / 2
+    for field in zero + state, (zero + 2 * state) / 2, deep:
+        assert (field.integrate(), field.l2_error(0) ** 2) == pytest.approx((right["mass"], right["square"]))
+        assert zero.l2_error(field) ** 2 == pytest.approx(right["square"])

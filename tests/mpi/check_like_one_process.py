@@ -132,8 +132,9 @@ def test_a_rough_state_on_curved_cells_keeps_its_own_points(comm):
     for solver in form.Solver(disk), form.Solver(disk, comm=comm):
         state = solver.solve(f=lambda p: 1.0 * (p[0] ** 2 + p[1] ** 2 > 0.9))["s"]
         right = solver.solve(f=0, s=state)
-        for field in state, (2 * state + 1 - 1) / 2:
+        for field in state, (0 * state.fitted() + 2 * state) / 2:
             assert (field.integrate(), field.l2_error(0) ** 2) == pytest.approx((right["mass"], right["square"]))
+        assert (0 * right["u"]).l2_error(state) ** 2 == pytest.approx(right["square"])
         assert state.fitted().integrate() == pytest.approx(right["mass"])
 
 

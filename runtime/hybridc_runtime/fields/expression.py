@@ -22,7 +22,7 @@ from hybridc_runtime.fields.function import MeshFunction
 from hybridc_runtime.fields.points import Request
 from hybridc_runtime.fields.polynomial import Polynomials
 from hybridc_runtime.fields.projection import project
-from hybridc_runtime.fields.sampled import PointValues, Sampled, known_points_only
+from hybridc_runtime.fields.sampled import Sampled, known_points_only
 from hybridc_runtime.fields.sampling import rule_requests
 from hybridc_runtime.fields.tagged import TaggedData
 from hybridc_runtime.fields.tape import Program, Tape
@@ -77,14 +77,17 @@ class Formula(MeshFunction):
         self.inputs = tuple(
             each.with_fields(self._adopt) if isinstance(each, Data) else self._adopt(each) for each in inputs
         )
-        self.own_degree = next((each.own_degree for each in self._parents if each.own_degree is not None), None)
+        holders = [each for each in self._parents if each.state_degree is not None]
+        if holders and entity_dim == mesh.dim:
+            self._take_rule_of(holders[0])
         self._is_stable = all(source.same_as(source) for source in self.inputs)
         depths = (
             each._depth if isinstance(each, Formula) else MAX_DEPTH * each.replaces_formula for each in self._parents
         )
         self._depth: int = 1 + max(depths, default=0)
         self._requests: dict[Request, None] = {}
-        self._rules = {(entity_dim, sided, self._integration_degree())}  # its own, and those of its descendants
+        self._rule = entity_dim, sided, self._integration_degree(), self.own_degree
+        self._rules = {self._rule}  # its own, and those of its descendants
         for ancestor in self._family():
             if isinstance(ancestor, Formula):
                 ancestor._rules.update(self._rules)
@@ -137,13 +140,6 @@ class Formula(MeshFunction):
         twin.__setstate__(copy.deepcopy(self.__dict__, memo))
         return twin
 
-    def _norm_degree(self, degree: int) -> int:
-        """A formula in a state is exact only at the state's points."""
-        for parent in self._parents:
-            if isinstance(parent, PointValues) and self.entity_dim == self.mesh.dim:
-                return parent._norm_degree(degree)
-        return super()._norm_degree(degree)
-
     def _adopt(self, field: MeshFunction) -> MeshFunction:
         if isinstance(field, Formula) and field._depth >= MAX_DEPTH:
             field = field._sampled
@@ -166,7 +162,7 @@ class Formula(MeshFunction):
         wanted: dict[Request, object] = {}
         for member in self._family():
             wanted.update(member._requests if isinstance(member, Formula) else member.samples)
-        own = rule_requests(self.mesh, self.entity_dim, self.sided, self._integration_degree())
+        own = rule_requests(self.mesh, *self._rule)
         for rule in self._rules:
             wanted.update(rule_requests(self.mesh, *rule))
         wanted.update(rule_requests(self.mesh, self.entity_dim, self.sided, None))
@@ -178,7 +174,7 @@ class Formula(MeshFunction):
         for values in samples.values():
             values.flags.writeable = False
         layout = self.mesh, self.name, self.entity_dim, self.degree, self.shape
-        return Sampled(*layout, samples, self.quadrature_degree, self.sided)
+        return Sampled(*layout, samples, self.quadrature_degree, self.sided)._take_rule_of(self)
 
     @cached_property
     def _owning_cells(self) -> np.ndarray:

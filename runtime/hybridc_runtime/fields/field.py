@@ -94,7 +94,7 @@ class Field(MeshFunction, Writable):
         Args:
             per_cell: Whether to give an array instead, with the integral over the entities of each cell.
         """
-        integrals = self._integrals(self.at, self.shape, self._integration_degree())
+        integrals = self._integrals(self.at, self.shape, self._integration_degree(), self.own_degree)
         if not per_cell:
             total = np.array(functional_value(integrals))
             return total if self.shape else float(total)
@@ -210,15 +210,20 @@ class Field(MeshFunction, Writable):
             return np.einsum("cpn,cpn->pn", error, error)
 
         degree = max(self.degree, exact.degree) if isinstance(exact, Field) else self.degree
-        return sqrt(self._integrals(square, (), self._norm_degree(degree)).sum())
+        ruler = self
+        if self.state_degree is None and isinstance(exact, Field) and exact.state_degree is not None:
+            ruler = exact if self.entity_dim == self.mesh.dim and same_mesh(self.mesh, exact.mesh) else self
+        return sqrt(self._integrals(square, (), ruler._norm_degree(degree), ruler.own_degree).sum())
 
-    def _integrals(self, integrand: Callable[..., np.ndarray], shape: Shape, degree: int) -> np.ndarray:
+    def _integrals(
+        self, integrand: Callable[..., np.ndarray], shape: Shape, degree: int, own_degree: int | None
+    ) -> np.ndarray:
         """One integral for each row of the field."""
         totals = np.zeros((self._num_rows(), *shape))
         owners = None
         if self.region is not None and self.entity_dim < self.mesh.dim and not self.sided:
             owners = self.region.owning_cells(self.mesh, self.entity_dim)
-        for batch, reference, weights in rule_batches(self.mesh, self.entity_dim, self.sided, degree, self.own_degree):
+        for batch, reference, weights in rule_batches(self.mesh, self.entity_dim, self.sided, degree, own_degree):
             entities = None if self.entity_dim == self.mesh.dim else batch.entities[None]
             cells = batch.cells if owners is None else owners[batch.entities]
             values = integrand(batch.points(reference), cells[None], entity_dim=self.entity_dim, entities=entities)

@@ -26,7 +26,9 @@ class MeshFunction(ABC):
 
     is_complex = False
     region: Region | None = None
-    own_degree: int | None = None  # of its rule on curved cells, if that is fixed
+    # Whatever holds a State is exact only at the State's points, so it is integrated by the State's rule.
+    state_degree: int | None = None
+    own_degree: int | None = None  # of that rule on the cells that bring their own
 
     def __init__(
         self,
@@ -61,6 +63,11 @@ class MeshFunction(ABC):
         """
         if region is not None:
             self.region = region
+        return self
+
+    def _take_rule_of(self: F, other: MeshFunction) -> F:
+        """Give a new function the rule of any State that another holds, and return it."""
+        self.state_degree, self.own_degree = other.state_degree, other.own_degree
         return self
 
     @property
@@ -136,6 +143,8 @@ class MeshFunction(ABC):
         )
 
     def _norm_degree(self, degree: int) -> int:
+        if self.state_degree is not None:
+            return self.state_degree
         if self.quadrature_degree is not None:
             return self.quadrature_degree
         return min(max(2 * degree + 4, 8), MAX_DEGREE)

@@ -150,7 +150,8 @@ class PointValues(Sampled):
     replaces_formula = False
 
     def __init__(self, mesh: Mesh, name: str, rule: int, values: np.ndarray, own_degree: int | None = None) -> None:
-        self.own_degree, self._points = own_degree, state_points(mesh, rule, own_degree)
+        self.state_degree, self.own_degree = rule, own_degree
+        self._points = state_points(mesh, rule, own_degree)
         if prod(values.shape[:2]) != prod(self._points.layout):
             raise ValueError(f"the values of '{name}' do not fit the points of its rule")
         shape = values.shape[2:]

@@ -36,7 +36,7 @@ class DistributedField(WritableInPieces, Field):
             local.mesh, local.name, local.entity_dim, local.degree, local.shape, local.quadrature_degree, local.sided
         )
         self.local = local
-        self.own_degree = local.own_degree
+        self._take_rule_of(local)
         self.living_on(local.region)
 
     def __call__(self, x: Any) -> Any:
@@ -103,8 +103,10 @@ class DistributedField(WritableInPieces, Field):
             share = super()._distance(evaluate, name, exact, shape)
         return sqrt(self.mesh.comm.allreduce(share**2))
 
-    def _integrals(self, integrand: Callable[..., np.ndarray], shape: Shape, degree: int) -> np.ndarray:
-        mesh, integrals = self.mesh, super()._integrals(integrand, shape, degree)
+    def _integrals(
+        self, integrand: Callable[..., np.ndarray], shape: Shape, degree: int, own_degree: int | None
+    ) -> np.ndarray:
+        mesh, integrals = self.mesh, super()._integrals(integrand, shape, degree, own_degree)
         if self.sided:
             integrals[~mesh.owned[mesh.cell_facets.owners]] = 0
         else:
