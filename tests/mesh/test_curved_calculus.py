@@ -149,7 +149,7 @@ def test_the_de_rham_complex_keeps_its_order():
 
 
 @pytest.mark.parametrize("is_curved", [True, False])
-def test_whatever_holds_a_rough_state_is_measured_at_its_points(is_curved):
+def test_whatever_holds_a_rough_state_is_measured_at_its_points(is_curved, tmp_path):
     domain = hc.Domain(2)
     V, s = hc.CellSpace(domain, 2), hc.State(domain, "s")
     u, v = hc.TrialFunction(V), hc.TestFunction(V)
@@ -164,3 +164,24 @@ def test_whatever_holds_a_rough_state_is_measured_at_its_points(is_curved):
     for field in zero + state, (zero + 2 * state) / 2, deep:
         assert (field.integrate(), field.l2_error(0) ** 2) == pytest.approx((right["mass"], right["square"]))
         assert zero.l2_error(field) ** 2 == pytest.approx(right["square"])
+
+    passing = hc.compile(hc.Problem(u * v * dx == 0, outputs={"f": hc.max_value(hc.Coefficient(domain, "f"), u)}))
+    passed = {"f": state}
+    for _ in range(16):
+        passed = passing.Solver(solver.mesh).solve(f=passed["f"])
+    passed.save(tmp_path / "deep.npz")
+    assert hc.load(tmp_path / "deep.npz")["f"].integrate() == pytest.approx(right["mass"])
+
+
+def test_a_coarse_state_leaves_a_finer_field_its_own_rule():
+    domain, mesh = hc.Domain(2), hc.meshes.unit_square(2)
+    s, f = hc.State(domain, "s"), hc.Coefficient(domain, "f")
+
+    def solved(degree, load, data, **options):
+        V = hc.CellSpace(domain, degree)
+        u, v = hc.TrialFunction(V), hc.TestFunction(V)
+        return hc.compile(hc.Problem(u * v * dx == load * v * dx, **options)).Solver(mesh).solve(f=data)
+
+    zero, cubic = solved(1, s, 0, updates={s: f})["s"], solved(3, f, (2 * x - 1) ** 3)["u"]
+    norms = cubic.l2_error(zero), (cubic + zero).l2_error(0), (zero + cubic).l2_error(0)
+    assert norms == pytest.approx([7**-0.5] * 3)

@@ -18,7 +18,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from hybridc_runtime.errors import DataError, warn
-from hybridc_runtime.fields.function import MeshFunction
+from hybridc_runtime.fields.function import MeshFunction, rule_holder
 from hybridc_runtime.fields.points import Request
 from hybridc_runtime.fields.polynomial import Polynomials
 from hybridc_runtime.fields.projection import project
@@ -73,13 +73,13 @@ class Formula(MeshFunction):
     ) -> None:
         super().__init__(mesh, name, entity_dim, degree, shape, quadrature_degree, sided)
         self.tape, self.outputs = tape, tuple(outputs)
-        self._parents: list[Formula | Sampled] = []
+        self._fields: list[MeshFunction] = []  # all that it reads
         self.inputs = tuple(
             each.with_fields(self._adopt) if isinstance(each, Data) else self._adopt(each) for each in inputs
         )
-        holders = [each for each in self._parents if each.state_degree is not None]
-        if holders and entity_dim == mesh.dim:
-            self._take_rule_of(holders[0])
+        self._parents = [each for each in self._fields if isinstance(each, (Formula, Sampled))]
+        if entity_dim == mesh.dim and (holder := rule_holder(mesh, self._fields)):
+            self._take_rule_of(holder)
         self._is_stable = all(source.same_as(source) for source in self.inputs)
         depths = (
             each._depth if isinstance(each, Formula) else MAX_DEPTH * each.replaces_formula for each in self._parents
@@ -143,8 +143,7 @@ class Formula(MeshFunction):
     def _adopt(self, field: MeshFunction) -> MeshFunction:
         if isinstance(field, Formula) and field._depth >= MAX_DEPTH:
             field = field._sampled
-        if isinstance(field, (Formula, Sampled)):
-            self._parents.append(field)
+        self._fields.append(field)
         return field
 
     def _family(self) -> list[Formula | Sampled]:

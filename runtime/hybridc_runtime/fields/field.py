@@ -14,7 +14,7 @@ import numpy as np
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields.data import bind
 from hybridc_runtime.fields.expression import Formula, linear_tape
-from hybridc_runtime.fields.function import MeshFunction
+from hybridc_runtime.fields.function import MeshFunction, rule_holder
 from hybridc_runtime.fields.functional import functional_value
 from hybridc_runtime.fields.grids import Writable
 from hybridc_runtime.fields.pictures import Component, plot_field
@@ -181,7 +181,8 @@ class Field(MeshFunction, Writable):
         """The constant plus each matrix times the flat components of its field."""
         fields = [field for _, field in terms]
         layout = self.mesh, name, self.entity_dim, max(field.degree for field in fields), shape
-        options = self.quadrature_degree, any(field.sided for field in fields)
+        asked_degree = self.quadrature_degree if self.state_degree is None else None  # a State's is no user's choice
+        options = asked_degree, any(field.sided for field in fields)
         region = union_of(field.region for field in fields)
         # A sum of polynomials in the same frames is one, and keeps no reference to its terms.
         if isinstance(self, Polynomials) and (total := self.combination(terms, constant)) is not None:
@@ -210,9 +211,9 @@ class Field(MeshFunction, Writable):
             return np.einsum("cpn,cpn->pn", error, error)
 
         degree = max(self.degree, exact.degree) if isinstance(exact, Field) else self.degree
-        ruler = self
-        if self.state_degree is None and isinstance(exact, Field) and exact.state_degree is not None:
-            ruler = exact if self.entity_dim == self.mesh.dim and same_mesh(self.mesh, exact.mesh) else self
+        ruler: MeshFunction = self
+        if isinstance(exact, Field) and self.entity_dim == self.mesh.dim:
+            ruler = rule_holder(self.mesh, [self, exact]) or self
         return sqrt(self._integrals(square, (), ruler._norm_degree(degree), ruler.own_degree).sum())
 
     def _integrals(

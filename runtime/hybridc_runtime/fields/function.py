@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,7 +16,7 @@ from hybridc_runtime.fields.sampling import BATCH_POINTS
 from hybridc_runtime.fields.values import Shape, format_point, real_array
 from hybridc_runtime.mesh import Mesh
 from hybridc_runtime.mesh.location import locate
-from hybridc_runtime.mesh.lookups import entity_name
+from hybridc_runtime.mesh.lookups import entity_name, same_mesh
 from hybridc_runtime.quadrature import MAX_DEGREE
 
 F = TypeVar("F", bound="MeshFunction")
@@ -163,3 +164,11 @@ class MeshFunction(ABC):
         self, x: np.ndarray, cells: np.ndarray, entity_dim: int, entities: np.ndarray | None, derivative: Shape
     ) -> np.ndarray:
         """`at`, once the place is known to suit the field."""
+
+
+def rule_holder(mesh: Mesh, functions: Sequence[MeshFunction]) -> MeshFunction | None:
+    """The one whose State's rule serves an integral of them all: the finest, unless the others' squares need more."""
+    holders = [each for each in functions if each.state_degree is not None and same_mesh(each.mesh, mesh)]
+    finest = max(holders, key=lambda each: each.state_degree or 0, default=None)
+    needed = max((2 * each.degree for each in functions if each.state_degree is None), default=0)
+    return finest if finest is not None and needed <= (finest.state_degree or 0) else None

@@ -104,7 +104,9 @@ def _build(record: Mapping[str, Any], arrays: Mapping[str, np.ndarray], objects:
             Request(arrays[x], arrays[cells], place, entities and arrays[entities], tuple(axes)).kept(): arrays[values]
             for x, cells, place, entities, axes, values in record["samples"]
         }
-        return Sampled(mesh, name, shape=shape, samples=samples, **common)
+        sampled = Sampled(mesh, name, shape=shape, samples=samples, **common)
+        sampled.state_degree, sampled.own_degree = record.get("state_rule", (None, None))
+        return sampled
     if kind == "expression":
         program = {key: record[key] for key in ("tape", "outputs", "gradient_outputs")}
         inputs = [objects[number] for number in record["inputs"]]

@@ -124,7 +124,8 @@ class _Packer:
                 ]
                 for r, values in field.samples.items()
             ]
-            return {"kind": "sampled", **record, "samples": samples}
+            rule = field.state_degree, field.own_degree
+            return {"kind": "sampled", **record, "samples": samples, "state_rule": rule}
         if not isinstance(field, Formula):
             raise DataError(f"The field '{field.name}' is a {type(field).__name__}, which cannot be saved.")
         inputs = []
