@@ -165,7 +165,7 @@ def test_whatever_holds_a_rough_state_is_measured_at_its_points(is_curved, tmp_p
         assert (field.integrate(), field.l2_error(0) ** 2) == pytest.approx((right["mass"], right["square"]))
         assert zero.l2_error(field) ** 2 == pytest.approx(right["square"])
 
-    passing = hc.compile(hc.Problem(u * v * dx == 0, outputs={"f": hc.max_value(hc.Coefficient(domain, "f"), u)}))
+    passing = hc.compile(hc.Problem(u * v * dx == 0, outputs={"f": hc.max_value(hc.Coefficient(domain, "f"), 0)}))
     passed = {"f": state}
     for _ in range(16):
         passed = passing.Solver(solver.mesh).solve(f=passed["f"])
@@ -183,5 +183,12 @@ def test_a_coarse_state_leaves_a_finer_field_its_own_rule():
         return hc.compile(hc.Problem(u * v * dx == load * v * dx, **options)).Solver(mesh).solve(f=data)
 
     zero, cubic = solved(1, s, 0, updates={s: f})["s"], solved(3, f, (2 * x - 1) ** 3)["u"]
-    norms = cubic.l2_error(zero), (cubic + zero).l2_error(0), (zero + cubic).l2_error(0)
-    assert norms == pytest.approx([7**-0.5] * 3)
+    norms = cubic.l2_error(zero), zero.l2_error(cubic), (cubic + zero).l2_error(0), (zero + cubic).l2_error(0)
+    assert norms == pytest.approx([7**-0.5] * 4)
+
+    V, g = hc.CellSpace(domain, 1), hc.Coefficient(domain, "g")
+    u, v, position = hc.TrialFunction(V), hc.TestFunction(V), hc.SpatialCoordinate(domain)
+    outputs = {"data": f * (1 + g), "field": u**6 * (1 + g), "x": position[0] ** 6 * (1 + g)}
+    form = hc.compile(hc.Problem(u * v * dx == position[0] * v * dx, outputs=outputs))
+    solution = form.Solver(mesh).solve(f=x**6, g=zero)
+    assert [solution[name].integrate() for name in outputs] == pytest.approx([1 / 7] * 3)

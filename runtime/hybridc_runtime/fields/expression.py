@@ -24,6 +24,7 @@ from hybridc_runtime.fields.polynomial import Polynomials
 from hybridc_runtime.fields.projection import project
 from hybridc_runtime.fields.sampled import Sampled, known_points_only
 from hybridc_runtime.fields.sampling import rule_requests
+from hybridc_runtime.fields.symbolic import FormulaData
 from hybridc_runtime.fields.tagged import TaggedData
 from hybridc_runtime.fields.tape import Program, Tape
 from hybridc_runtime.fields.values import CallableData, Data, Shape, require_finite
@@ -78,7 +79,7 @@ class Formula(MeshFunction):
             each.with_fields(self._adopt) if isinstance(each, Data) else self._adopt(each) for each in inputs
         )
         self._parents = [each for each in self._fields if isinstance(each, (Formula, Sampled))]
-        if entity_dim == mesh.dim and (holder := rule_holder(mesh, self._fields)):
+        if entity_dim == mesh.dim and (holder := rule_holder(mesh, self._fields)) and self._suits(holder):
             self._take_rule_of(holder)
         self._is_stable = all(source.same_as(source) for source in self.inputs)
         depths = (
@@ -139,6 +140,14 @@ class Formula(MeshFunction):
         twin = memo[id(self)] = object.__new__(type(self))
         twin.__setstate__(copy.deepcopy(self.__dict__, memo))
         return twin
+
+    def _suits(self, holder: MeshFunction) -> bool:
+        """Whether its State's rule is enough for whatever else varies within a cell."""
+        rule = holder.state_degree or 0
+        if (self.quadrature_degree or 0) > rule or any(map(_is_function_of_x, self.inputs)):
+            return False
+        others_vary = any(each.state_degree is None and each.degree for each in self._fields)
+        return self.degree <= rule or not (others_vary or any(step[0] == "x" for step in self.tape))
 
     def _adopt(self, field: MeshFunction) -> MeshFunction:
         if isinstance(field, Formula) and field._depth >= MAX_DEPTH:
@@ -235,6 +244,12 @@ def linear_tape(matrices: Sequence[np.ndarray], constant: np.ndarray, dim: int) 
 
     rows = range(len(constant))
     return tape, [record(row, []) for row in rows], [record(row, [axis]) for row in rows for axis in range(dim)]
+
+
+def _is_function_of_x(source: Data | MeshFunction) -> bool:
+    if isinstance(source, TaggedData):
+        return any(map(_is_function_of_x, source.pieces))
+    return isinstance(source, (CallableData, FormulaData))
 
 
 def _calls_a_function(source: Data | MeshFunction) -> bool:

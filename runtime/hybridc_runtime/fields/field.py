@@ -211,10 +211,13 @@ class Field(MeshFunction, Writable):
             return np.einsum("cpn,cpn->pn", error, error)
 
         degree = max(self.degree, exact.degree) if isinstance(exact, Field) else self.degree
-        ruler: MeshFunction = self
+        rule = self._norm_degree(degree), self.own_degree
         if isinstance(exact, Field) and self.entity_dim == self.mesh.dim:
-            ruler = rule_holder(self.mesh, [self, exact]) or self
-        return sqrt(self._integrals(square, (), ruler._norm_degree(degree), ruler.own_degree).sum())
+            if holder := rule_holder(self.mesh, [self, exact]):
+                rule = holder._norm_degree(degree), holder.own_degree
+            elif self.state_degree is not None:  # its rule is too coarse for the other field
+                rule = exact._norm_degree(degree), None
+        return sqrt(self._integrals(square, (), *rule).sum())
 
     def _integrals(
         self, integrand: Callable[..., np.ndarray], shape: Shape, degree: int, own_degree: int | None
