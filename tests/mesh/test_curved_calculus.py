@@ -189,6 +189,9 @@ def test_a_coarse_state_leaves_a_finer_field_its_own_rule():
     V, g = hc.CellSpace(domain, 1), hc.Coefficient(domain, "g")
     u, v, position = hc.TrialFunction(V), hc.TestFunction(V), hc.SpatialCoordinate(domain)
     outputs = {"data": f * (1 + g), "field": u**6 * (1 + g), "x": position[0] ** 6 * (1 + g)}
-    form = hc.compile(hc.Problem(u * v * dx == position[0] * v * dx, outputs=outputs))
+    others = {"square": u * u + g, "plain": f + 0 * u}
+    form = hc.compile(hc.Problem(u * v * dx == position[0] * v * dx, outputs=outputs | others))
     solution = form.Solver(mesh).solve(f=x**6, g=zero)
     assert [solution[name].integrate() for name in outputs] == pytest.approx([1 / 7] * 3)
+    assert solution["square"].l2_error(0) == pytest.approx(5**-0.5)
+    assert (solution["plain"] + zero).integrate() == pytest.approx(1 / 7)

@@ -79,6 +79,8 @@ class Formula(MeshFunction):
             each.with_fields(self._adopt) if isinstance(each, Data) else self._adopt(each) for each in inputs
         )
         self._parents = [each for each in self._fields if isinstance(each, (Formula, Sampled))]
+        inherited = (each.holds_function_of_x for each in self._fields)
+        self.holds_function_of_x = any(inherited) or any(map(_is_function_of_x, self.inputs))
         if entity_dim == mesh.dim and (holder := rule_holder(mesh, self._fields)) and self._suits(holder):
             self._take_rule_of(holder)
         self._is_stable = all(source.same_as(source) for source in self.inputs)
@@ -144,10 +146,10 @@ class Formula(MeshFunction):
     def _suits(self, holder: MeshFunction) -> bool:
         """Whether its State's rule is enough for whatever else varies within a cell."""
         rule = holder.state_degree or 0
-        if (self.quadrature_degree or 0) > rule or any(map(_is_function_of_x, self.inputs)):
+        if (self.quadrature_degree or 0) > rule or self.holds_function_of_x:
             return False
         others_vary = any(each.state_degree is None and each.degree for each in self._fields)
-        return self.degree <= rule or not (others_vary or any(step[0] == "x" for step in self.tape))
+        return 2 * self.degree <= rule or not (others_vary or any(step[0] == "x" for step in self.tape))
 
     def _adopt(self, field: MeshFunction) -> MeshFunction:
         if isinstance(field, Formula) and field._depth >= MAX_DEPTH:

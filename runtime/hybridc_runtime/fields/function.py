@@ -27,6 +27,7 @@ class MeshFunction(ABC):
 
     is_complex = False
     region: Region | None = None
+    holds_function_of_x = False  # then its degree says little of the rule that it needs
     # Whatever holds a State is exact only at the State's points, so it is integrated by the State's rule.
     state_degree: int | None = None
     own_degree: int | None = None  # of that rule on the cells that bring their own
@@ -168,6 +169,8 @@ class MeshFunction(ABC):
 
 def rule_holder(mesh: Mesh, functions: Sequence[MeshFunction]) -> MeshFunction | None:
     """The one whose State's rule serves an integral of them all: the finest, unless the others' squares need more."""
+    if any(each.holds_function_of_x for each in functions):
+        return None
     holders = [each for each in functions if each.state_degree is not None and same_mesh(each.mesh, mesh)]
     finest = max(holders, key=lambda each: each.state_degree or 0, default=None)
     needed = max((2 * each.degree for each in functions if each.state_degree is None), default=0)

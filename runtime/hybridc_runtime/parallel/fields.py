@@ -37,6 +37,7 @@ class DistributedField(WritableInPieces, Field):
         )
         self.local = local
         self._take_rule_of(local)
+        self.holds_function_of_x = local.holds_function_of_x
         self.living_on(local.region)
 
     def __call__(self, x: Any) -> Any:
