@@ -142,3 +142,15 @@ def test_petsc_takes_a_field_of_which_some_rows_have_no_diagonal(comm):
     maxwell, mesh = example("maxwell_eigen_ddr", dim=2, k=1), square(4)
     right = maxwell.Solver(mesh).eigenpairs(2)[0]
     assert maxwell.Solver(mesh, "petsc", comm=comm).eigenpairs(2)[0] == pytest.approx(right, rel=1e-7)
+
+
+@pytest.mark.parametrize("method", ["auto", "direct"])
+def test_a_small_imaginary_reaction_is_told_from_none(comm, method):
+    domain = hc.Domain(2, dtype=complex)
+    U = hc.MixedSpace(u=hc.CellSpace(domain, 0), uF=hc.FacetSpace(domain, 0))
+    (u, uF), (v, vF), r = hc.TrialFunctions(U), hc.TestFunctions(U), hc.Constant(domain, "r")
+    form = hc.compile(hc.Problem((1 + 2j) * inner(u - uF, v - vF) * dF + r * inner(u, v) * dx == inner(r, v) * dx))
+    solver = form.Solver(square(4), method, comm=comm)
+    assert solver.solve(r=1e-7j)["u"].l2_error(1) < 1e-5
+    with pytest.raises(hc.SolveError, match="singular"):
+        solver.solve(r=0)

@@ -83,6 +83,5 @@ def _own_structure(modes: RankModes) -> Structure:
         linear_functions=lambda: layout.own_rows(held.linear_functions()),
         near_null_space=lambda: layout.own_rows(held.near_null_space()),
         dilation=dilation,
-        imaginary_rows=0,
         layout=layout,
     )

@@ -17,6 +17,7 @@ import numpy as np
 
 from hybridc_runtime.errors import SolveError, warn
 from hybridc_runtime.solvers.algebra import dot
+from hybridc_runtime.solvers.folding import Folding
 from hybridc_runtime.solvers.structure import Structure
 from hybridc_runtime.solvers.system import LinearSystem
 
@@ -157,7 +158,11 @@ def check_known_modes(system: LinearSystem) -> None:
     if not layout.anywhere(is_candidate.any()):
         return
 
-    energies = np.hypot(pieces.dots(mode, image.real), pieces.dots(mode, image.imag))
+    imaginary_parts = pieces.dots(mode, image.imag)
+    if system.structure.imaginary_rows:  # in the real image of a complex system, i times the mode finds them
+        pairs = Folding(system.structure)
+        imaginary_parts = pieces.dots(pairs.unfold(1j * pairs.fold(mode)), image)
+    energies = np.hypot(pieces.dots(mode, image.real), imaginary_parts)
     energies /= pieces.dots(mode, mode)
     is_null = is_candidate & (energies <= MODE_NOISE)
     if layout.anywhere(is_null.any()):
