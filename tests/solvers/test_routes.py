@@ -136,3 +136,16 @@ def test_bad_numbers(method):
     case.matrix.data[5] = np.inf
     with pytest.raises(hc.SolveError, match="NaN"):
         case.prepare(method)
+
+
+@pytest.mark.parametrize("method", ["direct", "iterative"])
+def test_a_complex_vector_field_is_solved_or_found_singular(method):
+    domain = hc.Domain(2, dtype=complex)
+    U = hc.MixedSpace(u=hc.CellSpace(domain, 0, shape=(2,)), uF=hc.FacetSpace(domain, 0, shape=(2,)))
+    (u, uF), (v, vF), r = hc.TrialFunctions(U), hc.TestFunctions(U), hc.Constant(domain, "r")
+    a = hc.inner(u - uF, v - vF) * hc.dF + r * hc.inner(u, v) * hc.dx
+    form = hc.compile(hc.Problem(a == r * hc.inner(hc.as_vector([1, 2j]), v) * hc.dx))
+    solver = form.Solver(hc.meshes.unit_square(3), method)
+    assert solver.solve(r=1 + 1j)["u"].integrate() == pytest.approx([1, 2j])
+    with pytest.raises(hc.SolveError, match="singular"):
+        solver.solve(r=0)

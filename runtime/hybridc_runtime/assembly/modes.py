@@ -26,6 +26,8 @@ class Modes:
         spaces = {f: space for f, space in enumerate(self.fields) if space.kind != "global" and space.plain}
         self._with_constants = [(f, c) for f, c in self.blocks if f in spaces and not spaces[f].modes.start]
         self.vectors = sorted({f for f, _ in self._with_constants if spaces[f].shape == (self.view.mesh.dim,)})
+        if assembler.compiled.is_complex:  # its components are real and imaginary parts, and no axes
+            self.vectors = []
         self._known_coordinates: dict[str, np.ndarray] = {}
 
     @cached_property
