@@ -9,7 +9,7 @@ import argparse
 import runpy
 from pathlib import Path
 
-DRAG, LIFT = 2.950921575, 0.47795  # the largest of each (John, 2004)
+from open_tasks import DRAG, LIFT
 
 
 def main() -> int:

@@ -100,6 +100,7 @@ def once(task: Task, setting: Setting, form: Any, arrays: Any, profile: cProfile
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     open_tasks.add_arguments(parser)
+    parser.add_argument("--penalty", type=float, help="in place of the task's setting")
     parser.add_argument("--profile", action="store_true", help="also print Python's profile of the last run")
     arguments = parser.parse_args()
     task = open_tasks.TASKS[arguments.task]

@@ -62,7 +62,7 @@ TASKS = {
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Those of both sides' scripts."""
     parser.add_argument("task", choices=TASKS)
-    for name, kind in (("order", int), ("size", float), ("steps", int), ("threads", int), ("penalty", float)):
+    for name, kind in (("order", int), ("size", float), ("steps", int), ("threads", int)):
         parser.add_argument(f"--{name}", type=kind, help="in place of the task's setting")
     parser.add_argument("--repeats", type=int, default=2, help="the fastest counts")
 

@@ -55,11 +55,18 @@ def _states(assembler: Assembler, data: Bound, state: np.ndarray) -> dict[str, C
     return {name: partial(lambda name: updated()[name], name) for name in compiled.states}
 
 
+def global_numbers(assembler: Assembler, state: np.ndarray, entry: OutputEntry) -> np.ndarray:
+    """The values of a global unknown, with a row for each patch. A whole mesh is one patch."""
+    compiled, numbering = assembler.compiled, assembler.numbering
+    parts = (0, 1) if compiled.is_complex else (0,)
+    components = [each + part for each in compiled.fields[entry["field"]].component_map for part in parts]
+    unknowns = np.column_stack([numbering.dofs(entry["field"], component)[:, 0] for component in components])
+    return state[unknowns].reshape(-1, *entry["shape"])
+
+
 def _number(assembler: Assembler, data: Bound, state: np.ndarray, entry: OutputEntry) -> float | np.ndarray:
-    parts = (0, 1) if assembler.compiled.is_complex else (0,)
-    components = [each + part for each in assembler.compiled.fields[entry["field"]].component_map for part in parts]
-    values = np.array([state[assembler.numbering.dofs(entry["field"], c)[0, 0]] for c in components])
-    return values.reshape(entry["shape"]) if entry["shape"] else float(values[0])
+    value = global_numbers(assembler, state, entry)[0]
+    return value if entry["shape"] else float(value)
 
 
 def _functional(assembler: Assembler, data: Bound, state: np.ndarray, entry: OutputEntry) -> Any:

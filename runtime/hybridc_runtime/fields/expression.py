@@ -80,7 +80,8 @@ class Formula(MeshFunction):
         )
         self._parents = [each for each in self._fields if isinstance(each, (Formula, Sampled))]
         inherited = (each.holds_function_of_x for each in self._fields)
-        self.holds_function_of_x = any(inherited) or any(map(_is_function_of_x, self.inputs))
+        given = (_holds(each, CallableData, FormulaData) for each in self.inputs)
+        self.holds_function_of_x = any(inherited) or any(given)
         if entity_dim == mesh.dim and (holder := rule_holder(mesh, self._fields)) and self._suits(holder):
             self._take_rule_of(holder)
         self._is_stable = all(source.same_as(source) for source in self.inputs)
@@ -109,7 +110,7 @@ class Formula(MeshFunction):
 
         :meta private:
         """
-        functions = {which: each for which, each in enumerate(self.inputs) if _calls_a_function(each)}
+        functions = {which: each for which, each in enumerate(self.inputs) if _holds(each, CallableData)}
         witnesses = {
             which: witness_of(cast(Data, each), self.mesh, self.entity_dim) for which, each in functions.items()
         }
@@ -248,16 +249,11 @@ def linear_tape(matrices: Sequence[np.ndarray], constant: np.ndarray, dim: int) 
     return tape, [record(row, []) for row in rows], [record(row, [axis]) for row in rows for axis in range(dim)]
 
 
-def _is_function_of_x(source: Data | MeshFunction) -> bool:
+def _holds(source: Data | MeshFunction, *kinds: type) -> bool:
+    """Whether it is data of one of these kinds, or has such a piece under some tag."""
     if isinstance(source, TaggedData):
-        return any(map(_is_function_of_x, source.pieces))
-    return isinstance(source, (CallableData, FormulaData))
-
-
-def _calls_a_function(source: Data | MeshFunction) -> bool:
-    if isinstance(source, TaggedData):
-        return any(map(_calls_a_function, source.pieces))
-    return isinstance(source, CallableData)
+        return any(_holds(piece, *kinds) for piece in source.pieces)
+    return isinstance(source, kinds)
 
 
 def _pickles(source: Data | MeshFunction) -> bool:

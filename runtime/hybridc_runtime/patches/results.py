@@ -11,6 +11,7 @@ import numpy as np
 
 from hybridc_runtime.assembly.binding import Bound
 from hybridc_runtime.assembly.manifest import Compiled
+from hybridc_runtime.assembly.results import global_numbers
 from hybridc_runtime.checks import check_names
 from hybridc_runtime.errors import DataError
 from hybridc_runtime.fields import Field, Solution
@@ -19,7 +20,6 @@ from hybridc_runtime.fields.field import StateField
 from hybridc_runtime.fields.restriction import Restriction, state_row_counts
 from hybridc_runtime.fields.solution import UnknownNameError
 from hybridc_runtime.fields.tagged import KnownTags
-from hybridc_runtime.manifest import OutputEntry
 from hybridc_runtime.patches.backend import ChunkBackend
 from hybridc_runtime.patches.combination import combined
 from hybridc_runtime.patches.sets import Patches, PerPatchState
@@ -43,19 +43,11 @@ def chunk_result(backend: ChunkBackend, data: Bound, state: np.ndarray) -> Chunk
     solution = backend.solution(data, state, {})
     numbers = {entry["name"]: entry for entry in manifest["entries"] if entry["type"] == "number"}
     entries = {
-        name: _numbers_by_patch(backend, state, numbers[name]) if name in numbers else solution.real_entry(name)
+        name: global_numbers(backend.assembler, state, numbers[name]) if name in numbers else solution.real_entry(name)
         for name in solution
     }
     owners = backend.patch_layout.owners[: backend.assembler.numbering.free]
     return ChunkResult(union, entries, np.bincount(owners, minlength=len(union.indices)))
-
-
-def _numbers_by_patch(backend: ChunkBackend, state: np.ndarray, entry: OutputEntry) -> np.ndarray:
-    compiled, numbering = backend.assembler.compiled, backend.assembler.numbering
-    parts = (0, 1) if compiled.is_complex else (0,)
-    components = [each + part for each in compiled.fields[entry["field"]].component_map for part in parts]
-    unknowns = np.column_stack([numbering.dofs(entry["field"], component)[:, 0] for component in components])
-    return state[unknowns].reshape(-1, *entry["shape"])
 
 
 class PatchSolutions(Mapping[int, Solution]):

@@ -7,7 +7,6 @@ the residual and the rounding. Vectors hold a process's own rows; see layout.py.
 from __future__ import annotations
 
 import copy
-import logging
 import math
 from collections.abc import Callable
 from numbers import Real
@@ -17,6 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hybridc_runtime.errors import CompileError, DataError, SolveError, warn
+from hybridc_runtime.log import logger
 from hybridc_runtime.solvers import costs
 from hybridc_runtime.solvers.accuracy import (
     SUSPICIOUS,
@@ -46,8 +46,6 @@ REFINEMENTS = 8  # at most; they end when one fails to halve the residual
 BLIND_REFINEMENTS = 3  # for a weakly held pressure, whose error no norm of the residual shows
 ROUGH_TOLERANCE = 1e-3  # for an estimate of the error
 SAFE_RANGE = 1e40  # of a load's length about 1, within which no square overflows or underflows
-
-_log = logging.getLogger("hybridc")
 
 
 class Route(Protocol):
@@ -292,7 +290,7 @@ class LinearSolver:
         return False, "iterations are expected to be faster than factors"
 
     def _tell(self, decision: str, reason: str) -> None:
-        _log.info('linear_solver="auto" %s for %d unknowns: %s.', decision, self._system.total_rows, reason)
+        logger.info('linear_solver="auto" %s for %d unknowns: %s.', decision, self._system.total_rows, reason)
 
     def _factors_fit(self) -> bool:
         return self._layout.everywhere(self._costs.factors_fit())
